@@ -1,0 +1,86 @@
+"""Differentiable state-space models for data with outliers, breaks and gaps.
+
+A model says how the data arise, a method says how to filter, and a state is all that a method
+carries from one observation to the next. The names here are the public API; the modules behind
+them are not. Each is imported on first use, so that `ssjax --help` need not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "math.fast_loops": ("enable_fast_loops",),
+    "models.parameters": ("Fixed", "Free", "PerStep"),
+    "models.linear_gaussian": ("LinearGaussian",),
+    "models.trend": ("LocalLevel", "LocalLinearTrend"),
+    "models.seasonal": ("Cycle", "Seasonal"),
+    "models.arma": ("ARMA",),
+    "models.regression": ("Regression",),
+    "models.white_noise": ("Noise",),
+    "filters.base": ("Method", "Step"),
+    "filters.kalman": ("Kalman",),
+    "inference.filtering": ("filter", "log_likelihood"),
+    "inference.smoothing": ("sample_posterior", "smooth"),
+    "inference.forecasting": ("forecast",),
+    "inference.simulation": ("simulate",),
+    "learning.fitting": ("fit",),
+}
+_NAMESPACES = {}
+
+__all__ = [
+    "ARMA",
+    "Cycle",
+    "Fixed",
+    "Free",
+    "Kalman",
+    "LinearGaussian",
+    "LocalLevel",
+    "LocalLinearTrend",
+    "Method",
+    "Noise",
+    "PerStep",
+    "Regression",
+    "Seasonal",
+    "Step",
+    "enable_fast_loops",
+    "filter",
+    "fit",
+    "forecast",
+    "log_likelihood",
+    "sample_posterior",
+    "simulate",
+    "smooth",
+]
+
+if TYPE_CHECKING:
+    from ssjax.filters.base import Method, Step
+    from ssjax.filters.kalman import Kalman
+    from ssjax.inference.filtering import filter, log_likelihood
+    from ssjax.inference.forecasting import forecast
+    from ssjax.inference.simulation import simulate
+    from ssjax.inference.smoothing import sample_posterior, smooth
+    from ssjax.learning.fitting import fit
+    from ssjax.math.fast_loops import enable_fast_loops
+    from ssjax.models.arma import ARMA
+    from ssjax.models.linear_gaussian import LinearGaussian
+    from ssjax.models.parameters import Fixed, Free, PerStep
+    from ssjax.models.regression import Regression
+    from ssjax.models.seasonal import Cycle, Seasonal
+    from ssjax.models.trend import LocalLevel, LocalLinearTrend
+    from ssjax.models.white_noise import Noise
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name in _NAMESPACES:
+            value = importlib.import_module(f"ssjax.{_NAMESPACES[name]}")
+        elif home := next((home for home, names in _HOMES.items() if name in names), None):
+            value = getattr(importlib.import_module(f"ssjax.{home}"), name)
+        else:
+            raise AttributeError(f"module 'ssjax' has no attribute {name!r}")
+        globals()[name] = value
+        return value
+
+    def __dir__() -> list[str]:
+        return __all__

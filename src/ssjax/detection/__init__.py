@@ -1,0 +1,1 @@
+"""Detection: the detector, its events, control charts and metrics."""

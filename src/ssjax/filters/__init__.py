@@ -1,0 +1,1 @@
+"""Methods: one `init` and one `step` each."""

@@ -1,0 +1,61 @@
+"""The Kalman filter."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssjax.filters.base import Clock, CompiledMethod, Step
+from ssjax.math import gaussian
+from ssjax.math.belief import Belief, Innovation, phased
+from ssjax.models.base import Gap, LinearModel
+
+
+class GaussianState(NamedTuple):
+    """The state of a method that carries one Gaussian."""
+
+    belief: Belief
+    clock: Clock
+
+
+class KalmanInfo(NamedTuple):
+    """The Kalman filter's own outputs."""
+
+    residual: Float[Array, " p"]
+    """The standardised residual: independent N(0, 1) under the model, zero where unscored."""
+
+
+class Kalman(CompiledMethod[GaussianState]):
+    """The exact filter for a linear-Gaussian model (Kalman 1960).
+
+    With `S = C P C' + R` and `K = P C' S^-1`, the mean moves by `K (y - C m)`. Use it when the
+    noise really is Gaussian: one outlier moves the mean without limit. A step costs
+    O(n^3 + p n^2), and O(p^3) more if the observation noise is correlated.
+    """
+
+    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> GaussianState:
+        return GaussianState(model.prior(), Clock.start(model.dtype))
+
+    def _step(
+        self, model: LinearModel, state: GaussianState, y: Float[Array, " p"], dt: Gap
+    ) -> tuple[GaussianState, Step]:
+        transition = model.transition_at(state.clock.index, dt)
+        emission = model.emission_at(state.clock.index)
+
+        def advance(belief: Belief) -> tuple[Belief, Step]:
+            predicted = gaussian.predict(belief, transition)
+            expected = gaussian.observe(predicted, emission)
+            belief, innovation = gaussian.update(predicted, emission, y)
+            return belief, Step(
+                mean=belief.mean,
+                cov=belief.reported_cov,
+                expected=expected.mean,
+                expected_cov=expected.reported_cov,
+                log_density=innovation.log_density,
+                info=self._describe(innovation, emission.matrix),
+            )
+
+        belief, step = phased(advance, state.belief)
+        return GaussianState(belief, state.clock.tick(dt)), step
+
+    def _describe(self, innovation: Innovation, matrix: Float[Array, "p n"]) -> Any:
+        return KalmanInfo(innovation.standardized)

@@ -1,0 +1,1 @@
+"""The loops over time: filtering, smoothing, sampling, forecasting and batches."""

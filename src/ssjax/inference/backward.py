@@ -1,0 +1,103 @@
+"""Backward passes over the beliefs that a filter left."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssjax.filters.kalman import Kalman
+from ssjax.inference.scan import Pass, by_row, run
+from ssjax.inference.series import Series
+from ssjax.math import loops, smoothing
+from ssjax.math.belief import Belief, Innovation, Transition
+from ssjax.models.base import LinearModel
+
+
+def first_index(state: Any) -> Any:
+    """The row of the whole series at which a pass that starts from `state` begins."""
+    return 0 if state is None else state.clock.index
+
+
+def row_of(stacked: PyTree, index: Any) -> PyTree:
+    """One time step of a pytree that is stacked over time."""
+    return jax.tree.map(lambda x: x[index], stacked)
+
+
+def scan_backward(
+    model: LinearModel,
+    series: Series,
+    first: Any,
+    step: Callable[[Any, Any, Transition], tuple[Any, Any]],
+    carry: Any,
+    last: PyTree,
+) -> PyTree:
+    """Stack the outputs of `step(carry, t, transition)` for t from T - 2 down to 0, and `last`.
+
+    `transition` is the move from row t to row t + 1.
+    """
+    length = series.ys.shape[0]
+    rows, model_at = by_row(model, first, length)
+
+    def body(carry: Any, inputs: PyTree) -> tuple[Any, Any]:
+        t, dt, row = inputs
+        return step(carry, t, model_at(row).transition_at(first + t + 1, dt))
+
+    inputs = jnp.arange(length - 1, dtype=jnp.int32), *row_of((series.gaps, rows), slice(1, None))
+    _, outputs = loops.scan(body, carry, inputs, reverse=True)
+    return jax.tree.map(lambda xs, x: jnp.concatenate([xs, x[None]]), outputs, last)
+
+
+def rts_smooth(model: LinearModel, series: Series, filtered: Belief, first: Any = 0) -> Belief:
+    """Smoothed beliefs from the filtered ones of any method that carries one Gaussian."""
+
+    def step(later: Belief, t: Array, transition: Transition) -> tuple[Belief, Belief]:
+        belief = smoothing.rts_step(row_of(filtered, t), transition, later)
+        return belief, belief
+
+    last = row_of(filtered, -1).settled()
+    return scan_backward(model, series, first, step, last, last)
+
+
+class _RecordingKalman(Kalman):
+    """The Kalman filter, reporting each update in the form that its smoother needs."""
+
+    def _describe(self, innovation: Innovation, matrix: Float[Array, "p n"]) -> Any:
+        return smoothing.Lesson.of(innovation, matrix)
+
+
+def kalman_smooth(model: LinearModel, series: Series, state: Any = None) -> tuple[Belief, Pass]:
+    """The exact smoothed beliefs, and the forward pass."""
+    done = run(model, _RecordingKalman(), series, state=state, record=lambda s, o: (s.belief, o.info))
+    filtered, lessons = done.records
+
+    def step(carry: Any, t: Array, transition: Transition) -> tuple[Any, Belief]:
+        later, evidence = carry
+        evidence = smoothing.evidence_before(evidence, row_of(lessons, t + 1), transition)
+        belief = smoothing.kalman_smoother_step(row_of(filtered, t), evidence, transition, later)
+        return (belief, evidence), belief
+
+    last = done.state.belief.settled()
+    nothing = smoothing.Evidence(jnp.zeros_like(last.mean), jnp.zeros_like(last.cov))
+    return scan_backward(model, series, first_index(state), step, (last, nothing), last), done
+
+
+def sample_paths(
+    model: LinearModel,
+    series: Series,
+    filtered: Belief,
+    key: PRNGKeyArray,
+    draws: int,
+    first: Any = 0,
+) -> Float[Array, "draws time n"]:
+    """State paths drawn backward through the filtered beliefs."""
+    length, size = filtered.mean.shape
+    normals = jax.random.normal(key, (length, draws, size), filtered.mean.dtype)
+
+    def step(later: Array, t: Array, transition: Transition) -> tuple[Array, Array]:
+        states = smoothing.draw_before(row_of(filtered, t), transition, later, normals[t])
+        return states, states
+
+    last = smoothing.draw(row_of(filtered, -1), normals[-1])
+    return jnp.swapaxes(scan_backward(model, series, first, step, last, last), 0, 1)

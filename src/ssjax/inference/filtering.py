@@ -1,0 +1,112 @@
+"""Filtering a series, and its log-likelihood."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ssjax.filters.base import Method, Step
+from ssjax.filters.kalman import Kalman
+from ssjax.inference.scan import run
+from ssjax.inference.series import Series, prepare
+from ssjax.math.checks import require_choice
+from ssjax.models.base import Model
+
+
+class FilterResult(NamedTuple):
+    """The fields of `Step`, stacked over time, and the totals. A field not kept is None."""
+
+    mean: Float[Array, "time n"]
+    cov: Float[Array, "time n n"]
+    expected: Float[Array, "time p"]
+    expected_cov: Float[Array, "time p p"]
+    log_density: Float[Array, " time"]
+    info: Any
+    log_likelihood: Float[Array, ""]
+    state: Any
+    """Pass it as `state=` to go on with the rest of the series."""
+    ok: Bool[Array, ""]
+    """False if the computation failed numerically, or the model cannot produce these data."""
+
+
+def filter(
+    model: Model,
+    ys: Any,
+    *,
+    method: Method = Kalman(),
+    times: Any = None,
+    key: PRNGKeyArray | None = None,
+    state: Any = None,
+    keep: str | Iterable[str] = Step._fields,
+) -> FilterResult:
+    """Estimate the state at each step from the observations up to that step.
+
+    Args:
+        model: How the data arise.
+        ys: The observations, (T, p) or (T,), with NaN for missing cells. Their dtype sets the
+            precision.
+        method: How to filter.
+        times: The time of each row, as numbers or dates (counted in seconds). Ties are allowed.
+            By default the rows are one unit apart.
+        key: A random key, for methods that draw.
+        state: The `.state` of an earlier result, to resume from.
+        keep: Which per-step outputs to store, among "mean", "cov", "expected", "expected_cov",
+            "log_density" and "info". The others take no memory and are not computed.
+    """
+    series = prepare(model, ys, times, state)
+    return filter_series(model, method, series, key, state, kept_fields(keep))
+
+
+def log_likelihood(
+    model: Model,
+    ys: Any,
+    *,
+    method: Method = Kalman(),
+    times: Any = None,
+    key: PRNGKeyArray | None = None,
+    state: Any = None,
+) -> Float[Array, ""]:
+    """The log density of `ys`, with the arguments of `filter` and nothing stored for each step.
+
+    Under a diffuse start it is conditional on the cells that pin the diffuse states down.
+    """
+    return _log_likelihood(model, method, prepare(model, ys, times, state), key, state)
+
+
+def kept_fields(keep: str | Iterable[str]) -> frozenset[str]:
+    """The checked names of the per-step outputs to store."""
+    names = frozenset([keep] if isinstance(keep, str) else keep)
+    for name in names:
+        require_choice("keep", name, Step._fields)
+    return names
+
+
+@eqx.filter_jit
+def filter_series(
+    model: Model,
+    method: Method,
+    series: Series,
+    key: PRNGKeyArray | None,
+    state: Any,
+    keep: frozenset[str],
+) -> FilterResult:
+    """`filter`, on input that is already checked."""
+
+    def record(state: Any, step: Step) -> list[Any]:
+        return [getattr(step, name) if name in keep else None for name in Step._fields]
+
+    done = run(model, method, series, key=key, state=state, record=record)
+    fields = dict(zip(Step._fields, done.records, strict=True))
+    return FilterResult(**fields, log_likelihood=done.log_likelihood, state=done.state, ok=done.ok)
+
+
+@eqx.filter_jit
+def _log_likelihood(
+    model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
+) -> Float[Array, ""]:
+    done = run(model, method, series, key=key, state=state)
+    # With no `.ok` to read, a failure must show in the value.
+    failed = ~done.ok & jnp.isfinite(done.log_likelihood)
+    return jnp.where(failed, jnp.nan, done.log_likelihood)

@@ -1,0 +1,1 @@
+"""Tables in, tables and plots out, saving and loading."""

@@ -1,0 +1,1 @@
+"""Learning parameters: gradient fitting, EM and Gibbs sampling."""

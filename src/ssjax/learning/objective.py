@@ -1,0 +1,95 @@
+"""The data of a fit, which may be several series, and the loss over them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssjax.filters.base import Method
+from ssjax.inference.scan import run
+from ssjax.inference.series import Series, prepare
+from ssjax.learning.coordinates import Coordinates
+from ssjax.math.checks import concrete
+from ssjax.models.base import Model
+
+
+def stack_series(model: Model, ys: Any, times: Any) -> Series:
+    """One series or several, checked, with a leading axis over series.
+
+    Several are a (B, T, p) array, or a list of arrays, which are padded with gaps to one length.
+    Their `times` are shared, or given for each in the same way.
+    """
+    listed = _is_list_of_arrays(ys)
+    if not listed and np.ndim(ys) != 3:
+        ys, times = [ys], [times]
+    elif not (_is_list_of_arrays(times) or (times is not None and np.ndim(times) == 2)):
+        times = [times] * len(ys)
+    if len(times) != len(ys) or not len(ys):
+        raise ValueError(f"There are {len(ys)} series in `ys` and {len(times)} in `times`.")
+    if not listed and not isinstance(ys, list) and concrete(ys) is None:
+        shared = isinstance(times, list) and times[0] is times[-1]
+        if shared:
+            return jax.vmap(lambda y: prepare(model, y, times[0]))(ys)._replace(end=None)
+    found = [prepare(model, y, t) for y, t in zip(ys, times, strict=True)]
+    length = max(series.ys.shape[0] for series in found)
+    padded = _pad_and_stack([series.ys for series in found], length, np.nan)
+    if found[0].gaps is None:
+        return Series(padded, None, None)
+    return Series(padded, _pad_and_stack([series.gaps for series in found], length, 1.0), None)
+
+
+def _is_list_of_arrays(value: Any) -> bool:
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(len(getattr(item, "shape", ())) > 0 for item in value)
+
+
+def _pad_and_stack(arrays: Sequence[Any], length: int, fill: float) -> Array:
+    xp = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    widths = [[(0, length - len(array))] + [(0, 0)] * (array.ndim - 1) for array in arrays]
+    padded = [xp.pad(a, w, constant_values=fill) for a, w in zip(arrays, widths, strict=True)]
+    return jnp.asarray(xp.stack(padded))
+
+
+class Problem(eqx.Module):
+    """A starting model and method, and the series that they are to be fitted to."""
+
+    model: Model
+    method: Method
+    data: Series
+
+    @property
+    def cells(self) -> Float[Array, ""]:
+        """The number of observed cells, or one if there are none."""
+        return jnp.maximum(jnp.sum(~jnp.isnan(self.data.ys)), 1).astype(self.data.ys.dtype)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """Coordinates for the pair (model, method)."""
+        spread = jnp.nanstd(self.data.ys)
+        return Coordinates((self.model, self.method), jnp.where(spread > 0, spread, 1))
+
+    def totals(
+        self, model: Model, method: Method, key: PRNGKeyArray | None
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The method's objective and the log-likelihood, over all series; NaN on failure."""
+        count = self.data.ys.shape[0]
+
+        def total(series: Series, key: PRNGKeyArray | None) -> tuple[Array, Array]:
+            done = run(model, method, series, key=key)
+            return jnp.where(done.ok, done.objective, jnp.nan), done.log_likelihood
+
+        if count == 1:
+            return total(jax.tree.map(lambda x: x[0], self.data), key)
+        keys = None if key is None else jax.random.split(key, count)
+        objectives, likelihoods = jax.vmap(total)(self.data, keys)
+        return jnp.sum(objectives), jnp.sum(likelihoods)
+
+    def loss(self, moves: Float[Array, " size"], key: PRNGKeyArray | None) -> Float[Array, ""]:
+        """Minus the objective for each observed cell; infinite where the filter fails."""
+        value = -self.totals(*self.coordinates.tree(moves), key)[0] / self.cells
+        return jnp.where(jnp.isnan(value), jnp.inf, value)

@@ -1,0 +1,88 @@
+"""The exact diffuse start (Koopman and Durbin 2000), carried in factored form.
+
+Whether an observation sees a diffuse direction is a question of rank. It is settled entry by
+entry, by how much of a sum has cancelled, so the answer does not depend on any unit.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ssjax.math.belief import Belief, Emission, Start
+from ssjax.math.linalg import dot, matmul, matvec, outer, safe_reciprocal, safe_sqrt
+
+# Weak columns join the covariance once that costs a predictive variance under two digits.
+_HARMLESS_CANCELLATION = 100.0
+
+
+def _flush(total: Array, magnitude: Array) -> Array:
+    """Zero the entries of a sum that are only the rounding error of its terms."""
+    tolerance = float(jnp.finfo(total.dtype).eps) ** 0.75
+    return jnp.where(jnp.abs(total) <= tolerance * magnitude, 0, total)
+
+
+def map_diffuse(matrix: Float[Array, "k n"], diffuse: Float[Array, "n d"]) -> Float[Array, "k d"]:
+    """The diffuse factor of `matrix @ x`, with exact zeros where the directions cancel."""
+    return _flush(matmul(matrix, diffuse), matmul(jnp.abs(matrix), jnp.abs(diffuse)))
+
+
+def unknown_cells(belief: Belief, matrix: Float[Array, "p n"]) -> Bool[Array, " p"]:
+    """Which entries of `matrix @ x` have infinite variance."""
+    if belief.start is None:
+        return jnp.zeros(matrix.shape[0], dtype=bool)
+    return jnp.any(map_diffuse(matrix, belief.start.diffuse) != 0, axis=1)
+
+
+def settle_if_harmless(belief: Belief, emission: Emission, variances: Float[Array, " p"]) -> Belief:
+    """End the start once nothing is diffuse and the weak columns no longer cancel.
+
+    `variances` are the predictive variances of the cells under `belief.cov` alone.
+    """
+    assert belief.start is not None
+    diffuse, weak = belief.start
+    net = jnp.sum(matmul(emission.matrix, weak) ** 2, axis=1)
+    gross = jnp.sum(matmul(jnp.abs(emission.matrix), jnp.abs(weak)) ** 2, axis=1)
+    # A wide weak column that does not cancel yet will do so after this update.
+    floor = jnp.where(variances > 0, variances, net)
+    harmless = jnp.all(diffuse == 0) & jnp.all(gross <= _HARMLESS_CANCELLATION * floor)
+    cov = jnp.where(harmless, belief.finite_cov, belief.cov)
+    return Belief(belief.mean, cov, Start(diffuse, jnp.where(harmless, 0, weak)))
+
+
+def update_start(
+    start: Start, row: Float[Array, " n"], gain: Float[Array, " n"], variance: Float[Array, ""]
+) -> tuple[Start, Float[Array, " n"], Float[Array, ""], Bool[Array, ""]]:
+    """Extend a scalar update of the plain covariance to the weak and diffuse columns.
+
+    Takes the gain and predictive variance that ignore `start`. Returns the new start, the
+    whole gain, the whole finite variance, and whether the cell was spent on a diffuse direction.
+    """
+    # Potter's square-root update of the weak columns.
+    loading = matvec(start.weak.T, row)
+    total = variance + dot(loading, loading)
+    weak = start.weak - outer(gain, loading)
+    pull = matvec(weak, loading)
+    shrink = safe_reciprocal(total + safe_sqrt(total) * safe_sqrt(variance))
+    weak = weak - outer(pull * shrink, loading)
+    gain = gain + pull * safe_reciprocal(total)
+
+    # A Householder reflection leaves one diffuse column in view, and the cell pins it down.
+    seen = map_diffuse(row[None], start.diffuse)[0]
+    size = jnp.abs(lax.stop_gradient(seen))
+    largest = jnp.max(size)
+    spent = largest > 0
+    index = jnp.arange(size.shape[0])
+    pivot = spent & (index == jnp.min(jnp.where(size == largest, index, size.shape[0])))
+    seen = seen * safe_reciprocal(largest)
+    norm_squared = dot(seen, seen)
+    normal = seen + jnp.where(pivot, jnp.sign(seen) * safe_sqrt(norm_squared), 0)
+    scaled = 2 * normal * safe_reciprocal(dot(normal, normal))
+    reflected = _flush(
+        start.diffuse - outer(matvec(start.diffuse, normal), scaled),
+        jnp.abs(start.diffuse)
+        + outer(matvec(jnp.abs(start.diffuse), jnp.abs(normal)), jnp.abs(scaled)),
+    )
+    diffuse_gain = matvec(start.diffuse, seen) * safe_reciprocal(norm_squared * largest)
+    weak = jnp.where(pivot, (safe_sqrt(total) * (diffuse_gain - gain))[:, None], weak)
+    start = Start(jnp.where(pivot, 0, reflected), weak)
+    return start, jnp.where(spent, diffuse_gain, gain), total, spent

@@ -1,0 +1,178 @@
+"""The Gaussian predict and update that every method is built on.
+
+Both are exact for missing cells, singular covariances and a diffuse start. Covariances are
+updated in Joseph's form, so that a huge prior variance does not cancel to zero or below.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ssjax.math import diffuse, linalg
+from ssjax.math.belief import Belief, Emission, Innovation, Start, Transition
+from ssjax.math.linalg import diagonal, dot, matmul, matvec, outer, sandwich, symmetrize
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def predict(belief: Belief, transition: Transition) -> Belief:
+    """The distribution of `A x + b + N(0, Q)`."""
+    matrix, offset, cov = transition
+    start = belief.start
+    if start is not None:
+        start = Start(diffuse.map_diffuse(matrix, start.diffuse), matmul(matrix, start.weak))
+    return Belief(matvec(matrix, belief.mean) + offset, sandwich(matrix, belief.cov) + cov, start)
+
+
+def observe(belief: Belief, emission: Emission) -> Belief:
+    """The distribution of the observation; its `mean` and `reported_cov` are the forecast."""
+    return predict(belief, Transition(emission.matrix, emission.offset, emission.cov))
+
+
+def update(belief: Belief, emission: Emission, y: Float[Array, " p"]) -> tuple[Belief, Innovation]:
+    """Condition on the cells of `y` that are not NaN.
+
+    A cell that the model says is exactly known, and that disagrees, has log density -inf.
+    """
+    if belief.start is not None:
+        variances = diagonal(sandwich(emission.matrix, belief.cov) + emission.cov)
+        belief = diffuse.settle_if_harmless(belief, emission, variances)
+    observed = ~jnp.isnan(y)
+    y = jnp.where(observed, y, 0)
+    matrix = jnp.where(observed[:, None], emission.matrix, 0)
+    target = y - jnp.where(observed, emission.offset, 0)
+    noise = jnp.where(outer(observed, observed), emission.cov, 0)
+    if belief.start is None and linalg.prefers_block_update(*matrix.shape[::-1]):
+        belief, innovation = _update_at_once(belief, matrix, target, noise)
+    else:
+        belief, innovation = _update_by_cell(belief, matrix, target, noise, emission.independent)
+    return belief, innovation._replace(unmix=jnp.where(observed, innovation.unmix, 0))
+
+
+def backward_kernel(belief: Belief, transition: Transition) -> tuple[Belief, Float[Array, "n n"]]:
+    """The state before a transition, given the state x' after it.
+
+    Returns a belief and a gain G. The conditional mean is `mean + G (x' - A mean - b)`.
+    """
+    emission = Emission(transition.matrix, transition.offset, transition.cov)
+    expected = matvec(transition.matrix, belief.mean) + transition.offset
+    conditional, innovation = update(belief, emission, expected)
+    return conditional._replace(mean=belief.mean), innovation.gain
+
+
+def mixture_moments(
+    weights: Float[Array, " k"], means: Float[Array, "k n"], covs: Float[Array, "k n n"]
+) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The mean and covariance of a mixture with normalised weights; infinite variances stay so."""
+    # Centred on one member, so that weights summing to 1 within rounding cost no digits.
+    mean = means[0] + jnp.sum(weights[:, None] * (means - means[0]), axis=0)
+    spread = means - mean
+    unknown = jnp.isinf(covs)
+    second = jnp.where(unknown, 0, covs) + spread[:, :, None] * spread[:, None, :]
+    cov = jnp.sum(weights[:, None, None] * second, axis=0)
+    return mean, jnp.where(jnp.any(unknown, axis=0), jnp.inf, cov)
+
+
+class _Cell(NamedTuple):
+    """One scalar observation, `target = row . x + N(0, noise)`."""
+
+    row: Array
+    target: Array
+    noise: Array
+    floor: Array
+    """A predictive variance this small is rounding error."""
+    slack: Array
+    """How far an exactly known cell may lie from its prediction."""
+
+
+def _log_densities(residuals: Array, variances: Array, scored: Array, clash: Array) -> Array:
+    variances = jnp.where(scored, variances, 1)
+    density = -(LOG_TWO_PI + jnp.log(variances) + residuals / variances * residuals) / 2
+    return jnp.where(scored, density, jnp.where(clash, -jnp.inf, 0))
+
+
+def _limits(belief: Belief, matrix: Array, target: Array, noise: Array) -> tuple[Array, Array]:
+    """The `floor` and `slack` of each cell."""
+    terms = sum(matrix.shape)
+    spread = matvec(matrix**2, jnp.abs(diagonal(belief.cov)))
+    floor = jnp.where(noise == 0, linalg.rounding_error(spread, terms), 0)
+    magnitude = jnp.abs(target) + matvec(jnp.abs(matrix), jnp.abs(belief.mean))
+    tolerance = float(jnp.finfo(target.dtype).eps) ** 0.5
+    return lax.stop_gradient((floor, tolerance * magnitude + 8 * jnp.sqrt(floor)))
+
+
+def _update_cell(belief: Belief, cell: _Cell) -> tuple[Belief, tuple[Array, Array, Array, Array]]:
+    mean, cov, start = belief
+    residual = cell.target - dot(cell.row, mean)
+    cross = matvec(cov, cell.row)
+    variance = dot(cell.row, cross) + cell.noise
+    known = jnp.abs(variance) <= cell.floor
+    gain = jnp.where(known, 0, cross / jnp.where(known, 1, variance))
+    # Joseph's form as two rank-one changes: the second removes the rounding error of the first.
+    cov = cov - outer(gain, cross)
+    cov = symmetrize(cov - outer(matvec(cov, cell.row) - cell.noise * gain, gain))
+    scored = ~known
+    if start is not None:
+        plain = jnp.where(known, 0, variance)
+        floor = linalg.rounding_error(matvec(jnp.abs(start.weak.T), jnp.abs(cell.row)), mean.size)
+        start, gain, variance, spent = diffuse.update_start(start, cell.row, gain, plain)
+        known = known & ~spent & (variance <= dot(floor, floor))
+        gain = jnp.where(known, 0, gain)
+        scored = ~known & ~spent
+    precision = jnp.where(scored, 1 / jnp.where(scored, variance, 1), 0)
+    clash = known & ~(jnp.abs(residual) <= cell.slack)
+    log_density = _log_densities(residual, variance, scored, clash)
+    return Belief(mean + gain * residual, cov, start), (residual, precision, gain, log_density)
+
+
+def _update_by_cell(
+    belief: Belief, matrix: Array, target: Array, cov: Array, independent: bool
+) -> tuple[Belief, Innovation]:
+    size = target.shape[0]
+    decorrelate = jnp.eye(size, dtype=target.dtype)
+    if independent or size == 1:
+        noise = diagonal(cov)
+        floor, slack = _limits(belief, matrix, target, noise)
+    else:
+        lower, noise = linalg.ldl(cov)
+        decorrelate = linalg.unit_lower_inverse(lower)
+        gross = matmul(jnp.abs(decorrelate), jnp.abs(matrix))
+        floor, slack = _limits(belief, gross, matvec(jnp.abs(decorrelate), jnp.abs(target)), noise)
+        matrix, target = matmul(decorrelate, matrix), matvec(decorrelate, target)
+    cells = _Cell(matrix, target, noise, floor, slack)
+    if size and linalg.unroll(size):
+        found = []
+        for i in range(size):
+            belief, outputs = _update_cell(belief, _Cell(*(part[i] for part in cells)))
+            found.append(outputs)
+        outputs = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+    else:
+        belief, outputs = lax.scan(_update_cell, belief, cells)
+    residuals, precisions, gains, log_densities = outputs
+    unmix = linalg.unit_lower_solve(matmul(matrix, gains.T), decorrelate)
+    return belief, Innovation(residuals, precisions, gains, unmix, jnp.sum(log_densities))
+
+
+def _update_at_once(
+    belief: Belief, matrix: Array, target: Array, noise: Array
+) -> tuple[Belief, Innovation]:
+    mean, cov, _ = belief
+    cross = matmul(matrix, cov)
+    lower, variances = linalg.ldl(symmetrize(matmul(cross, matrix.T)) + noise)
+    unmix = linalg.unit_lower_inverse(lower)
+    precisions = linalg.safe_reciprocal(variances)
+    residuals = matvec(unmix, target - matvec(matrix, mean))
+    gains = precisions[:, None] * matmul(unmix, cross)
+    gain = matmul(gains.T, unmix)
+    cov = cov - matmul(gain, cross)
+    cov = symmetrize(cov - matmul(matmul(cov, matrix.T) - matmul(gain, noise), gain.T))
+    known = variances == 0
+    _, slack = _limits(belief, matrix, target, variances)
+    clash = known & ~(jnp.abs(residuals) <= slack)
+    log_density = jnp.sum(_log_densities(residuals, variances, ~known, clash))
+    belief = Belief(mean + matvec(gains.T, residuals), cov)
+    return belief, Innovation(residuals, precisions, gains, unmix, log_density)

@@ -1,0 +1,200 @@
+"""Matrix algebra that stays inside a fused loop.
+
+A call to LAPACK or BLAS costs about a microsecond and stops XLA from compiling a loop into
+one kernel, so small sizes are written as broadcasts and sums. The choice is made from static
+shapes, here and nowhere else. Every function takes one matrix; `jax.vmap` batches it.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_LARGEST_BROADCAST_PRODUCT = 8**3
+_LARGEST_UNROLLED = 4
+_LARGEST_WITHOUT_LAPACK = 12
+
+
+def unroll(size: int) -> bool:
+    """Whether a loop over `size` rows or columns is short enough to write out."""
+    return size <= _LARGEST_UNROLLED
+
+
+def prefers_block_update(states: int, channels: int) -> bool:
+    """Whether one factorisation beats an update for each channel in turn."""
+    return states >= 16 and channels >= 8
+
+
+def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    """The product `a @ b`, at full precision on every device."""
+    if a.size * b.shape[1] <= _LARGEST_BROADCAST_PRODUCT:
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
+    """The product `a @ x`, at full precision on every device."""
+    if a.size <= _LARGEST_BROADCAST_PRODUCT:
+        return jnp.sum(a * x, axis=1)
+    return jnp.matmul(a, x, precision=lax.Precision.HIGHEST)
+
+
+def dot(x: Float[Array, " n"], y: Float[Array, " n"]) -> Float[Array, ""]:
+    """The inner product of two vectors."""
+    return jnp.sum(x * y)
+
+
+def outer(x: Float[Array, " i"], y: Float[Array, " j"]) -> Float[Array, "i j"]:
+    """The outer product of two vectors."""
+    return x[:, None] * y[None, :]
+
+
+def diagonal(a: Float[Array, "... n n"]) -> Float[Array, "... n"]:
+    """The diagonal, as a masked sum: the gradient of `jnp.diagonal` is a scatter."""
+    return jnp.sum(jnp.where(jnp.eye(a.shape[-1], dtype=bool), a, 0), axis=-1)
+
+
+def diagonal_matrix(x: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The matrix with `x` on its diagonal."""
+    return jnp.where(jnp.eye(x.shape[0], dtype=bool), x, 0)
+
+
+def symmetrize(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Remove the asymmetry of rounding, which an unstable transition would amplify."""
+    return (a + a.T) / 2
+
+
+def sandwich(a: Float[Array, "i j"], cov: Float[Array, "j j"]) -> Float[Array, "i i"]:
+    """The covariance `a @ cov @ a.T` of a linear map."""
+    return symmetrize(matmul(matmul(a, cov), a.T))
+
+
+def block_diagonal(blocks: Sequence[Float[Array, "_ _"]]) -> Float[Array, "i j"]:
+    """Join matrices, which may be empty or oblong, along the diagonal."""
+    width = sum(block.shape[1] for block in blocks)
+    rows, left = [], 0
+    for block in blocks:
+        right = width - left - block.shape[1]
+        rows.append(jnp.pad(block, ((0, 0), (left, right))))
+        left += block.shape[1]
+    return jnp.concatenate(rows)
+
+
+def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with value and gradient zero at and below zero."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def safe_reciprocal(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`1 / x`, with value and gradient zero at zero."""
+    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+def rounding_error(magnitude: Float[Array, "..."], terms: int) -> Float[Array, "..."]:
+    """What rounding can leave of a sum of `terms` values of this size that should be zero."""
+    return 4 * (terms + 1) * float(jnp.finfo(magnitude.dtype).eps) * magnitude
+
+
+def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """Factor a covariance, singular or not, as `L diag(d) L'` with unit lower triangular L.
+
+    A pivot that is within rounding of zero, relative to its own diagonal entry, becomes zero.
+    """
+    if cov.shape[0] <= 1:
+        return jnp.ones_like(cov), cov.reshape(-1)
+    if cov.shape[0] <= _LARGEST_WITHOUT_LAPACK:
+        return _eliminate(cov)
+    return _large_ldl(cov)
+
+
+def _eliminate(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    n = cov.shape[0]
+    index = jnp.arange(n)
+    noise = rounding_error(diagonal(cov), n)
+
+    def pivot_on(rest: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
+        row = rest[j]
+        pivot = row[j]
+        # The value is flushed but not the derivative: a variance of zero can still grow.
+        pivot = pivot - lax.stop_gradient(jnp.where(jnp.abs(pivot) <= noise[j], pivot, 0))
+        column = jnp.where(index > j, row * safe_reciprocal(pivot), 0)
+        return rest - outer(column, row), (column, pivot)
+
+    if unroll(n):
+        found = []
+        for j in range(n):
+            cov, pair = pivot_on(cov, j)
+            found.append(pair)
+        columns, pivots = (jnp.stack(part) for part in zip(*found, strict=True))
+    else:
+        _, (columns, pivots) = lax.scan(pivot_on, cov, index)
+    return columns.T + jnp.eye(n, dtype=cov.dtype), pivots
+
+
+@jax.custom_jvp
+def _large_ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    factor = lax.linalg.cholesky(cov, symmetrize_input=False)
+    roots = diagonal(factor)
+    regular = jnp.all(roots**2 > rounding_error(diagonal(cov), cov.shape[0]))
+    return lax.cond(regular, lambda: (factor / roots, roots**2), lambda: _eliminate(cov))
+
+
+@_large_ldl.defjvp
+def _large_ldl_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # Written out so that the NaN of a failed Cholesky factorisation reaches no gradient.
+    lower, pivots = _large_ldl(primals[0])
+    change = sandwich(unit_lower_inverse(lower), tangents[0])
+    lower_change = matmul(lower, jnp.tril(change, -1) * safe_reciprocal(pivots))
+    return (lower, pivots), (lower_change, diagonal(change))
+
+
+def unit_lower_solve(lower: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Solve `L x = b`, reading only what lies below the diagonal of `lower`."""
+    n = lower.shape[0]
+    if n > _LARGEST_WITHOUT_LAPACK:
+        return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True, unit_diagonal=True)
+    columns = jnp.tril(lower, -1).T
+
+    def substitute(j: Array | int, x: Array) -> Array:
+        return x - outer(columns[j], x[j])
+
+    if not unroll(n):
+        return lax.fori_loop(0, n - 1, substitute, b)
+    for j in range(n - 1):
+        b = substitute(j, b)
+    return b
+
+
+def unit_lower_inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a unit lower triangular matrix."""
+    return unit_lower_solve(lower, jnp.eye(lower.shape[0], dtype=lower.dtype))
+
+
+def psd_factor(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A lower triangular F with `F F' = cov`: Cholesky's factor, for singular matrices too."""
+    lower, pivots = ldl(cov)
+    return lower * safe_sqrt(pivots)
+
+
+def psd_solve(cov: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Solve `cov x = b`, by a generalised inverse where `cov` is singular."""
+    lower, pivots = ldl(cov)
+    unmix = unit_lower_inverse(lower)
+    return matmul(unmix.T, safe_reciprocal(pivots)[:, None] * matmul(unmix, b))
+
+
+def stationary_cov(matrix: Float[Array, "n n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The solution of `P = A P A' + Q`, by doubling; not finite if A is unstable."""
+
+    def double(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        power, total = pair
+        return (matmul(power, power), total + sandwich(power, total)), None
+
+    # A root within one rounding error of 1 has decayed after this many squarings.
+    doublings = jnp.finfo(cov.dtype).nmant + 8
+    (power, total), _ = lax.scan(double, (matrix, cov), length=doublings)
+    return jnp.where(jnp.all(jnp.abs(power) < 0.5), total, jnp.nan)

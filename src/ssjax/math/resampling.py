@@ -1,0 +1,132 @@
+"""Resampling, shared by the particle methods. Weights are logs and need not be normalised.
+
+Nothing here sorts or scatters, since either would keep XLA from fusing a filter's loop.
+"""
+
+import math
+from typing import Literal, TypeAlias, get_args
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+Scheme: TypeAlias = Literal["multinomial", "stratified", "systematic", "residual"]
+SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
+
+_LARGEST_DIRECT_SEARCH = 64 * 64
+
+
+def normalize(log_weights: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+    """The normalised log-weights, and the log of the weights' sum."""
+    peak = lax.stop_gradient(jnp.max(log_weights))
+    shifted = log_weights - peak
+    log_total = jnp.log(jnp.sum(jnp.exp(shifted)))
+    return shifted - log_total, peak + log_total
+
+
+def effective_sample_size(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
+    """`1 / sum(w^2)` for the normalised weights w (Kong, Liu and Wong 1994)."""
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
+
+
+def running_sum(x: Float[Array, " k"]) -> Float[Array, " k"]:
+    """The cumulative sum. On the CPU a plain loop is faster than `jnp.cumsum`, and monotone."""
+
+    def sequential(x: Array) -> Array:
+        return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(x[0]), x)[1]
+
+    return lax.platform_dependent(x, cpu=sequential, default=jnp.cumsum)
+
+
+def inverse_cdf(weights: Float[Array, " k"], points: Float[Array, " m"]) -> Int[Array, " m"]:
+    """The index at each point of [0, 1) along the weights. A zero weight is never chosen."""
+    bounds = running_sum(weights)
+    # Rounding must not carry a point to the total, past the last positive weight.
+    below = bounds[-1] * (1 - float(jnp.finfo(weights.dtype).eps))
+    points = jnp.minimum(points * bounds[-1], below)
+    direct = bounds.size * points.size <= _LARGEST_DIRECT_SEARCH
+    found = jnp.searchsorted(bounds, points, "right", method="compare_all" if direct else "scan")
+    return jnp.minimum(found, weights.size - 1).astype(jnp.int32)
+
+
+def resample(
+    key: PRNGKeyArray,
+    log_weights: Float[Array, " k"],
+    scheme: Scheme = "systematic",
+    count: int | None = None,
+) -> Int[Array, " count"]:
+    """Indices whose expected counts are proportional to the weights; k of them by default."""
+    count = log_weights.shape[0] if count is None else count
+    weights = jnp.exp(lax.stop_gradient(log_weights - jnp.max(log_weights)))
+    slots = jnp.arange(count, dtype=weights.dtype)
+    uniforms = jax.random.uniform(key, () if scheme == "systematic" else (count,), weights.dtype)
+    if scheme == "multinomial":
+        return inverse_cdf(weights, uniforms)
+    if scheme != "residual":
+        return inverse_cdf(weights, (slots + uniforms) / count)
+    expected = weights * (count / jnp.sum(weights))
+    copies = jnp.floor(expected)
+    certain = jnp.sum(copies)
+    by_right = inverse_cdf(copies, (slots + 0.5) / jnp.maximum(certain, 1))
+    return jnp.where(slots < certain, by_right, inverse_cdf(expected - copies, uniforms))
+
+
+def resample_if_needed(
+    key: PRNGKeyArray,
+    log_weights: Float[Array, " k"],
+    scheme: Scheme = "systematic",
+    threshold: Float[Array, ""] | float = 1.0,
+) -> tuple[Int[Array, " k"], Float[Array, " k"]]:
+    """Resample when the effective sample size is under `threshold * k`; always if that is 1.
+
+    Takes normalised log-weights, and returns the ancestors and their new log-weights. These keep
+    the gradient of the old ones (Scibior and Wood 2021), so that differentiating a filter gives
+    a consistent estimate of the score.
+    """
+    size = log_weights.shape[0]
+    needed = (effective_sample_size(log_weights) < threshold * size) | (threshold >= 1)
+    stay = jnp.arange(size, dtype=jnp.int32)
+    ancestors = jnp.where(needed, resample(key, log_weights, scheme), stay)
+    chosen = log_weights[ancestors]
+    return ancestors, jnp.where(needed, keep_gradient(chosen) - math.log(size), log_weights)
+
+
+def keep_gradient(log_weights: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Zeros that have the gradient of `log_weights`."""
+    finite = jnp.where(jnp.isfinite(log_weights), log_weights, 0)
+    return finite - lax.stop_gradient(finite)
+
+
+def prune(
+    uniform: Float[Array, ""], log_weights: Float[Array, " k"], count: int
+) -> tuple[Int[Array, " count"], Float[Array, " count"]]:
+    """Keep `count` of k candidates without duplicates, by Fearnhead and Clifford (2003).
+
+    Candidates above a cut keep their weights. The others survive with probability weight / cut,
+    by systematic sampling, and take the cut as their weight. That is unbiased, with the least
+    squared error of any such scheme. The cut is found in logs, so a candidate of weight 1e-400
+    can survive. Slots that are left over get log-weight -inf.
+    """
+    fixed = lax.stop_gradient(log_weights)
+
+    def lower_cut(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cut, kept, _ = search
+        light = jnp.where(fixed >= cut, -jnp.inf, fixed)
+        peak = jnp.max(light)
+        mass = jnp.sum(jnp.exp(light - peak))
+        lower = peak + jnp.log(mass / jnp.maximum(count - kept, 1).astype(mass.dtype))
+        cut = jnp.where(peak > -jnp.inf, jnp.minimum(lower, cut), cut)
+        now_kept = jnp.sum(fixed >= cut, dtype=jnp.int32)
+        return cut, now_kept, (now_kept > kept) & (now_kept < count)
+
+    start = jnp.asarray(jnp.inf, fixed.dtype), jnp.zeros((), jnp.int32), jnp.asarray(True)
+    cut, _, _ = lax.while_loop(lambda search: search[2], lower_cut, start)
+    chances = jnp.exp(jnp.minimum(fixed - cut, 0))
+    total = jnp.sum(chances)
+    slots = jnp.arange(count, dtype=fixed.dtype)
+    filled = jnp.round(total)
+    chosen = inverse_cdf(chances, (slots + uniform) / jnp.maximum(filled, 1))
+    new = jnp.maximum(fixed[chosen], cut) + keep_gradient(log_weights[chosen])
+    return chosen, jnp.where(slots < filled, new, -jnp.inf)

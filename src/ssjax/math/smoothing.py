@@ -1,0 +1,122 @@
+"""Backward steps: from the smoothed state at one step to the smoothed state before it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ssjax.math import diffuse, gaussian
+from ssjax.math.belief import Belief, Innovation, Start, Transition
+from ssjax.math.linalg import diagonal, matmul, matvec, psd_factor, sandwich
+
+
+class Evidence(NamedTuple):
+    """The gradient and negative Hessian of later observations' log density in a state's mean."""
+
+    score: Float[Array, " n"]
+    information: Float[Array, "n n"]
+
+
+class Lesson(NamedTuple):
+    """One Kalman update, in the terms that the backward pass needs."""
+
+    rows: Float[Array, "p n"]
+    gains: Float[Array, "p n"]
+    precisions: Float[Array, " p"]
+    residuals: Float[Array, " p"]
+
+    @staticmethod
+    def of(innovation: Innovation, matrix: Float[Array, "p n"]) -> "Lesson":
+        """The lesson of an update whose observation matrix was `matrix`."""
+        rows = matmul(innovation.unmix, matrix)
+        return Lesson(rows, innovation.gains, innovation.precisions, innovation.residuals)
+
+
+def rts_step(filtered: Belief, transition: Transition, later: Belief) -> Belief:
+    """The step of Rauch, Tung and Striebel (1965), as a sum of covariances that cannot cancel.
+
+    It needs only the filtered belief, so it follows any filter that carries one Gaussian.
+    """
+
+    def step(filtered: Belief) -> Belief:
+        conditional, gain = gaussian.backward_kernel(filtered, transition)
+        mean = _conditional_mean(filtered, transition, gain, later.mean)
+        cov = conditional.finite_cov + sandwich(gain, later.cov)
+        if conditional.start is None or later.start is None:
+            return Belief(mean, cov, _nothing_left(later.start))
+        unknown = conditional.start.diffuse + diffuse.map_diffuse(gain, later.start.diffuse)
+        return Belief(mean, cov, Start(unknown, jnp.zeros_like(unknown)))
+
+    if filtered.start is None:
+        return step(filtered)
+    return lax.cond(filtered.starting, step, lambda b: step(b._replace(start=None)), filtered)
+
+
+def evidence_before(later: Evidence, lesson: Lesson, transition: Transition) -> Evidence:
+    """Carry evidence back through one update and the transition before it (de Jong 1989)."""
+    rows, gains, precisions, residuals = lesson
+    moved = matmul(rows, transition.matrix)
+    passage = transition.matrix - matmul(gains.T, moved)
+    return Evidence(
+        matvec(moved.T, precisions * residuals) + matvec(passage.T, later.score),
+        matmul(moved.T, precisions[:, None] * moved) + sandwich(passage.T, later.information),
+    )
+
+
+def kalman_smoother_step(
+    filtered: Belief, evidence: Evidence, transition: Transition, later: Belief
+) -> Belief:
+    """The exact smoothed state, by whichever of two formulas is accurate here.
+
+    Correcting the filtered state by the evidence needs no inverse, but cancels where smoothing
+    removes most of a variance: at the start, and in long gaps. The RTS step is accurate there,
+    but amplifies rounding where the state is almost known, as in an ARMA model with no noise.
+    """
+    mean = filtered.mean + matvec(filtered.cov, evidence.score)
+    cov = filtered.cov - sandwich(filtered.cov, evidence.information)
+    before, after = jnp.abs(diagonal(filtered.cov)), diagonal(cov)
+    least = float(jnp.finfo(cov.dtype).eps) ** 0.2
+    # A state that was known to within rounding has no digits to lose.
+    known = before <= least**4 * diagonal(transition.cov)
+    accurate = jnp.all(known | ((after >= least * before) & (after <= (1 + least) * before)))
+    return lax.cond(
+        accurate & ~filtered.starting,
+        lambda: Belief(mean, cov, _nothing_left(later.start)),
+        lambda: rts_step(filtered, transition, later),
+    )
+
+
+def draw(belief: Belief, normals: Float[Array, "draws n"]) -> Float[Array, "draws n"]:
+    """Turn standard normals into draws from `belief`; NaN for states that are still diffuse."""
+    draws = belief.mean + matmul(normals, psd_factor(belief.finite_cov).T)
+    if belief.start is None:
+        return draws
+    return jnp.where(jnp.any(belief.start.diffuse != 0, axis=1), jnp.nan, draws)
+
+
+def draw_before(
+    filtered: Belief,
+    transition: Transition,
+    later: Float[Array, "draws n"],
+    normals: Float[Array, "draws n"],
+) -> Float[Array, "draws n"]:
+    """One step of backward sampling (Carter and Kohn 1994; Fruhwirth-Schnatter 1994)."""
+
+    def step(filtered: Belief) -> Array:
+        conditional, gain = gaussian.backward_kernel(filtered, transition)
+        expected = matvec(transition.matrix, filtered.mean) + transition.offset
+        return draw(conditional, normals) + matmul(later - expected, gain.T)
+
+    if filtered.start is None:
+        return step(filtered)
+    return lax.cond(filtered.starting, step, lambda b: step(b._replace(start=None)), filtered)
+
+
+def _conditional_mean(filtered: Belief, transition: Transition, gain: Array, later: Array) -> Array:
+    expected = matvec(transition.matrix, filtered.mean) + transition.offset
+    return filtered.mean + matvec(gain, later - expected)
+
+
+def _nothing_left(start: Start | None) -> Start | None:
+    return None if start is None else Start(*(jnp.zeros_like(part) for part in start))

@@ -1,0 +1,1 @@
+"""Models: how the data arise."""

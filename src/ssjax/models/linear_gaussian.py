@@ -1,0 +1,157 @@
+"""A linear-Gaussian model given by its matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssjax.math import linalg
+from ssjax.math.belief import Belief, Emission, Transition
+from ssjax.models.base import DiscreteTimeModel, Gap, Index, diffuse_belief
+from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
+from ssjax.models.parameters import (
+    ParameterLike,
+    PerStep,
+    as_floats,
+    at_step,
+    checked,
+    float_dtype,
+    parameter,
+    unwrap,
+)
+
+
+class LinearGaussian(DiscreteTimeModel):
+    """The model `x[t] = A x[t-1] + b + N(0, Q)`, `y[t] = C x[t] + d + N(0, R)`.
+
+    Use it when you have the matrices; components build the common ones for you. Any matrix or
+    offset may be a `PerStep`, and any covariance may be singular. A scalar stands for a 1 by 1
+    matrix. A constant covariance may be a vector of variances, which is faster for many channels.
+
+    `fit` learns Q and R, keeping their zeros, unless they vary by step. Wrap anything else in
+    `Free` to learn it too.
+
+    Args:
+        transition: A, of shape (n, n).
+        transition_cov: Q, of shape (n, n).
+        observation: C, of shape (p, n).
+        observation_cov: R, of shape (p, p).
+        initial_mean: The state's mean at the first observation; zero by default.
+        initial_cov: Its covariance; needed unless every state is diffuse.
+        transition_offset: b, of shape (n,).
+        observation_offset: d, of shape (p,).
+        diffuse: Whether nothing is known of the first state, as one flag or one for each state.
+        prior_before_first: Whether the prior describes the step before the first observation.
+        name: The model's name in a sum.
+    """
+
+    transition: Float[Array, "n n"] | PerStep = parameter(REAL, learned=False)
+    transition_cov: Float[Array, "n n"] | PerStep = parameter(COVARIANCE)
+    observation: Float[Array, "p n"] | PerStep = parameter(REAL, learned=False)
+    observation_cov: Float[Array, "p p"] | PerStep = parameter(COVARIANCE)
+    initial_mean: Float[Array, " n"] = parameter(LOCATION, learned=False)
+    initial_cov: Float[Array, "n n"] = parameter(COVARIANCE, learned=False)
+    transition_offset: Float[Array, " n"] | PerStep = parameter(LOCATION, learned=False)
+    observation_offset: Float[Array, " p"] | PerStep = parameter(LOCATION, learned=False)
+    diffuse: tuple[bool, ...] = eqx.field(static=True)
+    prior_before_first: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        transition: ParameterLike | PerStep,
+        transition_cov: ParameterLike | PerStep,
+        observation: ParameterLike | PerStep,
+        observation_cov: ParameterLike | PerStep,
+        initial_mean: ParameterLike | None = None,
+        initial_cov: ParameterLike | None = None,
+        transition_offset: ParameterLike | PerStep | None = None,
+        observation_offset: ParameterLike | PerStep | None = None,
+        diffuse: bool | Sequence[bool] = False,
+        prior_before_first: bool = False,
+        name: str = "state",
+    ) -> None:
+        n = (_step_shape(transition) or (1,))[-1]
+        p = (1, 1, *_step_shape(observation))[-2]
+        if np.shape(diffuse) not in ((), (n,)):
+            raise ValueError(f"`diffuse` must be one flag or {n} flags, but got {diffuse!r}.")
+        self.diffuse = tuple(bool(flag) for flag in np.broadcast_to(diffuse, n))
+        if initial_cov is None and not all(self.diffuse):
+            raise ValueError("Give `initial_cov`, or `diffuse=True` if the first state is unknown.")
+        if any(isinstance(unwrap(value), PerStep) for value in (initial_mean, initial_cov)):
+            raise ValueError("`initial_mean` and `initial_cov` describe one step: drop `PerStep`.")
+        self.transition = self._shaped("transition", transition, (n, n))
+        self.transition_cov = self._shaped("transition_cov", transition_cov, (n, n))
+        self.observation = self._shaped("observation", observation, (p, n))
+        self.observation_cov = self._shaped("observation_cov", observation_cov, (p, p))
+        self.initial_mean = self._shaped("initial_mean", initial_mean, (n,))
+        self.initial_cov = self._shaped("initial_cov", initial_cov, (n, n))
+        self.transition_offset = self._shaped("transition_offset", transition_offset, (n,))
+        self.observation_offset = self._shaped("observation_offset", observation_offset, (p,))
+        self.prior_before_first = bool(prior_before_first)
+        self.name = name
+
+    def _shaped(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+        if value is None:
+            value = np.zeros(shape, float_dtype(self.transition))
+        found = _step_shape(value)
+        varying = isinstance(unwrap(value), PerStep)
+        if name.endswith("_cov") and not varying and found == shape[:1] != (1,):
+            return checked(self, name, value)
+        if (1,) * (len(shape) - len(found)) + found != shape:
+            hint = " Wrap it in `PerStep` if it varies over time." * (found[1:] == shape)
+            raise ValueError(
+                f"`{name}` must have shape {shape}{' at each step' * varying}, to agree with "
+                f"`transition` and `observation`, but has shape {found}.{hint}"
+            )
+        if found != shape:
+            value = jax.tree.map(
+                lambda x: x.reshape(x.shape[: int(varying)] + shape), as_floats(value)
+            )
+        return checked(self, name, value)
+
+    @property
+    def state_size(self) -> int:
+        return len(self.diffuse)
+
+    @property
+    def channels(self) -> int:
+        return jax.tree.leaves(self.observation)[0].shape[-2]
+
+    @property
+    def _moves_into_first_step(self) -> bool:
+        return self.prior_before_first
+
+    def _prior(self) -> Belief:
+        return diffuse_belief(self.initial_mean, _as_matrix(self.initial_cov), self.diffuse)
+
+    def _transition(self, index: Index, dt: Gap) -> Transition:
+        return Transition(
+            at_step(self.transition, index),
+            at_step(self.transition_offset, index),
+            _as_matrix(at_step(self.transition_cov, index)),
+        )
+
+    def _emission(self, index: Index) -> Emission:
+        cov = at_step(self.observation_cov, index)
+        return Emission(
+            at_step(self.observation, index),
+            at_step(self.observation_offset, index),
+            _as_matrix(cov),
+            independent=cov.ndim == 1,
+        )
+
+
+def _step_shape(value: Any) -> tuple[int, ...]:
+    value = unwrap(as_floats(value))
+    return value.values.shape[1:] if isinstance(value, PerStep) else jnp.shape(value)
+
+
+def _as_matrix(cov: Array) -> Float[Array, "n n"]:
+    # Symmetrising makes the gradient with respect to a covariance symmetric too.
+    return linalg.diagonal_matrix(cov) if cov.ndim == 1 else linalg.symmetrize(cov)
