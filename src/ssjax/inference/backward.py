@@ -69,7 +69,9 @@ class _RecordingKalman(Kalman):
 
 def kalman_smooth(model: LinearModel, series: Series, state: Any = None) -> tuple[Belief, Pass]:
     """The exact smoothed beliefs, and the forward pass."""
-    done = run(model, _RecordingKalman(), series, state=state, record=lambda s, o: (s.belief, o.info))
+    done = run(
+        model, _RecordingKalman(), series, state=state, record=lambda s, o: (s.belief, o.info)
+    )
     filtered, lessons = done.records
 
     def step(carry: Any, t: Array, transition: Transition) -> tuple[Any, Belief]:

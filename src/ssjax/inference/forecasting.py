@@ -52,7 +52,9 @@ def forecast(
         raise ValueError("With `times`, say when to forecast: pass `future_times`.")
     if future_times is not None:
         if steps not in (None, len(future_times)):
-            raise ValueError(f"`steps` is {steps}, but `future_times` has {len(future_times)} rows.")
+            raise ValueError(
+                f"`steps` is {steps}, but `future_times` has {len(future_times)} rows."
+            )
         steps = len(future_times)
     steps = require_count("steps", steps)
     ok, dtype = jnp.asarray(True), model.dtype

@@ -118,7 +118,9 @@ def _shares(model: LinearModel, beliefs: Belief, first: Any) -> dict[str, Share]
             if part.state_size:
                 emission = part.emission_at(index)
                 marginal = Belief(
-                    belief.mean[own], belief.cov[own, own], jax.tree.map(lambda x, o=own: x[o], belief.start)
+                    belief.mean[own],
+                    belief.cov[own, own],
+                    jax.tree.map(lambda x, o=own: x[o], belief.start),
                 )
                 signal = Transition(emission.matrix, emission.offset, jnp.zeros_like(emission.cov))
                 share = gaussian.predict(marginal, signal)

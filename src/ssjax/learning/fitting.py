@@ -126,7 +126,9 @@ def _advance_with_bar(advance: Any, state: descent.Descent, max_steps: int) -> d
         for until in range(stride, max_steps + stride, stride):
             state = advance(state, jnp.asarray(min(until, max_steps), jnp.int32))
             if concrete(state.done) is None:
-                raise ValueError("A progress bar cannot run under `jit` or `vmap`: drop `progress`.")
+                raise ValueError(
+                    "A progress bar cannot run under `jit` or `vmap`: drop `progress`."
+                )
             bar.set_postfix(loss=f"{float(state.loss):.6g}", refresh=False)
             bar.update(int(state.steps) - bar.n)
             if state.done:

@@ -108,7 +108,9 @@ class Innovation(NamedTuple):
     def standardized(self) -> Float[Array, " p"]:
         """The residuals over their standard deviations; zero where a cell was not scored."""
         scored = self.precisions > 0
-        return jnp.where(scored, self.residuals * jnp.sqrt(jnp.where(scored, self.precisions, 1)), 0)
+        return jnp.where(
+            scored, self.residuals * jnp.sqrt(jnp.where(scored, self.precisions, 1)), 0
+        )
 
     @property
     def distance(self) -> Float[Array, ""]:

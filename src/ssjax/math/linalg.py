@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-_LARGEST_BROADCAST_PRODUCT = 8**3
+_LARGEST_BROADCAST_PRODUCT = 14**3
 _LARGEST_UNROLLED = 4
 _LARGEST_WITHOUT_LAPACK = 12
 
@@ -30,7 +30,7 @@ def prefers_block_update(states: int, channels: int) -> bool:
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
     """The product `a @ b`, at full precision on every device."""
     if a.size * b.shape[1] <= _LARGEST_BROADCAST_PRODUCT:
-        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+        return jnp.sum(a[:, None, :] * b.T[None, :, :], axis=2)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -1,0 +1,41 @@
+"""Settings for the whole suite.
+
+Tests run in float64 with fast loops. Set SSJAX_TEST_FAST_LOOPS=0 to run them without.
+"""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import ssjax as sj
+
+if os.environ.get("SSJAX_TEST_FAST_LOOPS") != "0":
+    sj.enable_fast_loops()
+jax.config.update("jax_enable_x64", True)
+os.environ["MPLBACKEND"] = "agg"
+
+pytest.register_assert_rewrite("tests.contract")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled program holds memory maps, of which a process has a limited number."""
+    yield
+    jax.clear_caches()
