@@ -10,18 +10,19 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ssjax.math.checks import is_traced
 from ssjax.models.base import Gap, LinearModel, Model
 from ssjax.models.parameters import cast, float_dtype, unwrap
 
 State = TypeVar("State")
 
-_LAST_INDEX = np.iinfo(np.int32).max
+_LAST_ROW = np.iinfo(np.int32).max
 
 
 class Clock(NamedTuple):
     """Where a state stands in its series. Every built-in state has one, named `clock`."""
 
-    index: Int[Array, ""]
+    row: Int[Array, ""]
     """The row that comes next. It stops rising at 2**31 - 1, so do not index a buffer by it."""
     time: Float[Array, "4"]
     """The latest row's time, NaN if none was given, as a sum: float32 cannot hold an epoch."""
@@ -34,7 +35,7 @@ class Clock(NamedTuple):
     def tick(self, dt: Gap) -> "Clock":
         """The clock after one more row."""
         time = self.time + jnp.eye(4, dtype=self.time.dtype)[-1] * (1 if dt is None else dt)
-        return Clock(jnp.minimum(self.index, _LAST_INDEX - 1) + 1, time)
+        return Clock(jnp.minimum(self.row, _LAST_ROW - 1) + 1, time)
 
 
 class Step(NamedTuple):
@@ -89,7 +90,7 @@ class CompiledMethod(Method[State]):
     def step(
         self, model: Any, state: State, y: ArrayLike, *, dt: ArrayLike | None = None
     ) -> tuple[State, Step]:
-        if dt is not None and not isinstance(dt, jax.core.Tracer):
+        if dt is not None and not is_traced(dt):
             _check_gap(model, state, dt)
         if not isinstance(y, np.ndarray | jax.Array | float):
             y = jnp.asarray(y)
@@ -120,8 +121,7 @@ def _check_gap(model: Model, state: Any, dt: ArrayLike) -> None:
         model.check_gaps(gap[None])
     except ValueError:
         # No time passes before the first observation, so any gap will do there.
-        index = state.clock.index
-        if not isinstance(index, jax.core.Tracer) and index > 0:
+        if not is_traced(state.clock.row) and state.clock.row > 0:
             raise
 
 

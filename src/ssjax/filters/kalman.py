@@ -38,8 +38,8 @@ class Kalman(CompiledMethod[GaussianState]):
     def _step(
         self, model: LinearModel, state: GaussianState, y: Float[Array, " p"], dt: Gap
     ) -> tuple[GaussianState, Step]:
-        transition = model.transition_at(state.clock.index, dt)
-        emission = model.emission_at(state.clock.index)
+        transition = model.transition_at(state.clock.row, dt)
+        emission = model.emission_at(state.clock.row)
 
         def advance(belief: Belief) -> tuple[Belief, Step]:
             predicted = gaussian.predict(belief, transition)

@@ -17,7 +17,7 @@ from ssjax.models.base import LinearModel
 
 def first_index(state: Any) -> Any:
     """The row of the whole series at which a pass that starts from `state` begins."""
-    return 0 if state is None else state.clock.index
+    return 0 if state is None else state.clock.row
 
 
 def row_of(stacked: PyTree, index: Any) -> PyTree:

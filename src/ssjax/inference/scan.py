@@ -85,7 +85,7 @@ def run(
             f"`state` is {float_dtype(state)} but `ys` is {dtype}. Resume in the precision "
             "that you started in."
         )
-    first = state.clock.index if hasattr(state, "clock") else 0
+    first = state.clock.row if hasattr(state, "clock") else 0
     rows, model_at = by_row(model, first, series.ys.shape[0])
     objective = getattr(method, "objective", lambda step: step.log_density)
 

@@ -32,7 +32,7 @@ def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Seri
         raise TypeError(f"The first argument must be an ssjax model, but got {model!r}.")
     ys = _observations(model, ys)
     clock = getattr(state, "clock", None)
-    _check_rows(model, ys.shape[0], 0 if clock is None else concrete(clock.index))
+    _check_rows(model, ys.shape[0], 0 if clock is None else concrete(clock.row))
     if times is None or not ys.shape[0]:
         return Series(ys, None, None)
     if state is not None and clock is None:
@@ -42,7 +42,7 @@ def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Seri
 
 def _observations(model: Model, ys: Any) -> Array:
     if isinstance(ys, np.ma.MaskedArray):
-        ys = ys.astype(np.result_type(ys.dtype, np.float32)).filled(np.nan)
+        ys = np.where(np.ma.getmaskarray(ys), np.nan, ys.data)
     typed = hasattr(ys, "dtype") or hasattr(ys, "dtypes")
     known = concrete(ys)
     if known is not None:
@@ -151,10 +151,10 @@ def _lead(model: Model, first: Any, clock: Any) -> Any:
     """The gap into the first row. A fresh series has none, and 1 suits every model."""
     if clock is None:
         return 1.0
-    index, last, now = concrete(clock.index), concrete(clock.time), concrete(first)
+    index, last, now = concrete(clock.row), concrete(clock.time), concrete(first)
     if index is None or last is None or now is None:
         gap = jnp.sum(first - clock.time)
-        return jnp.where(clock.index == 0, 1, jnp.where(gap >= 0, gap, jnp.nan))
+        return jnp.where(clock.row == 0, 1, jnp.where(gap >= 0, gap, jnp.nan))
     if index == 0:
         return 1.0
     if np.isnan(last).any():

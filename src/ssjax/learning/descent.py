@@ -78,13 +78,13 @@ def advance(
             grad, d.optimizer_state, d.proposal, value=value, grad=grad, value_fn=loss
         )
         state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, d.optimizer_state)
-        slope = jnp.max(jnp.abs(grad))
+        slope = jnp.max(jnp.abs(jnp.asarray(grad)))
         progress = (value < d.loss) | (slope < d.slope / 2) | (not searches)
         moved = d._replace(
             moves=d.proposal,
             loss=value,
             slope=slope,
-            proposal=d.proposal + updates,
+            proposal=optax.apply_updates(d.proposal, updates),
             optimizer_state=state,
             steps=d.steps + 1,
             stalls=jnp.where(progress, 0, d.stalls + 1),

@@ -35,7 +35,7 @@ class FitResult(NamedTuple):
     """The method, with any of its settings that were marked `Free` learned too."""
     log_likelihood: Float[Array, ""]
     converged: Bool[Array, ""]
-    """Whether the loss is finite, its gradient within tolerance, and no larger noise does better."""
+    """Whether the loss is finite and its gradient is within the tolerance."""
     steps: Int[Array, ""]
     history: Float[Array, " steps"]
     """The objective at each step. Under `jit` it is padded with NaN to `max_steps`."""

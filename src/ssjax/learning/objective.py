@@ -13,7 +13,7 @@ from ssjax.filters.base import Method
 from ssjax.inference.scan import run
 from ssjax.inference.series import Series, prepare
 from ssjax.learning.coordinates import Coordinates
-from ssjax.math.checks import concrete
+from ssjax.math.checks import concrete, is_traced
 from ssjax.models.base import Model
 
 
@@ -49,7 +49,7 @@ def _is_list_of_arrays(value: Any) -> bool:
 
 
 def _pad_and_stack(arrays: Sequence[Any], length: int, fill: float) -> Array:
-    xp = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    xp = jnp if any(map(is_traced, arrays)) else np
     widths = [[(0, length - len(array))] + [(0, 0)] * (array.ndim - 1) for array in arrays]
     padded = [xp.pad(a, w, constant_values=fill) for a, w in zip(arrays, widths, strict=True)]
     return jnp.asarray(xp.stack(padded))
@@ -91,5 +91,6 @@ class Problem(eqx.Module):
 
     def loss(self, moves: Float[Array, " size"], key: PRNGKeyArray | None) -> Float[Array, ""]:
         """Minus the objective for each observed cell; infinite where the filter fails."""
-        value = -self.totals(*self.coordinates.tree(moves), key)[0] / self.cells
+        model, method = self.coordinates.tree(moves)
+        value = -self.totals(model, method, key)[0] / self.cells
         return jnp.where(jnp.isnan(value), jnp.inf, value)

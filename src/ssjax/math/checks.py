@@ -6,7 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from jax.errors import TracerArrayConversionError
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` is a placeholder of `jit`, `vmap` or `grad`."""
+    return isinstance(value, Tracer)
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -19,11 +25,7 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], expected: str) -> None:
     """Raise "`name` must be `expected`" unless `holds` is true of every entry of `value`."""
-    if isinstance(value, list | tuple):
-        leaves = [value]
-    else:
-        leaves = jax.tree.leaves(value)
-    for leaf in leaves:
+    for leaf in [value] if isinstance(value, list | tuple) else jax.tree.leaves(value):
         array = concrete(leaf)
         if array is None:
             continue
@@ -55,6 +57,6 @@ def require_key(key: Any, user: str) -> jax.Array:
         raise ValueError(f"{user} draws random numbers: pass `key=jax.random.key(0)`.")
     if not hasattr(key, "dtype"):
         raise TypeError(f"`key` must be a JAX key such as `jax.random.key(0)`, but got {key!r}.")
-    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
     return jax.random.wrap_key_data(key)

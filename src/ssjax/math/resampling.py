@@ -35,7 +35,7 @@ def running_sum(x: Float[Array, " k"]) -> Float[Array, " k"]:
     """The cumulative sum. On the CPU a plain loop is faster than `jnp.cumsum`, and monotone."""
 
     def sequential(x: Array) -> Array:
-        return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(x[0]), x)[1]
+        return lax.scan(lambda a, b: (a + b, a + b), jnp.zeros_like(x[0]), x)[1]
 
     return lax.platform_dependent(x, cpu=sequential, default=jnp.cumsum)
 

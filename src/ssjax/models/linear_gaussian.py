@@ -49,6 +49,8 @@ class LinearGaussian(DiscreteTimeModel):
         name: The model's name in a sum.
     """
 
+    diffuse: tuple[bool, ...] = eqx.field(static=True)
+    prior_before_first: bool = eqx.field(static=True)
     transition: Float[Array, "n n"] | PerStep = parameter(REAL, learned=False)
     transition_cov: Float[Array, "n n"] | PerStep = parameter(COVARIANCE)
     observation: Float[Array, "p n"] | PerStep = parameter(REAL, learned=False)
@@ -57,8 +59,6 @@ class LinearGaussian(DiscreteTimeModel):
     initial_cov: Float[Array, "n n"] = parameter(COVARIANCE, learned=False)
     transition_offset: Float[Array, " n"] | PerStep = parameter(LOCATION, learned=False)
     observation_offset: Float[Array, " p"] | PerStep = parameter(LOCATION, learned=False)
-    diffuse: tuple[bool, ...] = eqx.field(static=True)
-    prior_before_first: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __init__(

@@ -147,9 +147,9 @@ def _declaration(module: Any, name: str) -> Any:
 def _constraint_at(node: Any, path: tuple[Any, ...]) -> Constraint | None:
     constraint, learned, mark = REAL, False, None
     for key in path:
-        if isinstance(node, _Marked):
+        if type(node) in (Fixed, Free):
             mark = type(node)
-        elif isinstance(node, PerStep):
+        elif is_per_step(node):
             learned = False
         if isinstance(key, jax.tree_util.GetAttrKey):
             declared = _declaration(node, key.name)

@@ -32,9 +32,9 @@ class Seasonal(Component):
         name: The component's name in a sum.
     """
 
-    scale: Float[Array, ""] = parameter(SCALE)
     period: float = eqx.field(static=True)
     harmonics: int | None = eqx.field(static=True)
+    scale: Float[Array, ""] = parameter(SCALE)
     name: str = eqx.field(static=True)
 
     def __init__(
