@@ -88,7 +88,8 @@ def test_diffuse_start_of_a_long_period_equals_least_squares(rng):
     shares = sj.smooth(model, ys).components
     fitted = design @ np.linalg.lstsq(design, ys)[0]
     assert_allclose((shares["trend"].mean + shares["seasonal"].mean)[:, 0], fitted, atol=1e-4)
-    assert_allclose(sj.filter(model, ys).mean[-1, 1], np.linalg.lstsq(design, ys)[0][1], rtol=1e-4)
+    trend = design[:, :2] @ np.linalg.lstsq(design, ys)[0][:2]
+    assert_allclose(shares["trend"].mean[:, 0], trend, atol=1e-4)
 
 
 @pytest.mark.parametrize(("before", "mean"), [(False, 1 / 2), (True, 2 / 3)])

@@ -34,7 +34,7 @@ def unknown_cells(belief: Belief, matrix: Float[Array, "p n"]) -> Bool[Array, " 
 
 
 def settle_if_harmless(belief: Belief, emission: Emission, variances: Float[Array, " p"]) -> Belief:
-    """End the start once nothing is diffuse and the weak columns no longer cancel.
+    """Add the weak columns into the covariance once they no longer cancel.
 
     `variances` are the predictive variances of the cells under `belief.cov` alone.
     """
@@ -44,7 +44,7 @@ def settle_if_harmless(belief: Belief, emission: Emission, variances: Float[Arra
     gross = jnp.sum(matmul(jnp.abs(emission.matrix), jnp.abs(weak)) ** 2, axis=1)
     # A wide weak column that does not cancel yet will do so after this update.
     floor = jnp.where(variances > 0, variances, net)
-    harmless = jnp.all(diffuse == 0) & jnp.all(gross <= _HARMLESS_CANCELLATION * floor)
+    harmless = jnp.all(gross <= _HARMLESS_CANCELLATION * floor)
     cov = jnp.where(harmless, belief.finite_cov, belief.cov)
     return Belief(belief.mean, cov, Start(diffuse, jnp.where(harmless, 0, weak)))
 

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.math import diffuse, gaussian
-from ssjax.math.belief import Belief, Innovation, Start, Transition
+from ssjax.math.belief import Belief, Emission, Innovation, Start, Transition
 from ssjax.math.linalg import diagonal, matmul, matvec, psd_factor, sandwich
 
 
@@ -33,6 +33,18 @@ class Lesson(NamedTuple):
         return Lesson(rows, innovation.gains, innovation.precisions, innovation.residuals)
 
 
+def given_later(
+    filtered: Belief, transition: Transition, later: Float[Array, " n"]
+) -> tuple[Belief, Float[Array, "n n"]]:
+    """The state before a transition given the state after it, and its mean's slope in `later`.
+
+    Take the mean from here, not from the slope: early in a diffuse start the filtered mean can
+    lie so far from `later` that the slope's rounding error would swamp the result.
+    """
+    conditional, innovation = gaussian.update(filtered, Emission(*transition), later)
+    return conditional, innovation.gain
+
+
 def rts_step(filtered: Belief, transition: Transition, later: Belief) -> Belief:
     """The step of Rauch, Tung and Striebel (1965), as a sum of covariances that cannot cancel.
 
@@ -40,9 +52,8 @@ def rts_step(filtered: Belief, transition: Transition, later: Belief) -> Belief:
     """
 
     def step(filtered: Belief) -> Belief:
-        conditional, gain = gaussian.backward_kernel(filtered, transition)
-        mean = _conditional_mean(filtered, transition, gain, later.mean)
-        cov = conditional.finite_cov + sandwich(gain, later.cov)
+        conditional, gain = given_later(filtered, transition, later.mean)
+        mean, cov = conditional.mean, conditional.finite_cov + sandwich(gain, later.cov)
         if conditional.start is None or later.start is None:
             return Belief(mean, cov, _nothing_left(later.start))
         unknown = conditional.start.diffuse + diffuse.map_diffuse(gain, later.start.diffuse)
@@ -104,18 +115,12 @@ def draw_before(
     """One step of backward sampling (Carter and Kohn 1994; Fruhwirth-Schnatter 1994)."""
 
     def step(filtered: Belief) -> Array:
-        conditional, gain = gaussian.backward_kernel(filtered, transition)
-        expected = matvec(transition.matrix, filtered.mean) + transition.offset
-        return draw(conditional, normals) + matmul(later - expected, gain.T)
+        conditional, gain = given_later(filtered, transition, later[0])
+        return draw(conditional, normals) + matmul(later - later[0], gain.T)
 
     if filtered.start is None:
         return step(filtered)
     return lax.cond(filtered.starting, step, lambda b: step(b._replace(start=None)), filtered)
-
-
-def _conditional_mean(filtered: Belief, transition: Transition, gain: Array, later: Array) -> Array:
-    expected = matvec(transition.matrix, filtered.mean) + transition.offset
-    return filtered.mean + matvec(gain, later - expected)
 
 
 def _nothing_left(start: Start | None) -> Start | None:
