@@ -1,0 +1,53 @@
+"""A Kalman filter that skips unlikely observations."""
+
+from jaxtyping import Array, Float
+
+from ssjax.filters.robust import Revision, RobustFilter, Update
+from ssjax.filters.settings import CHANCE, LOWER_BOUND
+from ssjax.math.chi_square import is_rarer_than
+from ssjax.math.loops import select
+from ssjax.models.parameters import ParameterLike, checked, parameter
+
+
+class Gate(RobustFilter):
+    """Treat a row as missing if the forecast finds it too unlikely (Bock et al., algorithm 1).
+
+    Every other row takes the exact Kalman update, so little is lost on clean data. After a real
+    shift the gate stays shut until the forecast has grown wide enough. It costs a Kalman step.
+
+    Args:
+        tail_probability: Skip a row if a clean one would lie as far out, by Mahalanobis distance,
+            with less than this probability. It means the same in any units and for any number
+            of channels. The default is 1e-4, and 0 skips nothing.
+        log_density: Instead, skip a row whose log density is below this, as the paper does with
+            log(1e-12). A good value depends on the units and on the number of channels.
+    """
+
+    tail_probability: Float[Array, ""] | None = parameter(CHANCE, learned=False)
+    log_density: Float[Array, ""] | None = parameter(LOWER_BOUND, learned=False)
+
+    def __init__(
+        self,
+        *,
+        tail_probability: ParameterLike | None = None,
+        log_density: ParameterLike | None = None,
+    ) -> None:
+        self.tail_probability = self.log_density = None
+        if log_density is None:
+            chance = 1e-4 if tail_probability is None else tail_probability
+            self.tail_probability = checked(self, "tail_probability", chance, ndim=0)
+        elif tail_probability is None:
+            self.log_density = checked(self, "log_density", log_density, ndim=0)
+        else:
+            raise ValueError("A Gate takes `tail_probability` or `log_density`, not both.")
+
+    def _revise(self, update: Update) -> Revision:
+        innovation = update.innovation
+        if self.tail_probability is None:
+            skip = (innovation.log_density < self.log_density) & (innovation.scored > 0)
+        else:
+            skip = is_rarer_than(
+                self.tail_probability, innovation.distance, innovation.scored, update.y.size
+            )
+        belief = select(skip, update.predicted, update.kalman)
+        return Revision(belief, (~skip).astype(update.y.dtype), innovation)
