@@ -26,44 +26,108 @@ _HOMES = {
     "inference.forecasting": ("forecast",),
     "inference.simulation": ("simulate",),
     "learning.fitting": ("fit",),
+    "detection.report": ("Event", "Report"),
+    "io.saving": ("save", "load"),
+    "io.classes": ("register_class",),
+    "io.tables": ("read_table",),
+    "models.gp": ("GP",),
+    "filters.cebass.method": ("CEBASS",),
+    "inference.anomalies": ("anomalies",),
+    "filters.acm": ("ACM", "ACM2"),
+    "filters.rls": ("RLS",),
+    "filters.gate": ("Gate",),
+    "filters.weighted_likelihood": ("WeightedLikelihood",),
+    "filters.innovation_huber": ("InnovationHuber",),
+    "filters.student_t": ("StudentTFilter",),
+    "filters.masreliez": ("Masreliez",),
+    "filters.cellwise": ("Cellwise",),
+    "learning.em": ("em",),
 }
-_NAMESPACES = {}
+_NAMESPACES = {
+    "metrics": "detection.metrics",
+    "plot": "io.plot",
+    "kernels": "models.kernels",
+    "psi": "filters.psi",
+}
 
 __all__ = [
+    "ACM",
+    "ACM2",
     "ARMA",
+    "CEBASS",
+    "GP",
+    "RLS",
+    "Cellwise",
     "Cycle",
+    "Event",
     "Fixed",
     "Free",
+    "Gate",
+    "InnovationHuber",
     "Kalman",
     "LinearGaussian",
     "LocalLevel",
     "LocalLinearTrend",
+    "Masreliez",
     "Method",
     "Noise",
     "PerStep",
     "Regression",
+    "Report",
     "Seasonal",
     "Step",
+    "StudentTFilter",
+    "WeightedLikelihood",
+    "anomalies",
+    "em",
     "enable_fast_loops",
     "filter",
     "fit",
     "forecast",
+    "kernels",
+    "load",
     "log_likelihood",
+    "metrics",
+    "plot",
+    "psi",
+    "read_table",
+    "register_class",
     "sample_posterior",
+    "save",
     "simulate",
     "smooth",
 ]
 
 if TYPE_CHECKING:
+    from ssjax.detection import metrics
+    from ssjax.detection.report import Event, Report
+    from ssjax.filters import psi
+    from ssjax.filters.acm import ACM, ACM2
     from ssjax.filters.base import Method, Step
+    from ssjax.filters.cebass.method import CEBASS
+    from ssjax.filters.cellwise import Cellwise
+    from ssjax.filters.gate import Gate
+    from ssjax.filters.innovation_huber import InnovationHuber
     from ssjax.filters.kalman import Kalman
+    from ssjax.filters.masreliez import Masreliez
+    from ssjax.filters.rls import RLS
+    from ssjax.filters.student_t import StudentTFilter
+    from ssjax.filters.weighted_likelihood import WeightedLikelihood
+    from ssjax.inference.anomalies import anomalies
     from ssjax.inference.filtering import filter, log_likelihood
     from ssjax.inference.forecasting import forecast
     from ssjax.inference.simulation import simulate
     from ssjax.inference.smoothing import sample_posterior, smooth
+    from ssjax.io import plot
+    from ssjax.io.classes import register_class
+    from ssjax.io.saving import load, save
+    from ssjax.io.tables import read_table
+    from ssjax.learning.em import em
     from ssjax.learning.fitting import fit
     from ssjax.math.fast_loops import enable_fast_loops
+    from ssjax.models import kernels
     from ssjax.models.arma import ARMA
+    from ssjax.models.gp import GP
     from ssjax.models.linear_gaussian import LinearGaussian
     from ssjax.models.parameters import Fixed, Free, PerStep
     from ssjax.models.regression import Regression

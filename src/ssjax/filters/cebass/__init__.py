@@ -1,0 +1,1 @@
+"""CE-BASS: a mixture of Kalman filters over additive and innovative anomalies."""
