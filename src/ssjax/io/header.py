@@ -80,14 +80,18 @@ def _guess(rows: list[Record], missing: frozenset[str]) -> tuple[Record | None, 
         return not title and "v" not in marks and bool(marks & {"w", "c"})
 
     def names_with_numbers(i: int) -> bool:
-        cells = rows[i].cells
-        counted = [cell for cell in cells if cell] == list(map(str, range(sum(map(bool, cells)))))
-        # pandas numbers the columns that have no names.
-        if counted and (
-            len(cells) > 2 or not all(c.isdecimal() for r in rows[i + 1 : i + 9] for c in r.cells)
-        ):
+        cells, below = rows[i].cells, [cell for row in rows[i + 1 : i + 9] for cell in row.cells]
+        numbers = [cell for cell, mark in zip(cells, shapes[i], strict=False) if mark == "v"]
+        words = [cells[j] for j in typed if shapes[i][j] == "w"]
+        if not numbers:
+            return False
+        if any(map(is_time_name, words)) or len(words) > len(numbers):
             return True
-        return bool(filled) and shapes[i][filled[0]] == "w" and is_time_name(cells[filled[0]])
+        if words:
+            return len(numbers) > 1 and (_counts_from(0, numbers) or _counts_from(1, numbers))
+        # pandas numbers the columns that have no names, but a first row may be 0 or 0,1 too.
+        unlike = len(numbers) > 2 or not all(cell.isdecimal() for cell in below)
+        return unlike and _counts_from(0, numbers) and "w" not in shapes[i]
 
     found = [i for i in range(anchor) if names_only(i)]
     found = [i for i in (anchor, anchor - 1) if i >= 0 and names_with_numbers(i)][:1] + found
@@ -109,6 +113,10 @@ def _guess(rows: list[Record], missing: frozenset[str]) -> tuple[Record | None, 
     # Of the last three: group names, column names and units.
     last = max(found)
     return rows[max((i for i in found if i > last - 3), key=merit)], rows[last].line + 1
+
+
+def _counts_from(start: int, cells: list[str]) -> bool:
+    return cells == [str(start + i) for i in range(len(cells))]
 
 
 def _shape(cells: list[str], missing: frozenset[str]) -> str:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import functools
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ def read_index(
                 times.append(reader.read(cell))
         except ValueError as error:
             raise ValueError(f"Line {lines[rows[len(times)]]}: {str(error).rstrip('.')}.") from None
-        return _dates(times) if isinstance(times[0], dt.datetime) else pd.Index(times)
+        return index_of(times)
 
     index = read(rows)
     if form.kind == "labels" or np.sum(index[1:] < index[:-1]) <= 2 * np.sum(
@@ -53,7 +54,10 @@ def read_index(
     return read(rows[::-1]) if options.timezone else index[::-1], rows[::-1]
 
 
-def _dates(times: list[dt.datetime]) -> pd.Index:
+def index_of(times: list[Any]) -> pd.Index:
+    """Times as an index. Dates with several offsets, as across a change of clocks, go to UTC."""
+    if not isinstance(times[0], dt.datetime):
+        return pd.Index(times)
     index = pd.DatetimeIndex(np.fromiter(map(ticks, times), np.int64).view("datetime64[us]"))
     if times[0].tzinfo is None:
         return index

@@ -12,13 +12,14 @@ MISSING = frozenset(
     | {"\\n", "-", "--", "\u2013", "\u2014", ".", "..", "?"}
 )
 
-_PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
+_PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 _INFINITE = re.compile("[+-]?(?:inf|infinity|\u221e)", re.IGNORECASE)
 _SYMBOL = re.compile(r"^([+(-]?) ?[$€£¥₹] ?| ?[$€£¥₹%](?=[)-]?$)")
 _SPELLINGS = {
     mark: re.compile(
         # Groups of two before the last three digits are the Indian custom.
-        rf"([+-]?)(\d*|[1-9]\d{{0,2}}(?:[{other} '\u2019]\d{{3}})+|[1-9]\d?(?:{other}\d\d)+,\d{{3}})"
+        rf"([+-]?)(\d*|[1-9]\d{{0,2}}(?:[{other} '\u2019]\d{{3}})+"
+        rf"|[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}})"
         rf"(?:[{mark}](\d*))?([eE][+-]?\d+)?"
     )
     for mark, other in [(".", ","), (",", ".")]

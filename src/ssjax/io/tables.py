@@ -16,6 +16,7 @@ from ssjax.io.grid import Grid, describe_lines, grid_from_lines
 from ssjax.io.habits import Habits, habits_of
 from ssjax.io.index import read_index, time_column
 from ssjax.io.layout import Layout, choose_layout
+from ssjax.io.numbers import MISSING
 from ssjax.io.options import Options, check_unpacked
 from ssjax.io.times import TimeFormat
 from ssjax.io.values import read_values
@@ -125,14 +126,19 @@ def read(source: Source, options: Options, progress: Callable[[int], Any] = int)
     notes.insert(0, layout.describe(grid.names, form))
     values, decimal = read_values(grid, layout.values, options, notes)
     names = pd.Index([grid.names[i] for i in layout.values])
+    kept = np.arange(len(values))
+    if form and (void := _void_rows(cells, values)):
+        notes.append(f"Skipped {describe_lines(grid.lines[void].tolist())}: no time and no value.")
+        kept = np.delete(kept, void)
     series = []
-    for group, rows in _groups(grid, layout):
+    for group, rows in _groups(grid, layout, kept):
         index = pd.RangeIndex(len(rows))
         if form:
             index, rows = read_index(cells, rows, grid.lines, form, options, decimal)
             index.name = " ".join(grid.names[i] for i in layout.time)
         series.append(Series(group, pd.DataFrame(values[rows], index, names), rows))
     notes += _remarks(series, grid, layout, form)
+    series = [one._replace(rows=np.searchsorted(kept, one.rows)) for one in series]
     return Table(series, notes, habits_of(grid, layout, form, decimal, options))
 
 
@@ -167,12 +173,19 @@ def _counted(chunks: Iterator[bytes], progress: Callable[[int], Any]) -> Iterato
         yield chunk
 
 
-def _groups(grid: Grid, layout: Layout) -> list[tuple[str | None, np.ndarray]]:
+def _void_rows(cells: np.ndarray, values: np.ndarray) -> list[int]:
+    gaps = np.flatnonzero(np.isnan(values).all(axis=1)).tolist()
+    return [row for row in gaps if cells[row].strip().lower() in MISSING]
+
+
+def _groups(grid: Grid, layout: Layout, rows: np.ndarray) -> list[tuple[str | None, np.ndarray]]:
+    if not len(rows):
+        raise ValueError("There are no rows of numbers.")
     if layout.group is None:
-        return [(None, np.arange(len(grid.lines)))]
-    codes, labels = pd.factorize(grid.columns[layout.group].astype(object))
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return list(zip(labels.tolist(), rows, strict=True))
+        return [(None, rows)]
+    codes, labels = pd.factorize(grid.columns[layout.group][rows].astype(object))
+    groups = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
+    return list(zip(labels.tolist(), groups, strict=True))
 
 
 def _remarks(

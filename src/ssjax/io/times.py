@@ -14,8 +14,9 @@ from ssjax.io.numbers import is_number, parse_number
 
 Time: TypeAlias = dt.datetime | float | str
 
-_TIME_NAMES = frozenset(
-    ["time", "timestamp", "datetime", "date", "epoch", "unixtime", "ts", "ds", "year", "month", "day", "week", "quarter", "period", "datum", "zeit", "zeitstempel", "jahr", "fecha", "tiempo", "temps", "année", "anno", "ano", "año"]
+_TIME_NAME = re.compile(
+    "time|timestamp|datetime|date|epoch|unixtime|ts|ds|year|month|day|week|quarter|period"
+    "|datum|zeit|zeitstempel|jahr|fecha|tiempo|temps|année|anno|ano|año"
 )
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _NAIVE_EPOCH = _EPOCH.replace(tzinfo=None)
@@ -29,9 +30,9 @@ _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 def is_time_name(name: str, *, exactly: bool = False) -> bool:
     """Whether `name` holds a word for time or, if `exactly`, is one apart from its unit."""
     if exactly:
-        return re.sub(r"[(\[].*|[\W_]", "", name.lower()) in _TIME_NAMES
+        return bool(_TIME_NAME.fullmatch(re.sub(r"[(\[].*|[\W_]", "", name.lower())))
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    return not _TIME_NAMES.isdisjoint(words)
+    return any(map(_TIME_NAME.fullmatch, words))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,7 @@ class TimeFormat:
     """How to read a time column."""
 
     kind: str
-    """One of "dates", "compact dates", "spreadsheet dates", "numbers", "labels" or an epoch unit."""
+    """One of "dates", "compact dates", "spreadsheet dates", "numbers", "labels" or a unit."""
     order: str | None = None
     """The order of day and month, if the dates do not start with the year."""
 

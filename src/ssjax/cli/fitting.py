@@ -1,0 +1,29 @@
+"""`ssjax fit`."""
+
+import sys
+
+import ssjax as sj
+from ssjax.cli import console, runtime
+from ssjax.cli.reading import read_file, shown_name
+from ssjax.io.options import Options
+
+
+def run(file: str, output: str, sensitivity: float | None, options: Options) -> None:
+    """Fit a detector, and save it with the habits of the file that it learned from."""
+    console.check_distinct((file,), [output])
+    console.check_writable(output)
+    try:
+        table = read_file(file, options)
+        runtime.start_jax()
+        history = table.series[0].frame
+        if table.habits.get("time_kind") in (None, "labels"):
+            history = history.reset_index(drop=True)
+        detector = sj.Detector.fit(history, sensitivity=sensitivity or 1.0)
+    except console.MISTAKES as error:
+        console.complain(error, shown_name(file))
+        sys.exit(console.FAILED)
+    from ssjax.io.saving import save_with_notes
+
+    save_with_notes(output, detector, {"habits": table.habits})
+    console.note(detector.description)
+    console.note(f"Saved {output}, fitted to {len(history):,} rows.")
