@@ -4,10 +4,13 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssjax.filters import factored
 from ssjax.filters.base import Clock, CompiledMethod, Step
-from ssjax.math import gaussian
+from ssjax.filters.factored import FactorState
+from ssjax.math import factors, gaussian
 from ssjax.math.belief import Belief, Innovation, phased
 from ssjax.models.base import Gap, LinearModel
+from ssjax.models.factor_model import FactorModel
 
 
 class GaussianState(NamedTuple):
@@ -24,20 +27,25 @@ class KalmanInfo(NamedTuple):
     """The standardised residual: independent N(0, 1) under the model, zero where unscored."""
 
 
-class Kalman(CompiledMethod[GaussianState]):
+class Kalman(CompiledMethod[Any]):
     """The exact filter for a linear-Gaussian model (Kalman 1960).
 
     With `S = C P C' + R` and `K = P C' S^-1`, the mean moves by `K (y - C m)`. Use it when the
     noise really is Gaussian: one outlier moves the mean without limit. A step costs
-    O(n^3 + p n^2), and O(p^3) more if the observation noise is correlated.
+    O(n^3 + p n^2), and O(p^3) more if the observation noise is correlated. On a factor model,
+    such as `GPFA`, it works on the latents and is linear in p.
     """
 
-    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> GaussianState:
+    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> GaussianState | FactorState:
+        if isinstance(model, FactorModel):
+            return FactorState.start(model)
         return GaussianState(model.prior(), Clock.start(model.dtype))
 
     def _step(
-        self, model: LinearModel, state: GaussianState, y: Float[Array, " p"], dt: Gap
-    ) -> tuple[GaussianState, Step]:
+        self, model: Any, state: GaussianState | FactorState, y: Float[Array, " p"], dt: Gap
+    ) -> tuple[GaussianState | FactorState, Step]:
+        if isinstance(state, FactorState):
+            return self._factored_step(model, state, y, dt)
         transition = model.transition_at(state.clock.row, dt)
         emission = model.emission_at(state.clock.row)
 
@@ -56,6 +64,16 @@ class Kalman(CompiledMethod[GaussianState]):
 
         belief, step = phased(advance, state.belief)
         return GaussianState(belief, state.clock.tick(dt)), step
+
+    def _factored_step(
+        self, model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: Gap
+    ) -> tuple[FactorState, Step]:
+        state, update = factored.advance(model, state, y, dt)
+        info = self._describe(update.innovation, model.readout)
+        if isinstance(info, KalmanInfo):
+            # The smoother wants the update in terms of latents, and callers in terms of channels.
+            info = KalmanInfo(factors.cell_residuals(update.forecast, model.mixing(), y)[0])
+        return state, factored.report(model, state, update, info)
 
     def _describe(self, innovation: Innovation, matrix: Float[Array, "p n"]) -> Any:
         return KalmanInfo(innovation.standardized)
