@@ -144,7 +144,7 @@ def test_options_choose_the_columns():
     frame = read(content, time="B", columns="4,a")
     assert (frame.index.tolist(), list(frame)) == ([10, 20, 30], ["c", "a"])
     assert list(read(content, time=())) == ["year", "a", "b", "c"]
-    with pytest.raises(ValueError, match="no column 'd'. The columns are: year, a, b, c"):
+    with pytest.raises(ValueError, match=r"no column 'd'\. The columns are: year, a, b, c"):
         read(content, columns="d")
 
 

@@ -8,7 +8,7 @@ from ssjax.io.grid import Grid, describe_lines
 from ssjax.io.habits import Habits, habits_of
 from ssjax.io.header import column_names
 from ssjax.io.index import time_column
-from ssjax.io.layout import Layout, choose_layout, listed
+from ssjax.io.layout import COUNTER_NAME, Layout, choose_layout, listed
 from ssjax.io.numbers import evident_decimal, in_doubt, likely_decimal
 from ssjax.io.options import Options
 from ssjax.io.rows import Head, Row, RowReader, head_of
@@ -141,11 +141,17 @@ class Feed:
             return grid, layout, bool(options.columns) or not layout.left_out
         if any(kind == "empty" for kind in layout.left_out.values()):
             return grid, layout, False
-        counting = len(grid.names) > 1 and all(cell.isdecimal() for cell in grid.columns[0])
-        timed = bool(layout.time) or options.time is not None
+        # Whole numbers may turn out to be the time or a counter, which takes a few rows to see.
+        untimed = not layout.time and options.time is None
+        suspects = [
+            i
+            for i in layout.values
+            if (untimed and not i) or COUNTER_NAME.fullmatch(grid.names[i].lower())
+        ]
+        counting = len(layout.values) > 1 and any(grid.columns[i][0].isdecimal() for i in suspects)
         # One word may be a slip in a numeric column, so a column is left out only on two.
-        plain = not layout.left_out or (timed and len(grid.lines) > 1)
-        return grid, layout, plain and (timed or not counting)
+        plain = not layout.left_out or (not untimed and len(grid.lines) > 1)
+        return grid, layout, plain and (bool(options.columns) or not counting)
 
     def _time_format(self, grid: Grid, layout: Layout) -> TimeFormat | None:
         form = time_column(grid, layout, self.options.date_order)[1]

@@ -66,7 +66,7 @@ def _guess(rows: list[Record], missing: frozenset[str]) -> tuple[Record | None, 
     if not runs:
         return (rows[0], rows[0].line + 1) if rows else (None, 1)
     body = max(reversed(runs), key=len)
-    body = body[len(body) // 3 :]
+    body = body[(len(body) + 1) // 3 :]
     columns = [Counter(column) for column in itertools.zip_longest(*body, fillvalue=" ")]
     typed = [i for i, column in enumerate(columns) if column["v"] > column["w"]]
     filled = [i for i in typed if columns[i]["v"] > len(body) / 2]

@@ -15,7 +15,7 @@ from ssjax.io.options import MAX_CHANNELS, Options
 from ssjax.io.times import is_time_name, numeric_kind
 
 _SAMPLE = 300
-_COUNTER_NAME = re.compile(r"column \d+|unnamed.*|__index.*|index|id|row|no\.?|nr\.?|n|#|step|t")
+COUNTER_NAME = re.compile(r"column \d+|unnamed.*|__index.*|index|id|row|no\.?|nr\.?|n|#|step|t")
 
 
 class Layout(NamedTuple):
@@ -179,5 +179,5 @@ def _is_calendar(name: str, cells: list[str]) -> bool:
 
 
 def _is_counter(name: str, cells: list[str]) -> bool:
-    named = _COUNTER_NAME.fullmatch(name.lower())
+    named = COUNTER_NAME.fullmatch(name.lower())
     return bool(named) and len(cells) > 2 and set(_steps(cells)) in ({1}, {-1})

@@ -38,7 +38,7 @@ def save(path: PathLike, value: Any) -> None:
 def load(path: PathLike) -> Any:
     """Read what `save` wrote, in this release or any earlier one.
 
-    No code in the file is run, and only ssjax's classes and those given to `register_class` are
+    No code in the file is run, and only ssjax's classes and those given to `register` are
     built. JAX arrays come back as JAX arrays and NumPy arrays as NumPy arrays, bit for bit.
 
     Raises:

@@ -36,9 +36,12 @@ def encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
             "class": name,
             "fields": {f: encode(getattr(value, f), f"{place}.{f}", arrays) for f in fields},
         }
+    if callable(value) and (name := classes.name_of(value)):
+        return {"function": name}
     raise TypeError(
         f"Cannot save {place}, which is a {kind.__name__}. A file holds arrays, numbers, strings, "
-        "tuples, lists, dicts, ssjax's classes and those given to `register_class`, and no code."
+        "tuples, lists, dicts and ssjax's classes. For a class or a function of your own, first "
+        "call `register` on it."
     )
 
 
@@ -57,6 +60,8 @@ def decode(tree: Any, read: Callable[[str], np.ndarray]) -> Any:
             return {decode(key, read): decode(item, read) for key, item in items}
         case {"class": str(name), "fields": dict(fields)}:
             return classes.build(name, {f: decode(item, read) for f, item in fields.items()})
+        case {"function": str(name)}:
+            return classes.function(name)
         case {"numpy": str(name)}:
             return read(name)
         case {"scalar": str(name)}:
