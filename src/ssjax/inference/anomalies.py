@@ -61,10 +61,11 @@ def _anomalies(
     first_probability, first_size, *lagged = done.records
     names = component_names(model)
     pending = done.state.trail.summary(done.state.log_weights, len(names))
-    lag = pending[0].shape[0] - 1
+    # The oldest slot was reported at the last row, and the others not yet.
+    order = jnp.argsort(-done.state.ages)[1:]
     probability, size = (
-        jnp.concatenate([reported, newest_first[:lag][::-1]])[lag:]
-        for reported, newest_first in zip(lagged, pending, strict=True)
+        jnp.concatenate([reported, rest[order]])[order.size :]
+        for reported, rest in zip(lagged, pending, strict=True)
     )
     found = probability, size, first_probability, first_size
     return Anomalies(*found, done.log_likelihood, done.ok, names), done

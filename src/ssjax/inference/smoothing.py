@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.filters.base import Method
-from ssjax.filters.kalman import GaussianState, Kalman
+from ssjax.filters.kalman import Kalman
 from ssjax.inference.backward import first_index, kalman_smooth, rts_smooth, sample_paths
 from ssjax.inference.scan import Pass, by_row, ready, run
 from ssjax.inference.series import Series, prepare
@@ -76,7 +76,7 @@ def smoothed_beliefs(
     """
 
     def belief_of(state: Any, step: Any) -> Belief:
-        if not isinstance(state, GaussianState):
+        if not isinstance(getattr(state, "belief", None), Belief):
             raise TypeError(
                 f"{type(method).__name__} has no smoother: it does not carry a single Gaussian. "
                 "Use `filter`, or smooth with another method."

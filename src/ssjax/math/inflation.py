@@ -14,6 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssjax.math import draws
 from ssjax.math.linalg import safe_reciprocal
 
+# Larger odds would change no draw, and would cancel against the rest of the weight.
+_SUREST_LOG_ODDS = 30.0
+
 
 class Noise(NamedTuple):
     """The randomness behind a proposal."""
@@ -40,8 +43,7 @@ def draw_noise(key: PRNGKeyArray, shape: Float[Array, ""], size: tuple[int, ...]
     """Independent randomness for proposals of the given size."""
     gamma_key, uniform_key = jax.random.split(key)
     prior = draws.gamma(gamma_key, lax.stop_gradient(shape), size, shape.dtype)
-    tiny = float(jnp.finfo(shape.dtype).eps)
-    first, second = jax.random.uniform(uniform_key, (2, *size), shape.dtype, tiny)
+    first, second = draws.uniform(uniform_key, (2, *size), shape.dtype)
     return Noise(prior, prior + lax.erf_inv(first) ** 2, jnp.log(second / (1 - second)))
 
 
@@ -59,19 +61,31 @@ def propose(
     squared = score * safe_reciprocal(information) * score
     a, z2, k = lax.stop_gradient((shape, squared, reach))
     excess = z2 * safe_reciprocal(2 * k)
-    log_ratio = (a + 0.5) * jnp.log(a + excess) - (lax.lgamma(a + 0.5) + _log_normalizer(a))
-    odds = jnp.where(k > 0, z2 / (2 + 2 * k) - log_ratio, -jnp.inf)
+    log_ratio = (a + 0.5) * jnp.log(a + excess) - (
+        a * jnp.log(a) + lax.lgamma(a + 0.5) - lax.lgamma(a)
+    )
+    odds = jnp.where(k > 0, jnp.minimum(z2 / (2 + 2 * k) - log_ratio, _SUREST_LOG_ODDS), -jnp.inf)
     omega = jnp.where(noise.logistic < odds, noise.tail / (a + excess), noise.prior / a)
-    log_omega = jnp.log(omega)
-    tail_over_prior = log_ratio + log_omega / 2 - excess * omega
-    log_weight = jax.nn.softplus(odds) - jax.nn.softplus(odds + tail_over_prior)
-    # Zero, but it gives the weight its derivative in the prior's shape.
-    prior = _log_normalizer(shape) + shape * (log_omega - omega)
-    log_weight = log_weight + (prior - lax.stop_gradient(prior))
-    total = omega + reach
-    log_weight = log_weight + (log_omega - jnp.log(total) - squared * omega / total) / 2
-    return Proposal(log_weight, scale / total * score, scale / total)
+    # Prior over proposal is (1 + e^odds) / (1 + sqrt(omega) e^tilt). Logs dominate the cost of
+    # CE-BASS, so that ratio and the likelihood's determinant share one.
+    tilt = odds + log_ratio - excess * omega
+    small, root, total = jnp.exp(-jnp.abs(tilt)), jnp.sqrt(omega), omega + reach
+    mixture = jnp.where(tilt > 0, small + root, 1 + root * small)
+    log_weight = jnp.log((1 + jnp.exp(odds)) * root * lax.rsqrt(total) / mixture)
+    log_weight = log_weight - jnp.maximum(tilt, 0) - squared * omega / total / 2
+    return Proposal(log_weight + _prior_slope(shape, omega), scale / total * score, scale / total)
 
 
-def _log_normalizer(shape: Array) -> Array:
-    return shape * jnp.log(shape) - lax.lgamma(shape)
+@jax.custom_jvp
+def _prior_slope(shape: Array, omega: Array) -> Array:
+    """Zero, with the derivative of the prior's log density in its shape."""
+    return jnp.zeros_like(omega)
+
+
+@_prior_slope.defjvp
+def _prior_slope_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    shape, omega = primals
+    slope = jnp.log(shape * omega) + 1 - lax.digamma(shape) - omega
+    return jnp.zeros_like(omega), slope * tangents[0]

@@ -152,7 +152,7 @@ def _continue_particle(
 
 
 def become_particle(
-    choice: Choice, inherited: LatestAnomaly
+    choice: Choice, inherited: LatestAnomaly, ages: Int[Array, " slots"]
 ) -> tuple[Belief, LatestAnomaly, AnomalyTrail]:
     """Apply a survivor's anomaly. Without one, it keeps the `inherited` latest anomaly."""
     cross = choice.variance * choice.effect
@@ -163,8 +163,7 @@ def become_particle(
     own = LatestAnomaly(choice.component, choice.horizon - 1, choice.size, cross)
     latest = select(choice.component == NO_ANOMALY, inherited, own)
 
-    ages = jnp.arange(choice.trail.sizes.shape[0], dtype=jnp.int32)
-    older = jax.tree.map(lambda x: x[jnp.maximum(ages - choice.horizon, 0)], choice.trail)
+    older = choice.trail
     components = jnp.where(ages < choice.horizon, NO_ANOMALY, older.components)
     here = ages == latest.age
     trail = AnomalyTrail(

@@ -51,13 +51,16 @@ def next_generation(
         backlog = backsampling.close(backlog, late, prior.log_typical - log_density)
 
     inherited = take(fresh.now.latest, chosen % count)
-    beliefs, latest, trail = jax.vmap(candidates.become_particle)(choices, inherited)
+    ages = (state.ages + 1) % state.ages.size
+    become = jax.vmap(candidates.become_particle, (0, 0, None))
+    beliefs, latest, trail = become(choices, inherited, ages)
     log_weights = resampling.normalize(log_weights)[0]
     after = state._replace(
         beliefs=beliefs,
         log_weights=log_weights,
         latest=latest,
         trail=trail,
+        ages=ages,
         backlog=backlog,
         key=key,
     )
@@ -70,7 +73,7 @@ def _report(
     anomalous = fresh.anomalous.log_weight
     _, predictive = resampling.normalize(jnp.concatenate([fresh.typical, anomalous.ravel()]))
     probability = jnp.minimum(jnp.sum(jnp.exp(anomalous - log_density), axis=(1, 2)), 1)
-    oldest = take(after.trail, np.s_[:, -1:])
+    oldest = take(after.trail, np.s_[:, jnp.argmax(after.ages)[None]])
     lagged_probability, lagged_size = take(oldest.summary(after.log_weights, probability.size), 0)
     covs = jax.vmap(lambda belief: belief.reported_cov)(after.beliefs)
     mixture = WeightedParticles(jnp.exp(after.log_weights), after.beliefs.mean, covs)

@@ -133,23 +133,22 @@ class CEBASS(CompiledMethod[CEBASSState]):
     def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> CEBASSState:
         key, count, dtype = require_key(key, "CEBASS"), self.particles, model.dtype
         longest = int(self._horizons(model)[0][-1])
-        ages = 1 + (longest + _SETTLING_ROWS if self.lag is None else self.lag)
+        lag = longest + _SETTLING_ROWS if self.lag is None else self.lag
+        ages = jnp.arange(lag + 1, dtype=jnp.int32)
         beliefs = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), model.prior())
         copies = math.ceil(count / _PARTICLES_PER_COPY)
         log_weights = jnp.where(jnp.arange(count) < copies, -math.log(copies), -jnp.inf).astype(
             dtype
         )
-        none, zeros = (
-            jnp.full((count, ages), NO_ANOMALY, jnp.int32),
-            jnp.zeros((count, ages), dtype),
-        )
+        zeros = jnp.zeros((count, lag + 1), dtype)
+        none = jnp.full_like(zeros, NO_ANOMALY, jnp.int32)
         trail = AnomalyTrail(none, zeros)
         latest = LatestAnomaly(none[:, 0], -none[:, 0], zeros[:, 0], jnp.zeros_like(beliefs.mean))
         backlog = None
         if longest > 1:
             backlog = backsampling.empty_backlog(beliefs, trail, len(model.shock_names), longest)
         gap, clock = jnp.ones((), dtype), Clock.start(dtype)
-        return CEBASSState(beliefs, log_weights, latest, trail, backlog, gap, key, clock)
+        return CEBASSState(beliefs, log_weights, latest, trail, ages, backlog, gap, key, clock)
 
     def _scales(self, model: LinearModel, row: Array, gap: Gap) -> Float[Array, " components"]:
         """Each anomaly's prior scale, as a variance; zero where no observation could show it."""

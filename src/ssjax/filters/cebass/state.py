@@ -28,15 +28,15 @@ class LatestAnomaly(NamedTuple):
 
 
 class AnomalyTrail(NamedTuple):
-    """Each particle's anomalies over the last `lag + 1` rows, newest first."""
+    """Each particle's anomalies over the last `lag + 1` rows, in a ring."""
 
-    components: Int[Array, "particles ages"]
-    sizes: Float[Array, "particles ages"]
+    components: Int[Array, "particles slots"]
+    sizes: Float[Array, "particles slots"]
 
     def summary(
         self, log_weights: Float[Array, " particles"], count: int
-    ) -> tuple[Float[Array, "ages count"], Float[Array, "ages count"]]:
-        """For each age and component, the probability of an anomaly and its mean size if real."""
+    ) -> tuple[Float[Array, "slots count"], Float[Array, "slots count"]]:
+        """For each slot and component, the probability of an anomaly and its mean size if real."""
         present = self.components[..., None] == jnp.arange(count)
         weights = jnp.where(present, jnp.exp(log_weights)[:, None, None], 0)
         probability = jnp.sum(weights, axis=0)
@@ -75,6 +75,8 @@ class CEBASSState(NamedTuple):
     log_weights: Float[Array, " particles"]
     latest: LatestAnomaly
     trail: AnomalyTrail
+    ages: Int[Array, " slots"]
+    """How many rows back each slot of the trail lies."""
     backlog: Backlog | None
     mean_gap: Float[Array, ""]
     key: PRNGKeyArray
