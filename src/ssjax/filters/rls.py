@@ -1,12 +1,22 @@
 """The robust least-squares filter."""
 
+from typing import Self
+
+import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.filters.psi import clipping_weight
 from ssjax.filters.robust import Revision, RobustFilter, Update
 from ssjax.filters.settings import THRESHOLD
-from ssjax.math.linalg import dot, safe_sqrt
+from ssjax.math import gaussian
+from ssjax.math.belief import Belief
+from ssjax.math.calibration import clip_for_loss
+from ssjax.math.checks import concrete, require_count
+from ssjax.math.linalg import diagonal, dot, matmul, safe_sqrt
+from ssjax.models.base import LinearModel
+from ssjax.models.constraints import POSITIVE
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 _DEFAULT_MULTIPLE = 2.0
@@ -41,8 +51,56 @@ class RLS(ClippingFilter):
             `RLS.calibrated`.
     """
 
+    @classmethod
+    def calibrated(
+        cls,
+        model: LinearModel,
+        efficiency_loss: float = 0.1,
+        *,
+        horizon: int = 200,
+        row: int = 1000,
+    ) -> Self:
+        """The filter whose mean squared error on clean data is `1 + efficiency_loss` Kalman's.
+
+        Args:
+            model: The model that the filter will run on, with rows one unit of time apart.
+            efficiency_loss: The price of robustness, as a fraction.
+            horizon: For how many steps the effects of clipping add up. Ruckdeschel's rule is 1,
+                which can understate the loss many times over if the gain is small.
+            row: The row whose matrices and covariances stand for the steady state.
+        """
+        cls()._check_model(model)
+        POSITIVE.check("efficiency_loss", efficiency_loss)
+        row, horizon = require_count("row", row), require_count("horizon", horizon)
+        loss = jnp.asarray(efficiency_loss, model.dtype)
+        clip = _calibrate(model, loss, jnp.asarray(row, jnp.int32), horizon)
+        if (found := concrete(clip)) is not None and not found > 0:
+            raise ValueError(
+                f"No clip loses {efficiency_loss} of the efficiency over a horizon of {horizon}. "
+                "Ask for a smaller loss or a longer horizon, and check that the model has a "
+                f"row {row} at which the data still move the state and none of it is diffuse."
+            )
+        return cls(clip=clip)
+
     def _revise(self, update: Update) -> Revision:
         correction = update.correction
         weight = self._weight(correction, update.unit_gains)
         belief = update.kalman._replace(mean=update.predicted.mean + weight * correction)
         return Revision(belief, weight, update.innovation)
+
+
+@eqx.filter_jit
+def _calibrate(model: LinearModel, loss: Array, row: Array, horizon: int) -> Float[Array, ""]:
+    def update_at(index: Array, belief: Belief) -> Update:
+        predicted = gaussian.predict(belief, model.transition_at(index))
+        emission = model.emission_at(index)
+        # Gains and covariances do not depend on the values observed.
+        y = jnp.zeros_like(emission.offset)
+        return Update(predicted, emission, y, *gaussian.update(predicted, emission, y))
+
+    before = lax.fori_loop(jnp.int32(0), row, lambda i, b: update_at(i, b).kalman, model.prior())
+    steady = update_at(row, before)
+    passage = matmul(steady.innovation.gain, steady.emission.matrix)
+    allowance = loss * jnp.sum(diagonal(steady.kalman.reported_cov))
+    matrix = model.transition_at(row).matrix
+    return clip_for_loss(matrix, passage, steady.unit_gains, allowance, horizon)

@@ -1,19 +1,24 @@
 """A stand-in for the Gaussian log density on which no outlier has more than a bounded pull.
 
-It is the log density of a mixture: nine parts N(0, S), and one part Cauchy with the same S. A
-loss that simply levels off would be won by S = 0, with every observation rejected. Here a gross
-outlier still pulls the log of the scale up by about one, as hard as a residual of zero pulls it
-down, so the scale survives until half of the rows are bad.
+It is the log density of a mixture: nine parts N(0, S), and one part Student t with the same S and
+half a degree of freedom. A residual of zero pulls the log of the scale down by 1, and an outlier
+pulls it up by about 1/2. A loss that simply levelled off would be won by S = 0, with every row
+rejected. Beyond a hundred standard deviations the pull rises to 1, so that the scale does not
+collapse onto tied values unless they are half of the data.
 """
 
 import functools
 import math
+from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-_CAUCHY_SHARE = 0.1
+_HEAVY_SHARE = 0.1
+_DF = 0.5
+_FAR = 100.0
 
 
 def bounded_log_density(
@@ -24,35 +29,34 @@ def bounded_log_density(
     On Gaussian residuals its expectation is largest at the true mean and covariance.
     """
     scored = precisions > 0
-    count = jnp.sum(scored).astype(residuals.dtype)
-    normal, cauchy, balance = _constants_for(scored, residuals)
-    distance = jnp.sum(residuals**2)
-    shape = jnp.logaddexp(normal - distance / 2, cauchy - (count + 1) / 2 * jnp.log1p(distance))
+    table = jnp.asarray([_constants(count) for count in range(scored.size + 1)], residuals.dtype)
+    chosen = jnp.arange(scored.size + 1) == jnp.sum(scored)
+    count, normal, heavy, balance = jnp.sum(jnp.where(chosen[:, None], table, 0), axis=0)
+    shape = _shape(jnp, jnp.sum(residuals**2), count, normal, heavy)
     volume = jnp.sum(jnp.log(jnp.where(scored, precisions, 1))) / 2
     return jnp.where(count > 0, shape + balance * volume, 0)
 
 
-def _constants_for(scored: Array, like: Array) -> Float[Array, "3"]:
-    table = jnp.asarray([_constants(count) for count in range(scored.size + 1)], like.dtype)
-    chosen = jnp.arange(scored.size + 1) == jnp.sum(scored)
-    return jnp.sum(jnp.where(chosen[:, None], table, 0), axis=0)
+def _shape(xp: ModuleType, distance: Any, count: Any, normal: Any, heavy: Any) -> Any:
+    """The log density at a squared distance, for S = I."""
+    tail = (count + _DF) * xp.log1p(distance / _DF) + (1 - _DF) * xp.log1p(distance / _FAR**2)
+    return xp.logaddexp(normal - distance / 2, heavy - tail / 2)
 
 
 @functools.cache
-def _constants(count: int) -> tuple[float, float, float]:
-    """The log heights of the two parts, and the factor on the volume term that removes the bias.
+def _constants(count: int) -> tuple[float, float, float, float]:
+    """The count, the log heights of the two parts, and a factor on the volume term.
 
-    Without that factor the Cauchy part would claim the tails of clean data, and shrink the scale.
+    Without that factor the heavy part would claim the tails of clean data, and shrink the scale.
     """
-    half = (count + 1) / 2
-    normal = math.log1p(-_CAUCHY_SHARE) - count / 2 * math.log(2 * math.pi)
-    cauchy = math.log(_CAUCHY_SHARE) + math.lgamma(half) - half * math.log(math.pi)
+    normal = math.log1p(-_HEAVY_SHARE) - count / 2 * math.log(2 * math.pi)
+    heavy = math.log(_HEAVY_SHARE) - count / 2 * math.log(_DF * math.pi)
+    heavy += math.lgamma((count + _DF) / 2) - math.lgamma(_DF / 2)
     if not count:
-        return normal, cauchy, 1.0
-    # The balance is E[w r^2] / E[r^2] for a chi-distributed r, where w r is the loss's slope.
+        return count, normal, heavy, 1.0
+    # The factor that zeroes the expected gradient is E[-r shape'(r)] / count, for r ~ chi(count).
     radius = np.linspace(0, math.sqrt(count) + 10, 4001)[1:]
+    slope = np.gradient(_shape(np, radius**2, count, normal, heavy), radius)
     log_mass = (count + 1) * np.log(radius) - radius**2 / 2
-    parts = normal - radius**2 / 2, cauchy - half * np.log1p(radius**2)
-    clean = np.exp(parts[0] - np.logaddexp(*parts))
-    weight = clean + (1 - clean) * (count + 1) / (1 + radius**2)
-    return normal, cauchy, float(np.average(weight, weights=np.exp(log_mass - log_mass.max())))
+    balance = np.average(-slope / radius, weights=np.exp(log_mass - log_mass.max()))
+    return count, normal, heavy, float(balance)

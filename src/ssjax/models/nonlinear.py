@@ -1,0 +1,163 @@
+"""A state-space model given by two functions."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssjax.math import linalg
+from ssjax.math.belief import Belief
+from ssjax.models.base import Gap, Index, Model
+from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
+from ssjax.models.parameters import (
+    ParameterLike,
+    PerStep,
+    as_floats,
+    at_step,
+    checked,
+    is_per_step,
+    parameter,
+    unwrap,
+)
+
+
+class NoisyMap(NamedTuple):
+    """The distribution `function(x) + N(0, cov)`, at one step."""
+
+    function: Callable[[Float[Array, " n"]], Float[Array, " k"]]
+    cov: Float[Array, "k k"]
+
+
+class Nonlinear(Model):
+    """The model `x[t] = f(x[t-1]) + N(0, Q)`, `y[t] = h(x[t]) + N(0, R)`.
+
+    Filter it with `Extended` or `Unscented`. It moves one step for each row. Covariances are given
+    and learned as in `LinearGaussian`. Define the functions once: a new one means a new
+    compilation. A model that holds functions cannot be saved, but its filter's state can.
+
+    Args:
+        transition: f, a JAX function from a state of shape (n,) to the next.
+        transition_cov: Q, of shape (n, n).
+        observation: h, from a state to p values.
+        observation_cov: R, of shape (p, p).
+        initial_mean: The state's mean at the first observation, of shape (n,).
+        initial_cov: Its covariance. There is no diffuse start, as f needs a point to expand about.
+        arguments: A pytree of arrays, which both functions then get as a second argument. They
+            see the current row of any `PerStep` in it, and `fit` learns whatever is `Free`.
+        prior_before_first: Whether the prior describes the step before the first observation.
+    """
+
+    transition: Callable[..., Any] = eqx.field(static=True)
+    observation: Callable[..., Any] = eqx.field(static=True)
+    prior_before_first: bool = eqx.field(static=True)
+    observation_size: int = eqx.field(static=True)
+    transition_cov: Float[Array, "n n"] | PerStep = parameter(COVARIANCE)
+    observation_cov: Float[Array, "p p"] | PerStep = parameter(COVARIANCE)
+    initial_mean: Float[Array, " n"] = parameter(LOCATION, learned=False)
+    initial_cov: Float[Array, "n n"] = parameter(COVARIANCE, learned=False)
+    arguments: Any = parameter(REAL, learned=False)
+
+    def __init__(
+        self,
+        *,
+        transition: Callable[..., Any],
+        transition_cov: ParameterLike | PerStep,
+        observation: Callable[..., Any],
+        observation_cov: ParameterLike | PerStep,
+        initial_mean: ParameterLike,
+        initial_cov: ParameterLike,
+        arguments: Any = None,
+        prior_before_first: bool = False,
+    ) -> None:
+        if any(is_per_step(unwrap(value)) for value in (initial_mean, initial_cov)):
+            raise ValueError("`initial_mean` and `initial_cov` describe one step: drop `PerStep`.")
+        self.transition, self.observation = transition, observation
+        self.prior_before_first = bool(prior_before_first)
+        mean = jax.tree.map(jnp.atleast_1d, as_floats(initial_mean))
+        self.initial_mean = checked(self, "initial_mean", mean, ndim=1)
+        self.arguments = jax.tree.map(as_floats, arguments)
+        n = self.state_size
+        if (size := self._output_size("transition")) != n:
+            raise ValueError(f"`transition` must return the {n} states, but returns {size} values.")
+        self.observation_size = self._output_size("observation")
+        self.transition_cov = self._covariance("transition_cov", transition_cov, n)
+        self.observation_cov = self._covariance("observation_cov", observation_cov, self.channels)
+        self.initial_cov = self._covariance("initial_cov", initial_cov, n)
+
+    @property
+    def state_size(self) -> int:
+        """The number n of states."""
+        return unwrap(self.initial_mean).shape[0]
+
+    @property
+    def channels(self) -> int:
+        return self.observation_size
+
+    def check_gaps(self, gaps: np.ndarray) -> None:
+        uneven = np.flatnonzero(gaps != 1)
+        if uneven.size:
+            raise ValueError(
+                f"A Nonlinear model moves one step for each row, but the gap into row "
+                f"{uneven[0] + 1} is {gaps[uneven[0]]:g}. Leave out `times`, and hand the gaps to "
+                "the functions as `arguments=PerStep(gaps)`."
+            )
+
+    def prior(self) -> Belief:
+        """The distribution of the state, before the first step's transition."""
+        return Belief(unwrap(self.initial_mean), _matrix_at(self.initial_cov, jnp.asarray(0)))
+
+    def transition_at(self, index: Index, dt: Gap = None) -> NoisyMap:
+        """The move into step `index`. Where the prior describes step 0, that move is none."""
+        moves = jnp.not_equal(index, 0) | self.prior_before_first
+        # A traced gap cannot raise, so a wrong one fails the series instead.
+        legal = True if dt is None else (dt == 1) | jnp.equal(index, 0)
+
+        def move(x: Array) -> Array:
+            moved = jnp.where(legal, self._evaluate(self.transition, x, index), jnp.nan)
+            return jnp.where(moves, moved, x)
+
+        return NoisyMap(move, jnp.where(moves, _matrix_at(self.transition_cov, index), 0))
+
+    def emission_at(self, index: Index) -> NoisyMap:
+        """The observation equation of step `index`."""
+        cov = _matrix_at(self.observation_cov, index)
+        return NoisyMap(lambda x: self._evaluate(self.observation, x, index), cov)
+
+    def _evaluate(self, function: Callable[..., Any], x: Array, index: Index) -> Array:
+        given = () if self.arguments is None else (unwrap(self.arguments),)
+        current = jax.tree.map(lambda node: at_step(node, index), given, is_leaf=is_per_step)
+        return jnp.atleast_1d(jnp.asarray(function(x, *current), x.dtype))
+
+    def _output_size(self, name: str) -> int:
+        function = getattr(self, name)
+        if not callable(function) or any(map(eqx.is_array, jax.tree.leaves(function))):
+            raise TypeError(
+                f"`{name}` must be a plain function of the state, but got a "
+                f"{type(function).__name__}. Pass its arrays as `arguments`, or use "
+                "`LinearGaussian` if it is a matrix."
+            )
+        shape = jax.eval_shape(
+            lambda x: self._evaluate(function, x, jnp.asarray(0)), unwrap(self.initial_mean)
+        ).shape
+        if len(shape) != 1:
+            raise ValueError(f"`{name}` must return a vector, but returns shape {shape}.")
+        return shape[0]
+
+    def _covariance(self, name: str, value: Any, size: int) -> Any:
+        value = as_floats(value)
+        varying = is_per_step(unwrap(value))
+        shape = jax.tree.leaves(value)[0].shape[varying:]
+        if size == 1 and shape in ((), (1,)):
+            value = jax.tree.map(lambda x: x.reshape(*x.shape[:varying], 1, 1), value)
+        elif shape != (size, size) and (varying or shape != (size,)):
+            raise ValueError(f"`{name}` must have shape {(size, size)}, but has shape {shape}.")
+        return checked(self, name, value)
+
+
+def _matrix_at(cov: Any, index: Index) -> Float[Array, "k k"]:
+    cov = at_step(unwrap(cov), index)
+    return linalg.diagonal_matrix(cov) if cov.ndim == 1 else linalg.symmetrize(cov)
