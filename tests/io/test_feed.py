@@ -76,6 +76,12 @@ def test_channels_are_matched_by_name():
         follow(b"a,b\n1,2\n", habits | {"time_kind": "dates"})
 
 
+def test_a_feed_with_no_readable_row_is_an_error():
+    assert follow(b"year,x\n") == ([], [])
+    with pytest.raises(ValueError, match="no row of numbers"):
+        follow(b'[\n {\n  "x": 1\n }\n]\n')
+
+
 def test_ambiguous_dates_end_the_feed_with_the_flag():
     with pytest.raises(ValueError, match="--date-order"):
         Feed(Options(), {}, str, str).take(["t,x", *(f"03/04/2024 1:{m:02},1" for m in range(60))])

@@ -83,8 +83,11 @@ class Feed:
         head = head_of(self._held, self.options)
         count = len(head.grid.lines) if head else 0
         if not head or not count:
-            if len(self._held) >= _MOST_LINES:
-                raise ValueError(f"There is no row of numbers in the first {_MOST_LINES} lines.")
+            # A header alone is a feed with nothing new.
+            if final and sum(bool(line.strip()) for line in self._held) > 1:
+                raise ValueError(
+                    f"There is no row of numbers in the first {len(self._held)} lines."
+                )
             return []
         try:
             grid, layout, certain = self._choose(head)

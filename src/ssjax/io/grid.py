@@ -173,14 +173,6 @@ def _grid_from_json(lines: Iterator[str]) -> Grid:
             check_length(line, number)
             if not line.strip() or is_comment(line.strip()):
                 continue
-            if (not names and line.lstrip().startswith(("[{", "[ {"))) or line.strip() in (
-                "[",
-                "{",
-            ):
-                raise ValueError(
-                    "This is one JSON document, and JSON Lines has one row on each line. "
-                    "`jq -c '.[]'` converts an array of rows."
-                )
             try:
                 cells = text_records.json_cells(line)
             except ValueError as error:

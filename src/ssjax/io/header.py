@@ -13,6 +13,8 @@ from ssjax.io.records import Record, is_comment, is_value
 from ssjax.io.times import is_time_name
 
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°µ²³].*|\W+|units?|[a-zA-Z]{1,2}|yyyy.*", re.IGNORECASE)
+_SPOILED = re.compile(r"^#[A-Z]|(?:^| )[-+<>~]?[\d.,]+$|^\d")
+"""A line that is a bad value, and not the name of a single column."""
 
 
 class Header(NamedTuple):
@@ -95,6 +97,8 @@ def _guess(rows: list[Record], missing: frozenset[str]) -> tuple[Record | None, 
 
     found = [i for i in range(anchor) if names_only(i)]
     found = [i for i in (anchor, anchor - 1) if i >= 0 and names_with_numbers(i)][:1] + found
+    if len(columns) == 1 and len(found) > 1 and _SPOILED.search(rows[found[-1]].cells[0]):
+        found.pop()
     if not found:
         # Details such as "Station,1234" can pass for data above the real header.
         later = range(anchor, min(anchor + 20, len(rows) - 1))

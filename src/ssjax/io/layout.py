@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +75,12 @@ def choose_layout(grid: Grid, options: Options) -> Layout:
             i: "a counter" if i in heads else k for i, k in left_out.items() if i not in values
         }
     if not values:
-        found = listed([f"{name} ({left_out.get(i, 'taken')})" for i, name in enumerate(names)])
+        found = listed(
+            [
+                f"{name} ({left_out.get(i, 'the groups' if i == group else 'the time')})"
+                for i, name in enumerate(names)
+            ]
+        )
         raise ValueError(f"There is no numeric column. The columns are: {found}.")
     if len(values) > MAX_CHANNELS:
         raise ValueError(
@@ -137,7 +142,7 @@ def _find_time(
     if by_name.get("year") in heads and "month" in by_name and len(heads) > 2:
         return [by_name[part] for part in ("year", "month", "day") if part in by_name]
     first = min(heads, default=None)
-    tests = (
+    tests: tuple[Callable[[int], bool], ...] = (
         lambda i: names[i].lower() == "year",
         lambda i: is_time_name(names[i], exactly=True) and _in_order(heads[i], 0.8),
         lambda i: is_time_name(names[i]) and _in_order(heads[i], 1),
@@ -147,7 +152,9 @@ def _find_time(
             i == first and (names[i] in ("t", "x") or _is_even(heads[i])) and _in_order(heads[i], 1)
         ),
     )
-    for test in tests if spare else ():
+    # With no column to spare, years in order are still no measurement.
+    last_resort = (lambda i: tests[1](i) and _is_even(heads[i]),)
+    for test in tests if spare else last_resort:
         if (found := next(filter(test, heads), None)) is not None:
             return [found]
     labels = [i for i, kind in kinds.items() if kind == "text" and is_time_name(names[i])]
@@ -161,10 +168,8 @@ def _steps(cells: list[str]) -> np.ndarray:
 def _in_order(cells: list[str], share: float) -> bool:
     """Whether this share of the steps that move go the same way."""
     steps = _steps(cells)
-    moves = np.count_nonzero(steps)
-    return len(cells) == 1 or (
-        moves > 0 and max(np.sum(steps > 0), np.sum(steps < 0)) >= share * moves
-    )
+    up, down = int(np.sum(steps > 0)), int(np.sum(steps < 0))
+    return len(cells) == 1 or max(up, down) >= share * (up + down) > 0
 
 
 def _is_even(cells: list[str]) -> bool:

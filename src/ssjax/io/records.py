@@ -48,7 +48,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
     sample = [line[:2000] for line in lines[len(lines) // 3 :][-30:]]
 
     def unexplained(delimiter: str) -> float:
-        if delimiter and not any(delimiter in line.strip() for line in sample):
+        if delimiter and not any(delimiter in line.strip(" ") for line in sample):
             return float("inf")
         rows = [split_line(line, delimiter, strict=False) for line in sample]
         words = [cell for row in rows for cell in row if not is_value(cell)]
@@ -87,7 +87,7 @@ def delimited_records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
     def checked() -> Iterator[str]:
         for number, line in enumerate(lines, 1):
             check_length(line, number)
-            yield line.replace('"', "") if is_comment(line) else line
+            yield line.replace('"', "").strip() if line.isspace() or is_comment(line) else line
 
     reader, line = _reader(checked(), delimiter), 1
     try:
@@ -102,6 +102,11 @@ def delimited_records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
 
 def json_cells(line: str) -> dict[str, str]:
     """One JSON object or array as cells by name. Nested names are joined with dots."""
+    if re.match(r"\s*(?:\[\s*\{|[{[]\s*$)", line):
+        raise ValueError(
+            "JSON Lines has one row on each line, and this is a whole document. "
+            "`jq -c '.[]'` converts an array of rows"
+        )
     try:
         value = json.loads(line.strip().removesuffix(","), parse_int=str)
         if not isinstance(value, dict | list):

@@ -16,7 +16,7 @@ from ssjax.io.numbers import evident_decimal, in_doubt, likely_decimal, missing_
 from ssjax.io.options import MAX_LINE_LENGTH, Options, check_size
 from ssjax.io.records import Record
 from ssjax.io.times import Time, TimeFormat, TimeReader
-from ssjax.io.values import doubt_error, doubt_note, missing_codes, read_value
+from ssjax.io.values import doubt_error, doubt_note, in_column, missing_codes, read_value
 
 
 class Row(NamedTuple):
@@ -119,7 +119,7 @@ class RowReader:
             try:
                 value = read_value(cells[i], decimal, self.missing)
             except ValueError as error:
-                raise ValueError(f"in column {self.head.grid.names[i]}, {error}") from None
+                raise ValueError(f"in {in_column(self.head.grid.names[i])}, {error}") from None
             values.append(math.nan if value in self.codes else value)
         if not self.times:
             return Row(None, values)

@@ -76,7 +76,11 @@ def numeric_kind(name: str, cells: Sequence[str]) -> str:
     for unit, per_second in _PER_SECOND.items():
         if 6.3e8 < middle / per_second < 4.1e9:
             return unit
-    return "spreadsheet dates" if calendar and 20_000 < middle < 60_000 else "numbers"
+    # Under a vaguer name, it takes the long fractions of a day to tell them from seconds.
+    fractions = is_time_name(name) and any(re.search(r"[.,]\d{8}", cell) for cell in cells)
+    return (
+        "spreadsheet dates" if (calendar or fractions) and 20_000 < middle < 60_000 else "numbers"
+    )
 
 
 def ticks(time: dt.datetime) -> int:

@@ -23,6 +23,11 @@ def read_value(cell: str, decimal: str, missing: frozenset[str]) -> float:
     return value
 
 
+def in_column(name: str) -> str:
+    """How a message refers to a column."""
+    return name if name.startswith("column ") else f"column {name}"
+
+
 def missing_codes(options: Options) -> list[float]:
     """The numbers that stand for a missing value, so that -999 also matches -999.0."""
     return [code for word in options.missing if (code := parse_number(word, ".")) is not None]
@@ -82,7 +87,9 @@ def _guess(grid: Grid, i: int, guessed: dict[str, str]) -> str:
         grid.columns[i][max(row - 5000, 0) : row + 5000].tolist(), grid.delimiter
     )
     if decimal is None:
-        raise ValueError(f"Line {grid.lines[row]}, column {grid.names[i]}: {doubt_error(cell)}.")
+        raise ValueError(
+            f"Line {grid.lines[row]}, {in_column(grid.names[i])}: {doubt_error(cell)}."
+        )
     guessed.setdefault(decimal, cell)
     return decimal
 
@@ -104,7 +111,7 @@ def _read_column(grid: Grid, i: int, decimal: str, missing: frozenset[str]) -> n
         try:
             values[row] = read_value(cell, decimal, missing)
         except ValueError as error:
-            problems.append(f"Line {grid.lines[row]}, column {grid.names[i]}: {error}.")
+            problems.append(f"Line {grid.lines[row]}, {in_column(grid.names[i])}: {error}.")
             if len(problems) > 1000:
                 break
     if problems:
@@ -113,5 +120,7 @@ def _read_column(grid: Grid, i: int, decimal: str, missing: frozenset[str]) -> n
     percent = _holds(column, "%")
     if percent.any() and (odd := ~percent & (np.abs(values) > 0)).any():
         line = grid.lines[np.argmax(odd if odd.sum() < percent.sum() else percent)]
-        raise ValueError(f"Line {line}, column {grid.names[i]}: only some cells are percentages.")
+        raise ValueError(
+            f"Line {line}, {in_column(grid.names[i])}: only some cells are percentages."
+        )
     return values

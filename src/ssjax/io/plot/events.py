@@ -60,7 +60,7 @@ def report(
             ax, x, report.lower[:, channel], report.upper[:, channel], label="95% band"
         )
         reach = 0.15 * (limits[1] - limits[0])
-        ax.set_ylim(np.clip(ax.get_ylim(), limits[0] - reach, limits[1] + reach))
+        ax.set_ylim(*np.clip(ax.get_ylim(), limits[0] - reach, limits[1] + reach))
         events = [event for event in report.events if name in event.channels]
         _mark(ax, report, events, x, np.where(np.isnan(data), level, data))
         ax.set_ylabel(canvas.label(name), **LITERAL)
@@ -90,7 +90,7 @@ def contributions(report: Report, *, ax: "Axes | None" = None) -> "Axes":
     # Columns of equal width in time, with those that hold no row joined to the one before.
     grid = np.linspace(x.min(), x.max(), _MAP_COLUMNS, endpoint=False)
     starts = np.unique(np.searchsorted(x[order], grid))
-    peaks = np.maximum.reduceat(report.contributions[np.ix_(order, shown)], starts)
+    peaks = np.maximum.reduceat(report.contributions[:, shown][order], starts)
     edges = np.append(x[order][starts], x.max() + (np.ptp(x) or 1) / len(x))
     # A few huge values must not bleach the rest.
     top = np.quantile(peaks.max(axis=1), 0.99) or 1
@@ -134,6 +134,8 @@ def _mark(
             x[first], y[first], 50, zorder=3, clip_on=False, label=kind.replace("_", " "), **style
         )
         if spans:
-            extents = [(x[a], x[b] - x[a]) for a, b in zip(first, last, strict=True) if a != b]
+            extents: list[Any] = [
+                (x[a], x[b] - x[a]) for a, b in zip(first, last, strict=True) if a != b
+            ]
             whole = ax.get_xaxis_transform()
             ax.broken_barh(extents, (0, 1), transform=whole, color=color, alpha=0.15, linewidth=0)
