@@ -10,6 +10,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+BAND = 1.96
+"""The half-width of a report's band, in standard deviations."""
+
+
 class Event(NamedTuple):
     """One incident."""
 
@@ -30,6 +34,14 @@ class Event(NamedTuple):
     end_row: int
     """Its last row."""
     end_time: Any
+
+
+def ranked_channels(evidence: Float[np.ndarray, " p"]) -> tuple[list[int], tuple[float, ...]]:
+    """The channels with a fifth of the leader's evidence or more, in order, and their shares."""
+    evidence = evidence + 1e-300
+    order = np.argsort(-evidence, kind="stable")
+    order = order[evidence[order] >= 0.2 * evidence.max()]
+    return order.tolist(), tuple((evidence[order] / evidence[order].sum()).tolist())
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,6 +73,8 @@ class Report:
     """How many of these rows were training rows; None in hindsight."""
     first_row: int = 0
     """The number of the first of these rows, where a `Detector` had seen others before."""
+    settled: tuple[int, ...] = ()
+    """From a `Detector`: for each event, the row at which it was settled and reported."""
 
     def to_frame(self) -> "pd.DataFrame":
         """`score` and `alert` as a pandas table, indexed by `times`."""

@@ -1,0 +1,89 @@
+"""Saying what happened: the kind, extent and size of an incident in one channel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ssjax.detection.cosine import BEND, OUTLIER, SHIFT, Intervention, Vector
+from ssjax.detection.structure import Structure
+
+_LONGEST_OUTLIER = 3
+_LEAST_GAIN = 8.0
+
+
+class Finding(NamedTuple):
+    """An incident in one channel, in standardised units."""
+
+    kind: str
+    first: int
+    last: int
+    size: float
+
+
+def summarize(found: Sequence[Intervention], sizes: Sequence[float]) -> Finding:
+    """One incident from interventions that lie close together."""
+    first, last = min(one.row for one in found), max(one.row for one in found)
+    changes = np.zeros((3, last - first + 1))
+    for (kind, row), size in zip(found, sizes, strict=True):
+        changes[kind, row - first] += size
+    slope = np.cumsum(changes[BEND])
+    lasting = np.cumsum(changes[SHIFT] + slope)
+    path = lasting + changes[OUTLIER]
+    peak = float(path[np.argmax(np.abs(path))])
+    turned = abs(slope[-1]) > 0.5 * np.abs(slope).max()
+    if turned and abs(slope[-1]) * 10 > abs(lasting[-1]):
+        row = first + int(np.argmax(np.abs(changes[BEND])))
+        return Finding("trend_change", row, row, float(slope[-1]))
+    if abs(lasting[-1]) > 0.4 * np.abs(lasting).max() and abs(lasting[-1]) > 0.1 * abs(peak):
+        rows = first + np.flatnonzero(changes[SHIFT] + changes[BEND])
+        return Finding("level_shift", int(rows[0]), int(rows[-1]), float(lasting[-1]))
+    rows = first + np.flatnonzero(np.abs(path - lasting[-1]) >= 0.1 * abs(peak))
+    rows = rows if rows.size else np.array([first])
+    kind = "outlier" if rows.size <= _LONGEST_OUTLIER else "excursion"
+    return Finding(kind, int(rows[0]), int(rows[-1]), peak)
+
+
+def diagnose(
+    values: Vector, positions: Vector, structure: Structure, earliest: int, alarm: int
+) -> Finding:
+    """The incident behind an alarm, from a window of one channel that goes on a little past it.
+
+    It started between the rows `earliest` and `alarm`, and the window has no gaps.
+    """
+    regression = structure.regression(values, positions)
+    regression.search(_LEAST_GAIN, most=8)
+    if not any(earliest <= one.row <= alarm for one in regression.found):
+        regression.add(regression.best(earliest, alarm + 1)[0])
+    sizes, statistics = regression.estimates()
+    causes = [i for i, one in enumerate(regression.found) if earliest <= one.row <= alarm]
+    if not causes:
+        return Finding("outlier", alarm, alarm, float(values[alarm] - np.median(values)))
+    # An old outlier cannot have raised the alarm, however large it was.
+    weights = [(one.kind != OUTLIER or one.row > alarm - 8) for one in regression.found]
+    cause = max(causes, key=lambda i: (weights[i], abs(statistics[i])))
+    start = min(regression.found[cause].row, alarm) - _LONGEST_OUTLIER
+    members = [i for i, one in enumerate(regression.found) if one.row >= max(start, earliest)]
+    finding = summarize([regression.found[i] for i in members], sizes[members].tolist())
+    return _variance_change(values, structure, earliest, alarm) or finding
+
+
+def _variance_change(
+    values: Vector, structure: Structure, earliest: int, alarm: int
+) -> Finding | None:
+    """A change in the size of the row-to-row moves that holds for most rows after it."""
+    moves = np.abs(np.diff(values, prepend=values[1]) - np.median(np.diff(values)))
+    logs = np.log(moves + 0.1 * structure.spread)
+    rows = np.arange(max(earliest, 8), min(alarm + 1, values.size - 8))
+    if not rows.size:
+        return None
+    rest = values.size - rows
+    after = np.cumsum(logs[::-1])[::-1][rows] / rest
+    statistics = (after - logs.mean()) * np.sqrt(rest * values.size / rows)
+    best = np.argmax(np.abs(statistics))
+    row = int(rows[best])
+    # A Gaussian move's median size is 0.95 standard deviations of the noise.
+    old, new = (np.median(part) / 0.95 for part in (moves[:row], moves[row:]))
+    if abs(statistics[best]) < 4 or old / 2 <= new <= 2 * old:
+        return None
+    return Finding("variance_change", row, row, float(new - old))
