@@ -43,12 +43,12 @@ def complain(error: BaseException, subject: str | None = None) -> None:
     say(f"Error: {subject}: {reason}" if subject else f"Error: {reason}")
 
 
-def progress(description: str, **style: Any) -> Any:
+def progress(description: str, *, disable: bool = False, **style: Any) -> Any:
     """A bar that appears on a terminal only, and only once the work has taken a while."""
     from tqdm import tqdm
 
-    hidden = click.get_current_context().meta.get("quiet") or not sys.stderr.isatty()
-    return tqdm(desc=description, disable=hidden, leave=False, delay=0.5, **style)
+    disable = disable or click.get_current_context().meta.get("quiet") or not sys.stderr.isatty()
+    return tqdm(desc=description, disable=disable, leave=False, delay=0.5, **style)
 
 
 def check_writable(path: str) -> None:

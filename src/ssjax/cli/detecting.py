@@ -67,7 +67,7 @@ def run(
             failed = True
             continue
         runtime.start_jax()
-        for series in console.progress("Detecting", iterable=table.series, unit="series"):
+        for series in console.progress("Series", iterable=table.series, disable=not options.by):
             try:
                 results.append(_detect(series, source, train, sensitivity or 1.0))
             except console.MISTAKES as error:
@@ -102,7 +102,14 @@ def _check_outputs(files: tuple[str, ...], outputs: list[str], plot: str | None)
 def _detect(
     series: Series, source: dict[str, str], train: int | None, sensitivity: float
 ) -> Result:
-    report = sj.detect(series.frame, train=train, sensitivity=sensitivity)
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+    with console.progress("Detecting", total=1.0, bar_format=layout) as bar:
+        report = sj.detect(
+            series.frame,
+            train=train,
+            sensitivity=sensitivity,
+            progress=lambda done: bar.update(done - bar.n),
+        )
     source = source if series.group is None else source | {"series": series.group}
     console.note(": ".join([*source.values(), report.description]))
     return Result(source, report, series.rows)

@@ -5,6 +5,7 @@ import sys
 import ssjax as sj
 from ssjax.cli import console, runtime
 from ssjax.cli.reading import read_file, shown_name
+from ssjax.io.habits import has_times
 from ssjax.io.options import Options
 
 
@@ -16,9 +17,9 @@ def run(file: str, output: str, sensitivity: float | None, options: Options) -> 
         table = read_file(file, options)
         runtime.start_jax()
         history = table.series[0].frame
-        if table.habits.get("time_kind") in (None, "labels"):
-            history = history.reset_index(drop=True)
-        detector = sj.Detector.fit(history, sensitivity=sensitivity or 1.0)
+        times = history.index if has_times(table.habits) else None
+        frame = history.reset_index(drop=True)
+        detector = sj.Detector.fit(frame, times=times, sensitivity=sensitivity or 1.0)
     except console.MISTAKES as error:
         console.complain(error, shown_name(file))
         sys.exit(console.FAILED)

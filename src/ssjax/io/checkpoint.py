@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ssjax.detection.detector import Detector
+from ssjax.detection.report import Event
 from ssjax.io.bookmark import Place
-from ssjax.io.habits import Habits
+from ssjax.io.habits import Habits, has_times
 from ssjax.io.index import index_of
 from ssjax.io.results import event_record, plain_time
 from ssjax.io.rows import Row
@@ -68,30 +69,38 @@ class Checkpoint(NamedTuple):
             wanted = max(self.train - len(history), 0)
             history += tuple(rows[:wanted])
             if len(history) >= self.train:
-                frame = self._frame(list(history), self.habits.get("values"))
-                detector, history = Detector.fit(frame, sensitivity=self.sensitivity), ()
+                frame, times = self._table(list(history), self.habits.get("values"))
+                detector = Detector.fit(frame, times=times, sensitivity=self.sensitivity)
+                history = ()
         if detector is not None and rows[wanted:]:
-            detector, report = detector.update(self._frame(rows[wanted:], detector.channels))
+            frame, times = self._table(rows[wanted:], detector.channels)
+            detector, report = detector.update(frame, times=times)
             for line, score, alert in zip(
                 lines[wanted:], report.score.tolist(), report.alert.tolist(), strict=True
             ):
                 line.update(score=score, alert=alert)
             for event, settled in zip(report.events, report.settled, strict=True):
-                lines[settled - self.rows]["events"].append(event_record(event))
+                lines[settled - self.rows]["events"].append(event_record(self._zoned(event)))
         return self._replace(detector=detector, history=history), lines
 
-    def _frame(self, rows: list[Row], channels: Any) -> pd.DataFrame:
-        timed = self.habits.get("time_kind") not in (None, "labels")
-        index = index_of([row.time for row in rows]) if timed else None
-        return pd.DataFrame(np.array([row.values for row in rows]), index, pd.Index(channels))
+    def _table(self, rows: list[Row], channels: Any) -> tuple[pd.DataFrame, pd.Index | None]:
+        frame = pd.DataFrame(np.array([row.values for row in rows]), columns=pd.Index(channels))
+        return frame, index_of([row.time for row in rows]) if has_times(self.habits) else None
+
+    def _zoned(self, event: Event) -> Event:
+        """The event in the zone of the feed's rows, which need not be that of the history."""
+        if getattr(event.time, "tzinfo", None) is None:
+            return event
+        zone = self.habits.get("timezone") or "UTC"
+        start, end = (time.tz_convert(zone) for time in (event.time, event.end_time))
+        return event._replace(time=start, end_time=end)
 
 
 def _habits_of(detector: Detector) -> Habits:
     """What can be told of the feed for a detector that was fitted in Python."""
-    names = [
-        c if isinstance(c, str) else f"column {i + 1}" for i, c in enumerate(detector.channels)
-    ]
-    return Habits(values=names)
+    names = [c if isinstance(c, str) else f"column {i}" for i, c in enumerate(detector.channels, 1)]
+    kinds = {"rows": None, "number": "numbers"}
+    return Habits(values=names, time_kind=kinds.get(detector.timeline.style[0], "dates"))
 
 
 def _stored(time: Any) -> Any:

@@ -22,6 +22,11 @@ class Habits(TypedDict, total=False):
     missing: list[str]
 
 
+def has_times(habits: Habits) -> bool:
+    """Whether the rows are placed in time, and not just labelled or counted."""
+    return habits.get("time_kind") not in (None, "labels")
+
+
 def habits_of(
     grid: Grid, layout: Layout, form: TimeFormat | None, decimal: str | None, options: Options
 ) -> Habits:
