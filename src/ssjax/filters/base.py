@@ -1,12 +1,14 @@
 """The interface that every method shares: `init`, `step`, and what a step returns."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -15,6 +17,7 @@ from ssjax.models.base import Gap, LinearModel, Model
 from ssjax.models.parameters import cast, float_dtype, unwrap
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LAST_ROW = np.iinfo(np.int32).max
 
@@ -34,8 +37,13 @@ class Clock(NamedTuple):
 
     def tick(self, dt: Gap) -> "Clock":
         """The clock after one more row."""
-        time = self.time + jnp.eye(4, dtype=self.time.dtype)[-1] * (1 if dt is None else dt)
-        return Clock(jnp.minimum(self.row, _LAST_ROW - 1) + 1, time)
+        return self.after(1, 1 if dt is None else dt)
+
+    def after(self, rows: ArrayLike, elapsed: ArrayLike) -> "Clock":
+        """The clock after this many more rows, and this much more time."""
+        rows = jnp.asarray(rows, jnp.int32)
+        time = self.time + jnp.eye(4, dtype=self.time.dtype)[-1] * elapsed
+        return Clock(jnp.minimum(self.row, _LAST_ROW - rows) + rows, time)
 
 
 class Step(NamedTuple):
@@ -76,6 +84,20 @@ class Method(eqx.Module, Generic[State]):
         return step.log_density
 
 
+class _Binder:
+    """Binds a method as a `Partial`. Equinox's own binding takes as long as a whole Kalman step."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __get__(self, instance: Any, owner: Any = None) -> Callable[..., Any]:
+        return self.function if instance is None else Partial(self.function, instance)
+
+
+def _bound_cheaply(function: Function) -> Function:
+    return _Binder(function)  # pyright: ignore[reportReturnType]
+
+
 class CompiledMethod(Method[State]):
     """A method whose public calls check their input and run compiled.
 
@@ -87,12 +109,13 @@ class CompiledMethod(Method[State]):
         self._check_model(model)
         return _compiled_init(self, model, key)
 
+    @_bound_cheaply
     def step(
         self, model: Any, state: State, y: ArrayLike, *, dt: ArrayLike | None = None
     ) -> tuple[State, Step]:
         if dt is not None and not is_traced(dt):
             _check_gap(model, state, dt)
-        if not isinstance(y, np.ndarray | jax.Array | float):
+        if not isinstance(y, (float, np.ndarray, np.generic, jax.Array)):
             y = jnp.asarray(y)
         return _compiled_step(self, model, state, y, dt)
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ssjax.filters.kalman import Kalman
+from ssjax.filters.kalman import GaussianState, Kalman
+from ssjax.filters.steady_state import SteadyState
 from ssjax.inference.scan import Pass, by_row, run
 from ssjax.inference.series import Series
 from ssjax.math import loops, smoothing
@@ -39,10 +40,13 @@ def scan_backward(
     """
     length = series.ys.shape[0]
     rows, model_at = by_row(model, first, length)
+    constant = isinstance(model, LinearModel) and not model.varies_by_step
 
     def body(carry: Any, inputs: PyTree) -> tuple[Any, Any]:
         t, dt, row = inputs
-        return step(carry, t, model_at(row).transition_at(first + t + 1, dt))
+        # A constant index, where any will do, lets the matrices be built before the loop.
+        index = jnp.ones((), jnp.int32) if constant else first + t + 1
+        return step(carry, t, model_at(row).transition_at(index, dt))
 
     inputs = jnp.arange(length - 1, dtype=jnp.int32), *row_of((series.gaps, rows), slice(1, None))
     _, outputs = loops.scan(body, carry, inputs, reverse=True)
@@ -60,19 +64,38 @@ def rts_smooth(model: LinearModel, series: Series, filtered: Belief, first: Any 
     return scan_backward(model, series, first, step, last, last)
 
 
-class _RecordingKalman(Kalman):
+class RecordingKalman(Kalman):
     """The Kalman filter, reporting each update in the form that its smoother needs."""
 
     def _describe(self, innovation: Innovation, matrix: Float[Array, "p n"]) -> Any:
         return smoothing.Lesson.of(innovation, matrix)
 
+    def forward(self, model: LinearModel, series: Series, state: Any) -> Pass:
+        """A pass whose records are the filtered beliefs and the lessons."""
+        if isinstance(state, SteadyState):
+            state = GaussianState(state.belief, state.clock)
+
+        def record(state: Any, step: Any) -> tuple[Belief, smoothing.Lesson]:
+            return state.belief, step.info
+
+        return run(model, self, series, state=state, record=record, reuse_gain=True)
+
 
 def kalman_smooth(model: LinearModel, series: Series, state: Any = None) -> tuple[Belief, Pass]:
     """The exact smoothed beliefs, and the forward pass."""
-    done = run(
-        model, _RecordingKalman(), series, state=state, record=lambda s, o: (s.belief, o.info)
-    )
-    filtered, lessons = done.records
+    done = RecordingKalman().forward(model, series, state)
+    return correct_backward(model, series, first_index(state), *done.records), done
+
+
+def correct_backward(
+    model: LinearModel,
+    series: Series,
+    first: Any,
+    filtered: Belief,
+    lessons: smoothing.Lesson,
+    end: tuple[Belief, smoothing.Evidence] | None = None,
+) -> Belief:
+    """The Kalman smoother's backward pass. `end` is the last row's result, if more rows follow."""
 
     def step(carry: Any, t: Array, transition: Transition) -> tuple[Any, Belief]:
         later, evidence = carry
@@ -80,9 +103,10 @@ def kalman_smooth(model: LinearModel, series: Series, state: Any = None) -> tupl
         belief = smoothing.kalman_smoother_step(row_of(filtered, t), evidence, transition, later)
         return (belief, evidence), belief
 
-    last = done.state.belief.settled()
-    nothing = smoothing.Evidence(jnp.zeros_like(last.mean), jnp.zeros_like(last.cov))
-    return scan_backward(model, series, first_index(state), step, (last, nothing), last), done
+    if end is None:
+        last = row_of(filtered, -1).settled()
+        end = last, smoothing.Evidence(jnp.zeros_like(last.mean), jnp.zeros_like(last.cov))
+    return scan_backward(model, series, first, step, end, end[0])
 
 
 def sample_paths(

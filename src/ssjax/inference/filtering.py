@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.filters.base import Method, Step
 from ssjax.filters.kalman import Kalman
-from ssjax.inference.scan import run
+from ssjax.inference.scan import check_method, run
 from ssjax.inference.series import Series, prepare
 from ssjax.math.checks import require_choice
 from ssjax.models.base import Model
@@ -56,6 +56,7 @@ def filter(
             "log_density" and "info". The others take no memory and are not computed.
     """
     series = prepare(model, ys, times, state)
+    check_method(model, method)
     return filter_series(model, method, series, key, state, kept_fields(keep))
 
 
@@ -72,7 +73,9 @@ def log_likelihood(
 
     Under a diffuse start it is conditional on the cells that pin the diffuse states down.
     """
-    return _log_likelihood(model, method, prepare(model, ys, times, state), key, state)
+    series = prepare(model, ys, times, state)
+    check_method(model, method)
+    return _log_likelihood(model, method, series, key, state)
 
 
 def kept_fields(keep: str | Iterable[str]) -> frozenset[str]:
@@ -97,8 +100,8 @@ def filter_series(
     def record(state: Any, step: Step) -> list[Any]:
         return [getattr(step, name) if name in keep else None for name in Step._fields]
 
-    done = run(model, method, series, key=key, state=state, record=record)
-    fields = dict(zip(Step._fields, done.records, strict=True))
+    done = run(model, method, series, key=key, state=state, record=record, reuse_gain=True)
+    fields = dict(zip(Step._fields, series.blank_padding(done.records), strict=True))
     return FilterResult(**fields, log_likelihood=done.log_likelihood, state=done.state, ok=done.ok)
 
 
@@ -106,7 +109,7 @@ def filter_series(
 def _log_likelihood(
     model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
 ) -> Float[Array, ""]:
-    done = run(model, method, series, key=key, state=state)
+    done = run(model, method, series, key=key, state=state, reuse_gain=True)
     # With no `.ok` to read, a failure must show in the value.
     failed = ~done.ok & jnp.isfinite(done.log_likelihood)
     return jnp.where(failed, jnp.nan, done.log_likelihood)

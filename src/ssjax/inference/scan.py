@@ -1,5 +1,6 @@
 """The one loop over a method's `step`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,11 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from ssjax.filters.base import Method, Step
+from ssjax.filters.base import CompiledMethod, Method, Step
+from ssjax.filters.kalman import GaussianState, Kalman
+from ssjax.filters.steady_state import converged_step
 from ssjax.inference.series import Series
 from ssjax.math import loops
-from ssjax.models.base import Model
+from ssjax.math.shortcut import scan_with_shortcut
+from ssjax.models.base import LinearModel, Model
 from ssjax.models.parameters import CurrentRow, cast, float_dtype, is_per_step, unwrap
+
+Record = Callable[[Any, Step], PyTree]
+
+_SHORTEST_TO_REUSE_GAIN = 1000
 
 
 class Total(NamedTuple):
@@ -40,10 +48,21 @@ class Pass(NamedTuple):
     ok: Bool[Array, ""]
 
 
-def ready(model: Model, method: Method, series: Series) -> tuple[Any, Method]:
-    """The model and the method as plain arrays of the series' dtype."""
+def check_method(model: Model, method: Method) -> None:
+    """Raise unless `method` can run on `model`. Call it before `jit` hides their values."""
+    _require_method(method)
+    if isinstance(method, CompiledMethod):
+        method._check_model(model)
+
+
+def _require_method(method: Any) -> None:
     if not all(hasattr(method, name) for name in ("init", "step")) or isinstance(method, type):
         raise TypeError(f"`method` must be a method such as `ssjax.Kalman()`, but got {method!r}.")
+
+
+def ready(model: Model, method: Method, series: Series) -> tuple[Any, Method]:
+    """The model and the method as plain arrays of the series' dtype."""
+    _require_method(method)
     return cast(unwrap((model, method)), series.ys.dtype)
 
 
@@ -73,9 +92,14 @@ def run(
     *,
     key: PRNGKeyArray | None = None,
     state: Any = None,
-    record: Callable[[Any, Step], PyTree] = lambda state, step: None,
+    record: Record = lambda state, step: None,
+    reuse_gain: bool = False,
 ) -> Pass:
-    """Take `method` over `series`, stacking `record(state, step)` after each observation."""
+    """Take `method` over `series`, stacking `record(state, step)` after each observation.
+
+    With `reuse_gain`, a long Kalman pass stops recomputing a covariance that has converged. The
+    answer is the same, and the loop takes about twice as long to compile.
+    """
     model, method = ready(model, method, series)
     dtype = series.ys.dtype
     if state is None:
@@ -85,25 +109,79 @@ def run(
             f"`state` is {float_dtype(state)} but `ys` is {dtype}. Resume in the precision "
             "that you started in."
         )
+    if reuse_gain and _may_converge(method, model, series, state):
+        done = in_turn(method, model, series, state, record, reuse_gain=True)
+    else:
+        done = take_steps(method, model, series, state, record)
+    if series.end is not None and hasattr(state, "clock"):
+        done = done._replace(state=_with_time(done.state, series.end))
+    return done._replace(ok=done.ok & jnp.isfinite(done.log_likelihood))
+
+
+@functools.singledispatch
+def take_steps(method: Method, model: Any, series: Series, state: Any, record: Record) -> Pass:
+    """The pass itself: one step after another, unless a method registers another order."""
+    return in_turn(method, model, series, state, record)
+
+
+class _Carry(NamedTuple):
+    state: Any
+    totals: tuple[Total, Total, Bool[Array, ""]]
+    last: Any
+    """In a padded series, the state after its latest real row."""
+
+
+def in_turn(
+    method: Any, model: Any, series: Series, state: Any, record: Record, *, reuse_gain: bool = False
+) -> Pass:
+    """Take the steps one after another."""
     first = state.clock.row if hasattr(state, "clock") else 0
     rows, model_at = by_row(model, first, series.ys.shape[0])
     objective = getattr(method, "objective", lambda step: step.log_density)
 
-    def advance(carry: tuple[Any, Total, Total, Array], inputs: PyTree) -> tuple[Any, PyTree]:
-        state, likelihood, score, ok = carry
-        y, dt, row = inputs
-        state, step = method.step(model_at(row), state, y, dt=dt)
+    def tally(carry: _Carry, real: Any, state: Any, step: Step) -> tuple[_Carry, PyTree]:
+        likelihood, score, ok = carry.totals
         ok = ok & jnp.all(jnp.isfinite(step.mean))
-        carry = state, likelihood.add(step.log_density), score.add(objective(step)), ok
-        return carry, record(state, step)
+        totals, last = (likelihood.add(step.log_density), score.add(objective(step)), ok), None
+        if real is not None:
+            totals, last = loops.select(real, (totals, state), (carry.totals, carry.last))
+        return _Carry(state, totals, last), record(state, step)
 
-    zero = Total(jnp.zeros((), dtype), jnp.zeros((), dtype))
-    (state, likelihood, score, ok), records = loops.scan(
-        advance, (state, zero, zero, jnp.asarray(True)), (series.ys, series.gaps, rows)
-    )
-    if series.end is not None and hasattr(state, "clock"):
-        state = _with_time(state, series.end)
-    return Pass(state, records, likelihood.value, score.value, ok & jnp.isfinite(likelihood.value))
+    def advance(carry: _Carry, inputs: PyTree) -> tuple[_Carry, PyTree]:
+        y, dt, row, real = inputs
+        return tally(carry, real, *method.step(model_at(row), carry.state, y, dt=dt))
+
+    def with_constant_gain(earlier: _Carry, carry: _Carry, inputs: PyTree) -> tuple[Array, Any]:
+        converged, step = converged_step(method, model, earlier.state, carry.state, inputs[1])
+        return converged, lambda carry, x: tally(carry, x[3], *step(carry.state, x[0]))
+
+    zero = Total(*jnp.zeros(2, series.ys.dtype))
+    real = series.real_rows
+    carry = _Carry(state, (zero, zero, jnp.asarray(True)), None if real is None else state)
+    inputs = series.ys, series.gaps, rows, real
+    if reuse_gain:
+        regular = _regular_rows(series)
+        carry, records = scan_with_shortcut(advance, with_constant_gain, carry, inputs, regular)
+    else:
+        carry, records = loops.scan(advance, carry, inputs)
+    state, (likelihood, score, ok), last = carry
+    return Pass(state if real is None else last, records, likelihood.value, score.value, ok)
+
+
+def _may_converge(method: Method, model: Model, series: Series, state: Any) -> bool:
+    """Whether this is a long pass of the plain Kalman filter, with constant matrices."""
+    kind = type(method)
+    plain = issubclass(kind, Kalman) and (kind.step, kind._step) == (Kalman.step, Kalman._step)
+    in_order = take_steps.dispatch(kind) is take_steps.dispatch(object)
+    long = len(series.ys) >= _SHORTEST_TO_REUSE_GAIN
+    usual = plain and in_order and long and isinstance(state, GaussianState)
+    return usual and isinstance(model, LinearModel) and not model.varies_by_step
+
+
+def _regular_rows(series: Series) -> Bool[Array, " time"]:
+    """The rows that have every cell, and the same gap as the row before."""
+    complete = ~jnp.any(jnp.isnan(series.ys), axis=1)
+    return complete if series.gaps is None else complete & (series.gaps == jnp.roll(series.gaps, 1))
 
 
 def _with_time(state: Any, time: Float[Array, "4"]) -> Any:

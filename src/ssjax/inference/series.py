@@ -1,13 +1,14 @@
 """Turning what a caller passes as data and times into arrays that a loop can take."""
 
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ssjax.math.checks import concrete
 from ssjax.models.base import Model
@@ -24,34 +25,79 @@ class Series(NamedTuple):
     """The time from the previous row to each row; None if no times were given."""
     end: Float[Array, "4"] | None
     """The last row's time, in the form that a `Clock` keeps."""
+    length: Int[Array, ""] | None = None
+    """In a batch of unequal lengths, how many rows are real; the others are gaps."""
+
+    @property
+    def real_rows(self) -> Bool[Array, " time"] | None:
+        """Which rows are not padding; None if the series has none."""
+        return None if self.length is None else jnp.arange(len(self.ys)) < self.length
+
+    def blank_padding(self, stacked: PyTree) -> PyTree:
+        """Outputs that are stacked over time, with NaN in the rows of padding, or else zero."""
+        if (real := self.real_rows) is None:
+            return stacked
+
+        def blank(x: Array) -> Array:
+            nothing = jnp.nan if eqx.is_inexact_array(x) else jnp.zeros((), x.dtype)
+            return jnp.where(real.reshape(-1, *[1] * (x.ndim - 1)), x, nothing)
+
+        return jax.tree.map(blank, stacked)
+
+    def rows(self, start: int, stop: int) -> "Series":
+        """A stretch of the series, with no end time."""
+        gaps = None if self.gaps is None else self.gaps[start:stop]
+        length = None if self.length is None else jnp.clip(self.length, start, stop) - start
+        return Series(self.ys[start:stop], gaps, None, length)
+
+
+class Prepared(eqx.Module):
+    """A checked series with its times, which `batch` passes to a function in place of `ys`."""
+
+    series: Series
+    ndim: ClassVar[int] = 2
 
 
 def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Series:
     """Check `ys` and `times` against the model, and against `state` if filtering resumes."""
-    if not isinstance(model, Model):
-        raise TypeError(f"The first argument must be an ssjax model, but got {model!r}.")
+    require_model(model)
+    if isinstance(ys, Prepared):
+        if times is not None:
+            raise ValueError("Inside `batch` a series carries its times: pass `times` to `batch`.")
+        return ys.series
     ys = _observations(model, ys)
     clock = getattr(state, "clock", None)
-    _check_rows(model, ys.shape[0], 0 if clock is None else concrete(clock.row))
+    check_rows(model, ys.shape[0], 0 if clock is None else concrete(clock.row))
     if times is None or not ys.shape[0]:
         return Series(ys, None, None)
     if state is not None and clock is None:
         raise ValueError("Resuming with `times` needs a state that has a `clock`.")
-    return Series(ys, *_gaps(model, times, ys.shape[0], clock, ys.dtype))
+    return Series(ys, *gaps_between(model, times, ys.shape[0], clock, ys.dtype))
+
+
+def require_model(model: Any) -> None:
+    """Raise unless `model` is one."""
+    if not isinstance(model, Model):
+        raise TypeError(f"The first argument must be an ssjax model, but got {model!r}.")
+
+
+def real_numbers(ys: Any) -> np.ndarray | None:
+    """`ys` as a NumPy array with NaN for whatever is masked or missing; None if it is traced."""
+    if isinstance(ys, np.ma.MaskedArray):
+        ys = np.where(np.ma.getmaskarray(ys), np.nan, ys.data)
+    known = concrete(ys)
+    if known is not None and known.dtype.kind in "cmMSU":
+        raise TypeError(f"`ys` must hold real numbers, but has dtype {known.dtype}.")
+    if known is None or known.dtype != object:
+        return known
+    to_numpy = getattr(ys, "to_numpy", None)
+    return known.astype(float) if to_numpy is None else to_numpy(dtype=float, na_value=np.nan)
 
 
 def _observations(model: Model, ys: Any) -> Array:
-    if isinstance(ys, np.ma.MaskedArray):
-        ys = np.where(np.ma.getmaskarray(ys), np.nan, ys.data)
     typed = hasattr(ys, "dtype") or hasattr(ys, "dtypes")
-    known = concrete(ys)
+    known = real_numbers(ys)
     if known is not None:
-        if known.dtype == object and hasattr(ys, "to_numpy"):
-            ys = known = ys.to_numpy(dtype=float, na_value=np.nan)
-        if known.dtype.kind in "cmMSU":
-            raise TypeError(f"`ys` must hold real numbers, but has dtype {known.dtype}.")
-        if known.dtype == object:
-            known = known.astype(float)
         if known.ndim and np.isinf(known).any():
             row = np.argwhere(np.isinf(known))[0, 0]
             raise ValueError(f"`ys` is infinite at row {row}. Use NaN for a missing value.")
@@ -65,12 +111,13 @@ def _observations(model: Model, ys: Any) -> Array:
     if ys.ndim != 2 or ys.shape[1] != p:
         raise ValueError(
             f"`ys` must have shape (T, {p}){' or (T,)' * (p == 1)} for this model, but has shape "
-            f"{ys.shape}. Time is the first axis; use `jax.vmap` for several series."
+            f"{ys.shape}. Time is the first axis; for several series use `batch` or `jax.vmap`."
         )
     return ys
 
 
-def _check_rows(model: Model, length: int, start: Any) -> None:
+def check_rows(model: Model, length: int, start: Any) -> None:
+    """Raise unless each `PerStep` has `length` rows from `start` on."""
     needed = length + (0 if start is None else int(start))
     for node in jax.tree.leaves(model, is_leaf=is_per_step):
         if is_per_step(node) and (rows := jax.tree.leaves(node)[0].shape[0]) < needed:
@@ -80,7 +127,7 @@ def _check_rows(model: Model, length: int, start: Any) -> None:
             )
 
 
-def _gaps(
+def gaps_between(
     model: Model, times: Any, length: int, clock: Any, dtype: DTypeLike
 ) -> tuple[Array, Array]:
     """The gaps and the end time. Differences come first: a cast would merge nearby epochs."""

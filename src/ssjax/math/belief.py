@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ssjax.math.linalg import matmul, matvec
+from ssjax.math.loops import everywhere
 
 Extra = TypeVar("Extra")
 
@@ -150,8 +151,8 @@ def phased(
 ) -> tuple[Belief, Extra]:
     """Call `advance(belief)`, without the cost of a diffuse start once that is over.
 
-    `belief` may be a stack, such as one belief for each particle. Call this outside the
-    `vmap` over the stack, or both branches will run.
+    `belief` may be a stack, such as one belief for each particle. Under `vmap` the start
+    is over when it is over for the whole batch.
     """
     if belief.start is None:
         return advance(belief)
@@ -160,4 +161,4 @@ def phased(
         result, extra = advance(belief._replace(start=None))
         return result._replace(start=belief.start), extra
 
-    return lax.cond(belief.starting, advance, after_start, belief)
+    return lax.cond(everywhere(~belief.starting), after_start, advance, belief)

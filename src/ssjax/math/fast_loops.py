@@ -7,7 +7,7 @@ import jax
 
 _FLAG = "--xla_backend_extra_options="
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
-_THRESHOLD = 65536
+_THRESHOLD = 2**20
 
 
 def enable_fast_loops() -> bool:
@@ -19,8 +19,7 @@ def enable_fast_loops() -> bool:
 
     Returns whether the option is in force. If it comes too late it warns and changes nothing.
     """
-    flags = os.environ.get("XLA_FLAGS", "")
-    if _OPTION in flags:
+    if fast_loops_enabled():
         return True
     if _backend_has_started():
         warnings.warn(
@@ -30,7 +29,7 @@ def enable_fast_loops() -> bool:
             stacklevel=2,
         )
         return False
-    option = f"{_OPTION}={_THRESHOLD}"
+    flags, option = os.environ.get("XLA_FLAGS", ""), f"{_OPTION}={_THRESHOLD}"
     head, found, tail = flags.rpartition(_FLAG)
     if not found:
         os.environ["XLA_FLAGS"] = f"{flags} {_FLAG}{option}".strip()
@@ -41,6 +40,11 @@ def enable_fast_loops() -> bool:
     comma = "," if tail[:1].strip() not in ("", quote) else ""
     os.environ["XLA_FLAGS"] = f"{head}{_FLAG}{quote}{option}{comma}{tail}"
     return True
+
+
+def fast_loops_enabled() -> bool:
+    """Whether XLA has been given the option."""
+    return _OPTION in os.environ.get("XLA_FLAGS", "")
 
 
 def _backend_has_started() -> bool:

@@ -5,7 +5,9 @@ one kernel, so small sizes are written as broadcasts and sums. The choice is mad
 shapes, here and nowhere else. Every function takes one matrix; `jax.vmap` batches it.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 _LARGEST_BROADCAST_PRODUCT = 14**3
+_LARGEST_WRITTEN_SUM = 2
 _LARGEST_UNROLLED = 4
 _LARGEST_WITHOUT_LAPACK = 12
 
@@ -22,28 +25,48 @@ def unroll(size: int) -> bool:
     return size <= _LARGEST_UNROLLED
 
 
+def sweep(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, size: int) -> tuple[Any, Any]:
+    """Scan `step(carry, j)` over `range(size)`, written out if that is short."""
+    if not (size and unroll(size)):
+        return lax.scan(step, carry, jnp.arange(size))
+    found = []
+    for j in range(size):
+        carry, outputs = step(carry, j)
+        found.append(outputs)
+    return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+
+
 def prefers_block_update(states: int, channels: int) -> bool:
     """Whether one factorisation beats an update for each channel in turn."""
     return states >= 16 and channels >= 8
 
 
+def total(terms: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """The sum along an axis. In a large batch, XLA sums a very short axis ten times too slowly."""
+    if not 0 < terms.shape[axis] <= _LARGEST_WRITTEN_SUM:
+        return jnp.sum(terms, axis)
+    axis %= terms.ndim
+    parts = (lax.index_in_dim(terms, i, axis, False) for i in range(terms.shape[axis]))
+    return functools.reduce(jnp.add, parts)
+
+
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
     """The product `a @ b`, at full precision on every device."""
     if a.size * b.shape[1] <= _LARGEST_BROADCAST_PRODUCT:
-        return jnp.sum(a[:, None, :] * b.T[None, :, :], axis=2)
+        return total(a[:, None, :] * b.T[None, :, :], 2)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
     """The product `a @ x`, at full precision on every device."""
     if a.size <= _LARGEST_BROADCAST_PRODUCT:
-        return jnp.sum(a * x, axis=1)
+        return total(a * x, 1)
     return jnp.matmul(a, x, precision=lax.Precision.HIGHEST)
 
 
 def dot(x: Float[Array, " n"], y: Float[Array, " n"]) -> Float[Array, ""]:
     """The inner product of two vectors."""
-    return jnp.sum(x * y)
+    return total(x * y, 0)
 
 
 def outer(x: Float[Array, " i"], y: Float[Array, " j"]) -> Float[Array, "i j"]:
@@ -52,8 +75,9 @@ def outer(x: Float[Array, " i"], y: Float[Array, " j"]) -> Float[Array, "i j"]:
 
 
 def diagonal(a: Float[Array, "... n n"]) -> Float[Array, "... n"]:
-    """The diagonal, as a masked sum: the gradient of `jnp.diagonal` is a scatter."""
-    return jnp.sum(jnp.where(jnp.eye(a.shape[-1], dtype=bool), a, 0), axis=-1)
+    """The diagonal, as a strided slice: the gradient of `jnp.diagonal` is a scatter."""
+    n = a.shape[-1]
+    return lax.slice_in_dim(a.reshape(*a.shape[:-2], n * n), 0, n * n, n + 1, axis=a.ndim - 2)
 
 
 def diagonal_matrix(x: Float[Array, " n"]) -> Float[Array, "n n"]:
@@ -69,6 +93,16 @@ def symmetrize(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def sandwich(a: Float[Array, "i j"], cov: Float[Array, "j j"]) -> Float[Array, "i i"]:
     """The covariance `a @ cov @ a.T` of a linear map."""
     return symmetrize(matmul(matmul(a, cov), a.T))
+
+
+def sum_after(terms: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """For each entry of the last axis, the sum of those that follow it."""
+    size = terms.shape[-1]
+    if terms.size * size <= _LARGEST_BROADCAST_PRODUCT:
+        follows = jnp.tri(size, k=-1, dtype=bool).T
+        return jnp.sum(jnp.where(follows, terms[..., None, :], 0), axis=-1)
+    shifted = jnp.concatenate([terms[..., 1:], jnp.zeros_like(terms[..., :1])], axis=-1)
+    return lax.cumsum(shifted, terms.ndim - 1, reverse=True)
 
 
 def block_diagonal(blocks: Sequence[Float[Array, "_ _"]]) -> Float[Array, "i j"]:
@@ -97,6 +131,11 @@ def rounding_error(magnitude: Float[Array, "..."], terms: int) -> Float[Array, "
     return 4 * (terms + 1) * float(jnp.finfo(magnitude.dtype).eps) * magnitude
 
 
+def flushed(pivot: Float[Array, "..."], noise: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Zero if `pivot` is within `noise` of it. The derivative stays: a zero variance can grow."""
+    return pivot - lax.stop_gradient(jnp.where(jnp.abs(pivot) <= noise, pivot, 0))
+
+
 def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """Factor a covariance, singular or not, as `L diag(d) L'` with unit lower triangular L.
 
@@ -116,20 +155,11 @@ def _eliminate(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arr
 
     def pivot_on(rest: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
         row = rest[j]
-        pivot = row[j]
-        # The value is flushed but not the derivative: a variance of zero can still grow.
-        pivot = pivot - lax.stop_gradient(jnp.where(jnp.abs(pivot) <= noise[j], pivot, 0))
+        pivot = flushed(row[j], noise[j])
         column = jnp.where(index > j, row * safe_reciprocal(pivot), 0)
         return rest - outer(column, row), (column, pivot)
 
-    if unroll(n):
-        found = []
-        for j in range(n):
-            cov, pair = pivot_on(cov, j)
-            found.append(pair)
-        columns, pivots = (jnp.stack(part) for part in zip(*found, strict=True))
-    else:
-        _, (columns, pivots) = lax.scan(pivot_on, cov, index)
+    _, (columns, pivots) = sweep(pivot_on, cov, n)
     return columns.T + jnp.eye(n, dtype=cov.dtype), pivots
 
 

@@ -1,5 +1,6 @@
 """A `lax.scan` that does invariant work once and keeps its gradient's memory small."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,14 +8,19 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import eval_jaxpr
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 Carry = TypeVar("Carry")
 Body = Callable[[Carry, Any], tuple[Carry, Any]]
 
 # Past this many bytes of stored carries, a gradient recomputes instead of storing.
 _LARGEST_TAPE = 2**24
+
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def scan(
@@ -23,18 +29,21 @@ def scan(
     """`lax.scan`, tuned for filters.
 
     Whatever `body` computes from closed-over values alone, such as a model's matrices, is
-    computed before the loop. A long forward loop is cut into about sqrt(T) checkpointed chunks, so
-    that its gradient stores O(sqrt(T)) carries for one more forward pass.
+    computed before the loop. A gradient stores only the carries. It cuts a long forward loop into
+    about sqrt(T) chunks, and so stores O(sqrt(T)) of them for one more forward pass.
     """
     length = jax.tree.leaves(xs)[0].shape[0]
-    body = _hoist_invariants(body, carry, xs)
+    # Recomputing a step is faster than storing and reloading each of its intermediate values.
+    body = _recomputed(hoist_invariants(body, carry, xs))
     carry_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
     if length * carry_bytes <= _LARGEST_TAPE or length < 16 or reverse:
         return lax.scan(body, carry, xs, reverse=reverse)
-    return _scan_in_chunks(body, carry, xs, length)
+    return with_derivative_of(
+        lambda: lax.scan(body, carry, xs), lambda: _scan_in_chunks(body, carry, xs, length)
+    )
 
 
-def _hoist_invariants(body: Body[Carry], carry: Carry, xs: PyTree) -> Body[Carry]:
+def hoist_invariants(body: Body[Carry], carry: Carry, xs: PyTree) -> Body[Carry]:
     """An equivalent body that closes over the results of its invariant equations.
 
     XLA's CPU back end does not move them out of a loop by itself.
@@ -80,6 +89,49 @@ def _scan_in_chunks(body: Body[Carry], carry: Carry, xs: PyTree, length: int) ->
     return carry, ys
 
 
-def select(condition: jax.Array, when_true: Carry, when_false: Carry) -> Carry:
+def with_derivative_of(quick: Callable[[], Carry], full: Callable[[], Carry]) -> Carry:
+    """`quick()`, except under differentiation, where it is `full()`."""
+    # A custom derivative cannot see what a function closes over, so tracing makes it explicit.
+    (value, shapes), derived = jax.make_jaxpr(quick, return_shape=True)(), jax.make_jaxpr(full)()
+
+    @jax.custom_jvp
+    def call(inputs: list[Any], _: list[Any]) -> list[Any]:
+        return eval_jaxpr(value.jaxpr, inputs)
+
+    def differentiate(primals: Any, tangents: Any) -> Any:
+        inputs = dict(enumerate(primals[1]))
+        changes = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
+        return jax.jvp(
+            lambda moving: eval_jaxpr(derived.jaxpr, list((inputs | moving).values())),
+            ({i: inputs[i] for i in changes},),
+            (changes,),
+        )
+
+    call.defjvp(differentiate, symbolic_zeros=True)
+    return jax.tree.structure(shapes).unflatten(call(value.consts, derived.consts))
+
+
+@custom_vmap
+def everywhere(flags: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """`flags`; under `vmap`, whether they hold in every member of the batch.
+
+    A `lax.cond` on the result runs one branch, where a batched condition would run both.
+    """
+    return flags
+
+
+@everywhere.def_vmap
+def _everywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return everywhere(jnp.all(flags, axis=0) if batched[0] else flags), False
+
+
+def branch(
+    condition: Bool[Array, ""], usual: Callable[[], Carry], rare: Callable[[], Carry]
+) -> Carry:
+    """`lax.cond`, which under `vmap` skips `rare` unless some member of the batch needs it."""
+    return lax.cond(everywhere(condition), usual, lambda: lax.cond(condition, usual, rare))
+
+
+def select(condition: Array, when_true: Carry, when_false: Carry) -> Carry:
     """`jnp.where` on every leaf of two pytrees, by one scalar condition."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), when_true, when_false)

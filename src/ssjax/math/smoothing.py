@@ -1,14 +1,18 @@
 """Backward steps: from the smoothed state at one step to the smoothed state before it."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ssjax.math import diffuse, gaussian
 from ssjax.math.belief import Belief, Emission, Innovation, Start, Transition
 from ssjax.math.linalg import diagonal, matmul, matvec, psd_factor, sandwich
+from ssjax.math.loops import branch, everywhere
+
+Result = TypeVar("Result")
 
 
 class Evidence(NamedTuple):
@@ -59,30 +63,34 @@ def rts_step(filtered: Belief, transition: Transition, later: Belief) -> Belief:
         unknown = conditional.start.diffuse + diffuse.map_diffuse(gain, later.start.diffuse)
         return Belief(mean, cov, Start(unknown, jnp.zeros_like(unknown)))
 
-    if filtered.start is None:
-        return step(filtered)
-    return lax.cond(filtered.starting, step, lambda b: step(b._replace(start=None)), filtered)
+    return _dropping_start(step, filtered)
 
 
-def evidence_before(later: Evidence, lesson: Lesson, transition: Transition) -> Evidence:
-    """Carry evidence back through one update and the transition before it (de Jong 1989)."""
+def evidence_map(lesson: Lesson, transition: Transition) -> Transition:
+    """How evidence passes back through one update and the transition before it (de Jong 1989).
+
+    The score and the information move as a mean and a covariance do under this transition.
+    """
     rows, gains, precisions, residuals = lesson
     moved = matmul(rows, transition.matrix)
     passage = transition.matrix - matmul(gains.T, moved)
-    return Evidence(
-        matvec(moved.T, precisions * residuals) + matvec(passage.T, later.score),
-        matmul(moved.T, precisions[:, None] * moved) + sandwich(passage.T, later.information),
-    )
+    score = matvec(moved.T, precisions * residuals)
+    return Transition(passage.T, score, matmul(moved.T, precisions[:, None] * moved))
 
 
-def kalman_smoother_step(
-    filtered: Belief, evidence: Evidence, transition: Transition, later: Belief
-) -> Belief:
-    """The exact smoothed state, by whichever of two formulas is accurate here.
+def evidence_before(later: Evidence, lesson: Lesson, transition: Transition) -> Evidence:
+    """The evidence one step earlier."""
+    return Evidence(*gaussian.predict(Belief(*later), evidence_map(lesson, transition))[:2])
 
-    Correcting the filtered state by the evidence needs no inverse, but cancels where smoothing
-    removes most of a variance: at the start, and in long gaps. The RTS step is accurate there,
-    but amplifies rounding where the state is almost known, as in an ARMA model with no noise.
+
+def corrected(
+    filtered: Belief, evidence: Evidence, transition: Transition
+) -> tuple[Belief, Bool[Array, ""]]:
+    """The smoothed state as the filtered one plus a correction, and whether that is accurate.
+
+    This needs no inverse, but cancels where smoothing removes most of a variance: at the start,
+    and in long gaps. The RTS step is accurate there, but amplifies rounding where the state is
+    almost known, as in an ARMA model with no noise.
     """
     mean = filtered.mean + matvec(filtered.cov, evidence.score)
     cov = filtered.cov - sandwich(filtered.cov, evidence.information)
@@ -91,11 +99,15 @@ def kalman_smoother_step(
     # A state that was known to within rounding has no digits to lose.
     known = before <= least**4 * diagonal(transition.cov)
     accurate = jnp.all(known | ((after >= least * before) & (after <= (1 + least) * before)))
-    return lax.cond(
-        accurate & ~filtered.starting,
-        lambda: Belief(mean, cov, _nothing_left(later.start)),
-        lambda: rts_step(filtered, transition, later),
-    )
+    return Belief(mean, cov, _nothing_left(filtered.start)), accurate & ~filtered.starting
+
+
+def kalman_smoother_step(
+    filtered: Belief, evidence: Evidence, transition: Transition, later: Belief
+) -> Belief:
+    """The exact smoothed state, by whichever of the two formulas is accurate here."""
+    belief, accurate = corrected(filtered, evidence, transition)
+    return branch(accurate, lambda: belief, lambda: rts_step(filtered, transition, later))
 
 
 def draw(belief: Belief, normals: Float[Array, "draws n"]) -> Float[Array, "draws n"]:
@@ -118,9 +130,15 @@ def draw_before(
         conditional, gain = given_later(filtered, transition, later[0])
         return draw(conditional, normals) + matmul(later - later[0], gain.T)
 
+    return _dropping_start(step, filtered)
+
+
+def _dropping_start(step: Callable[[Belief], Result], filtered: Belief) -> Result:
+    """`step(filtered)`, without the cost of a diffuse start once that is over."""
     if filtered.start is None:
         return step(filtered)
-    return lax.cond(filtered.starting, step, lambda b: step(b._replace(start=None)), filtered)
+    over = everywhere(~filtered.starting)
+    return lax.cond(over, lambda b: step(b._replace(start=None)), step, filtered)
 
 
 def _nothing_left(start: Start | None) -> Start | None:

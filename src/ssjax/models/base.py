@@ -80,6 +80,17 @@ class LinearModel(Model):
         """The parts of the model by name, in the order of their states."""
         return {self.name: self}
 
+    @property
+    def varies_by_step(self) -> bool:
+        """Whether the equations read the step's index, as a `PerStep` array does."""
+
+        def equations(index: Index) -> tuple[Transition, Emission]:
+            model = self._plain()
+            return model._transition(index, None), model._emission(index)
+
+        traced = jax.make_jaxpr(equations)(np.int32(1)).jaxpr
+        return any(used is traced.invars[0] for step in traced.eqns for used in step.invars)
+
     def __getitem__(self, name: str) -> "LinearModel":
         if name not in self.components:
             raise KeyError(f"No component is named {name!r}; there are {list(self.components)}.")

@@ -1,0 +1,97 @@
+"""A scan that takes cheaper steps wherever its carry has settled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from ssjax.math import loops
+from ssjax.math.loops import Body, Carry
+
+Shortcut = Callable[[Carry, Carry, Any], tuple[Bool[Array, ""], Body[Carry]]]
+
+# How many steps pass between two looks at the carry.
+_BLOCK = 32
+
+
+def scan_with_shortcut(
+    body: Body[Carry],
+    shortcut: Shortcut[Carry],
+    carry: Carry,
+    xs: PyTree,
+    eligible: Bool[Array, " time"],
+    *,
+    reverse: bool = False,
+) -> tuple[Carry, PyTree]:
+    """`loops.scan(body, carry, xs)`, with a cheaper body wherever that gives the same answer.
+
+    Before each block of steps, `shortcut(earlier, carry, x)` gets the carry of one block ago, the
+    present one, and the next input. It returns whether it applies, and a body, which then takes
+    the block's steps up to the first row that is not `eligible`.
+
+    There must be at least one block of rows.
+    Derivatives are those of the full steps, since a carry can settle before its derivative has.
+    """
+    body = loops.hoist_invariants(body, carry, xs)
+    return loops.with_derivative_of(
+        lambda: _scan_in_blocks(body, shortcut, carry, xs, eligible, reverse),
+        lambda: loops.scan(body, carry, xs, reverse=reverse),
+    )
+
+
+def _scan_in_blocks(
+    body: Body[Carry],
+    shortcut: Shortcut[Carry],
+    carry: Carry,
+    xs: PyTree,
+    eligible: Array,
+    reverse: bool,
+) -> tuple[Carry, PyTree]:
+    """The outer loop is a `lax.scan`, which drops the outputs that its caller does not use."""
+    length = eligible.shape[0]
+    eligible = loops.everywhere(eligible)
+    shapes = jax.eval_shape(body, carry, _read(xs, 0))[1]
+
+    def blank(rows: int) -> PyTree:
+        return jax.tree.map(lambda y: jnp.zeros((rows, *y.shape), y.dtype), shapes)
+
+    def block(outer: Any, span: tuple[Array, Array]) -> tuple[Any, None]:
+        (earlier, carry, ys), (start, count) = outer, span
+        lowest = length - _BLOCK - start if reverse else start
+
+        def slot(i: Array) -> Array:
+            return _BLOCK - 1 - i if reverse else i
+
+        def repeat(step: Body[Carry], allowed: Callable[[Array], Any], inner: Any) -> Any:
+            def once(inner: Any) -> Any:
+                i, carry, rows = inner
+                carry, y = step(carry, _read(xs, lowest + slot(i)))
+                return i + 1, carry, _write(rows, jax.tree.map(lambda y: y[None], y), slot(i))
+
+            return lax.while_loop(lambda c: (c[0] < count) & allowed(slot(c[0])), once, inner)
+
+        zero = jnp.zeros_like(start)
+        applies, quick = shortcut(earlier, carry, _read(xs, lowest + slot(zero)))
+        applies = loops.everywhere(applies) & (start > _BLOCK)
+        inner = zero, carry, blank(_BLOCK)
+        inner = repeat(quick, lambda j: applies & _read(eligible, lowest + j), inner)
+        _, later, rows = repeat(body, lambda j: True, inner)
+        return (carry, later, _write(ys, rows, lowest)), None
+
+    # The first block is the short one, so that the second overwrites its unused rows.
+    # Unsigned rows spare each read the test for a negative index.
+    edges = np.append(0, np.arange(length, 0, -_BLOCK)[::-1]).astype(np.uint32)
+    (_, carry, ys), _ = lax.scan(block, (carry, carry, blank(length)), (edges[:-1], np.diff(edges)))
+    return carry, ys
+
+
+def _read(stacked: PyTree, row: Any) -> PyTree:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, keepdims=False), stacked)
+
+
+def _write(stacked: PyTree, rows: PyTree, first: Array) -> PyTree:
+    return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, first, 0), stacked, rows)
