@@ -1,0 +1,1 @@
+"""Particle filters that sample the state itself, and so run on models of any form."""
