@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.filters.base import Clock, Step
 from ssjax.math import factors, gaussian, linalg
-from ssjax.math.belief import Belief, Emission, Innovation
+from ssjax.math.belief import Belief, Emission, Innovation, Transition
 from ssjax.math.factors import Mixing, Surprise
-from ssjax.math.loops import select
+from ssjax.math.loops import everywhere, select
 from ssjax.models.base import Gap
 from ssjax.models.factor_model import FactorModel, joined
 
@@ -52,8 +52,6 @@ class FactorState(NamedTuple):
 class FactorUpdate(NamedTuple):
     """What one row taught. The compiler drops the fields that a caller does not use."""
 
-    forecast: Belief
-    """The distribution of the latents' values, before the row."""
     surprise: Surprise
     innovation: Innovation
     """In terms of one observation for each latent."""
@@ -68,48 +66,60 @@ def advance(
     skips: Skips = lambda surprise: jnp.asarray(False),
 ) -> tuple[FactorState, FactorUpdate]:
     """Take in one row, or treat it as missing if `skips` says so."""
-    row, mixing, readout = state.clock.row, model.mixing(), model.readout
-    transitions = model.for_each_latent(lambda latent: latent.transition_at(row, dt))
+    mixing, readout = model.mixing(), model.readout
+    transitions, predicted = _predict(model, state, dt)
     emissions = model.for_each_latent(lambda latent: latent.emission_at(jnp.int32(0)))
-    predicted = tuple(map(jax.vmap(gaussian.predict), state.latents, transitions))
+    # Outside the branches, so that a loop does this once.
     columns, log_noise = mixing.loading.T, jnp.log(mixing.variances[0])
 
-    def apart(cross: Array) -> tuple[tuple[Belief, ...], Array, FactorUpdate]:
+    def apart() -> tuple[tuple[Belief, ...], Array, FactorUpdate]:
         updated, surprise, innovation = _apart(predicted, emissions, mixing, columns, log_noise, y)
-        forecast, skipped = (
-            joined(list(map(jax.vmap(gaussian.observe), predicted, emissions))),
-            skips(surprise),
-        )
-        update = FactorUpdate(forecast, surprise, innovation, skipped)
-        return select(skipped, predicted, updated), cross, update
+        update = FactorUpdate(surprise, innovation, skips(surprise))
+        return select(update.skipped, predicted, updated), state.cross, update
 
-    def jointly(cross: Array) -> tuple[tuple[Belief, ...], Array, FactorUpdate]:
+    def jointly() -> tuple[tuple[Belief, ...], Array, FactorUpdate]:
         mean, cov, _ = joined(predicted)
-        before = Belief(mean, cov + linalg.sandwich(joined(transitions).matrix, cross))
+        before = Belief(mean, cov + linalg.sandwich(joined(transitions).matrix, state.cross))
         after, surprise, innovation = factors.update(before, readout, mixing, y)
-        forecast = Belief(linalg.matvec(readout, mean), linalg.sandwich(readout, before.cov))
-        skipped = skips(surprise)
-        latents, cross = _split(select(skipped, before, after), predicted)
-        return latents, cross, FactorUpdate(forecast, surprise, innovation, skipped)
+        update = FactorUpdate(surprise, innovation, skips(surprise))
+        return *_split(select(update.skipped, before, after), predicted), update
 
     if model.orthogonal:
         missing = jnp.sum(jnp.isnan(y))
         coupled = state.coupled | ((missing > 0) & (missing < y.size))
         # Or a gradient would store the joint branch's intermediates even where it is not taken.
         recomputed = jax.checkpoint(jointly, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-        latents, cross, update = lax.cond(coupled, recomputed, apart, state.cross)
+        # The joint update is right for any row, so under `vmap` all series take the same branch.
+        latents, cross, update = lax.cond(everywhere(~coupled), apart, recomputed)
     else:
-        coupled, (latents, cross, update) = jnp.asarray(True), jointly(state.cross)
+        coupled, (latents, cross, update) = jnp.asarray(True), jointly()
     return FactorState(latents, cross, coupled, state.clock.tick(dt)), update
 
 
-def report(model: FactorModel, state: FactorState, update: FactorUpdate, info: object) -> Step:
-    """The step that a dense filter would report, given the state after it."""
+def forecast(model: FactorModel, state: FactorState, dt: Gap) -> Belief:
+    """The distribution of the latents' values at the next row."""
+    transitions, predicted = _predict(model, state, dt)
+    emissions = model.for_each_latent(lambda latent: latent.emission_at(jnp.int32(0)))
+    mean, cov, _ = joined(list(map(jax.vmap(gaussian.observe), predicted, emissions)))
+    ahead = linalg.matmul(model.readout, joined(transitions).matrix)
+    return Belief(mean, cov + linalg.sandwich(ahead, state.cross))
+
+
+def report(
+    model: FactorModel, state: FactorState, ahead: Belief, update: FactorUpdate, info: object
+) -> Step:
+    """What a dense filter would report, from the new state and the latents' forecast."""
     mean, cov, _ = state.belief
     loading, offset, variances = model.mixing()
-    emission = Emission(loading, offset, linalg.diagonal_matrix(variances))
-    expected = gaussian.observe(update.forecast, emission)
+    expected = gaussian.observe(ahead, Emission(loading, offset, linalg.diagonal_matrix(variances)))
     return Step(mean, cov, expected.mean, expected.cov, update.surprise.log_density, info)
+
+
+def _predict(
+    model: FactorModel, state: FactorState, dt: Gap
+) -> tuple[tuple[Transition, ...], tuple[Belief, ...]]:
+    transitions = model.for_each_latent(lambda latent: latent.transition_at(state.clock.row, dt))
+    return transitions, tuple(map(jax.vmap(gaussian.predict), state.latents, transitions))
 
 
 def _apart(

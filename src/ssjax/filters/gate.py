@@ -1,11 +1,19 @@
 """A Kalman filter that skips unlikely observations."""
 
-from jaxtyping import Array, Float
+from typing import Any
 
-from ssjax.filters.robust import Revision, RobustFilter, Update
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ssjax.filters import factored
+from ssjax.filters.base import Step
+from ssjax.filters.robust import Revision, RobustFilter, RobustInfo, Update
 from ssjax.filters.settings import CHANCE, LOWER_BOUND
+from ssjax.math.belief import Innovation
 from ssjax.math.chi_square import is_rarer_than
+from ssjax.math.factors import Surprise, cell_residuals
 from ssjax.math.loops import select
+from ssjax.models.base import Gap, LinearModel
+from ssjax.models.factor_model import FactorModel
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 
@@ -41,13 +49,26 @@ class Gate(RobustFilter):
         else:
             raise ValueError("A Gate takes `tail_probability` or `log_density`, not both.")
 
-    def _revise(self, update: Update) -> Revision:
-        innovation = update.innovation
+    def _skips(self, found: Innovation | Surprise, channels: int) -> Bool[Array, ""]:
         if self.tail_probability is None:
-            skip = (innovation.log_density < self.log_density) & (innovation.scored > 0)
-        else:
-            skip = is_rarer_than(
-                self.tail_probability, innovation.distance, innovation.scored, update.y.size
-            )
+            return (found.log_density < self.log_density) & (found.scored > 0)
+        return is_rarer_than(self.tail_probability, found.distance, found.scored, channels)
+
+    def _revise(self, update: Update) -> Revision:
+        skip = self._skips(update.innovation, update.y.size)
         belief = select(skip, update.predicted, update.kalman)
-        return Revision(belief, (~skip).astype(update.y.dtype), innovation)
+        return Revision(belief, (~skip).astype(update.y.dtype), update.innovation)
+
+    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> Any:
+        if isinstance(model, FactorModel):
+            return factored.FactorState.start(model)
+        return super()._init(model, key)
+
+    def _step(self, model: Any, state: Any, y: Float[Array, " p"], dt: Gap) -> tuple[Any, Step]:
+        if not isinstance(state, factored.FactorState):
+            return super()._step(model, state, y, dt)
+        ahead = factored.forecast(model, state, dt)
+        state, update = factored.advance(model, state, y, dt, lambda s: self._skips(s, y.size))
+        weight = (~update.skipped).astype(y.dtype)
+        info = RobustInfo(weight, *cell_residuals(ahead, model.mixing(), y))
+        return state, factored.report(model, state, ahead, update, info)

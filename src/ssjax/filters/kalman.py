@@ -68,12 +68,13 @@ class Kalman(CompiledMethod[Any]):
     def _factored_step(
         self, model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: Gap
     ) -> tuple[FactorState, Step]:
+        ahead = factored.forecast(model, state, dt)
         state, update = factored.advance(model, state, y, dt)
         info = self._describe(update.innovation, model.readout)
         if isinstance(info, KalmanInfo):
             # The smoother wants the update in terms of latents, and callers in terms of channels.
-            info = KalmanInfo(factors.cell_residuals(update.forecast, model.mixing(), y)[0])
-        return state, factored.report(model, state, update, info)
+            info = KalmanInfo(factors.cell_residuals(ahead, model.mixing(), y)[0])
+        return state, factored.report(model, state, ahead, update, info)
 
     def _describe(self, innovation: Innovation, matrix: Float[Array, "p n"]) -> Any:
         return KalmanInfo(innovation.standardized)

@@ -59,6 +59,11 @@ class Projection(NamedTuple):
     """The remainder's degrees of freedom."""
 
 
+def latent_values(belief: Belief, readout: Float[Array, "k n"]) -> Belief:
+    """The distribution of the latents, from that of the state."""
+    return Belief(matvec(readout, belief.mean), linalg.sandwich(readout, belief.cov))
+
+
 def update(
     belief: Belief, readout: Float[Array, "k n"], mixing: Mixing, y: Float[Array, " p"]
 ) -> tuple[Belief, Surprise, Innovation]:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.math import linalg
@@ -36,14 +35,7 @@ def gram_schmidt(
         weights = jnp.where(index > j, products * linalg.safe_reciprocal(square), 0)
         return rows - linalg.outer(weights, rows[j]), (weights, square)
 
-    if linalg.unroll(count):
-        found = []
-        for j in range(count):
-            rows, pair = remove(rows, j)
-            found.append(pair)
-        weights, squares = (jnp.stack(part) for part in zip(*found, strict=True))
-    else:
-        rows, (weights, squares) = lax.scan(remove, rows, index[:count])
+    rows, (weights, squares) = linalg.sweep(remove, rows, count)
     return Orthogonalized(rows, weights.T, squares)
 
 

@@ -16,6 +16,7 @@ FLOOR_SHARE = 1e-4
 _IMPUTATIONS = 8
 _TRIMS = 3
 _SWEEPS = 12
+_GUESS = 0.01
 # A row is left out if a distance lies this many robust standard deviations above its median.
 _FAR = 4.0
 _MAD_TO_SCALE = 1.4826
@@ -45,22 +46,26 @@ def start(
     units = _units(ys - offset, orthogonal)
     data = (ys - offset) / units
     basis, scores = _principal_axes(data, count)
-    # The residuals have lost the noise along `count` of the axes.
-    left = _mean((data - scores @ basis.T) ** 2) * ys.shape[1] / max(ys.shape[1] - count, 1)
-    noise = np.sqrt(np.maximum(left.mean() if orthogonal else left, 0.01 * _mean(data**2).min()))
-    floor = np.full_like(noise, FLOOR_SHARE)
+    noise = _noise_variances(data, basis, scores, orthogonal)
+    nugget = basis.T @ (np.reshape(noise, (-1, 1)) * basis)
+    floor = np.full_like(noise, FLOOR_SHARE**2)
     if not orthogonal:
-        sizes = np.sqrt(np.maximum(np.mean(scores**2, axis=0), FLOOR_SHARE**2))
-        basis, scores = basis * sizes, scores / sizes
+        # Latents that have unit variance without their noise differ from these by a rotation.
+        total = scores.T @ scores / len(scores)
+        sizes, axes = np.linalg.eigh(total - nugget)
+        sizes = np.sqrt(np.maximum(sizes, FLOOR_SHARE * max(sizes.max(), 1)))
+        basis, scores = basis @ axes * sizes, scores @ axes / sizes
+        nugget = (axes / sizes).T @ nugget @ (axes / sizes)
         # Twins share their noise, and a latent that copied it would gain without limit.
-        floor = np.where(_has_twin(data), np.maximum(noise / np.sqrt(2), floor), floor)
-    noise = np.sqrt(np.maximum(noise**2 - floor**2, floor**2))
+        usual = np.median(noise[noise > 0]) if noise.any() else 0
+        floor = np.maximum(floor, usual * _has_twin(data))
 
     lags = 2 ** np.arange(max(int(np.log2(len(ys))) - 2, 1))
     changes = [scores[lag:] - scores[:-lag] for lag in lags]
     variograms = np.stack([change.T @ change / (2 * len(change)) for change in changes])
-    turn = _joint_eigenvectors(variograms)
-    found = np.einsum("ik,lij,jk->kl", turn, variograms, turn)
+    # The noise adds the same at every lag, so the differences between lags are free of it.
+    turn = _joint_eigenvectors(np.diff(variograms, axis=0) if len(lags) > 1 else variograms)
+    found = np.einsum("ik,lij,jk->kl", turn, variograms - nugget, turn)
     gaps = np.array([np.median(times[lag:] - times[:-lag]) for lag in lags])
     expected, levels = map(np.array, _kernel_variograms(tuple(kernels), gaps, times[-1] / 2))
     turn = turn[:, _match(expected, found)]
@@ -71,7 +76,20 @@ def start(
         loading = units[:, None] * (basis @ turn)
     factors = variances / np.where(levels > 0, levels, variances)
     scaled = [kernel._scaled(float(f)) for kernel, f in zip(kernels, factors, strict=True)]
-    return FactorStart(scaled, loading, offset, noise * units, floor * units)
+    scale = np.sqrt(np.maximum(noise - floor, floor))
+    return FactorStart(scaled, loading, offset, scale * units, np.sqrt(floor) * units)
+
+
+def _noise_variances(
+    data: np.ndarray, basis: np.ndarray, scores: np.ndarray, shared: bool
+) -> np.ndarray:
+    """The residuals' variances, made up for the share that went into the scores."""
+    kept = 1 - np.sum(basis**2, axis=1)
+    left, total = _mean((data - scores @ basis.T) ** 2), _mean(data**2)
+    if shared:
+        kept, left, total = kept.mean(), left.mean(), total.mean()
+    # A channel that the axes span entirely leaves no residual to go by.
+    return np.where(kept > _GUESS, left / np.maximum(kept, _GUESS), _GUESS * total)
 
 
 def _table(ys: Any, count: int) -> np.ndarray:
