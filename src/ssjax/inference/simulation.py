@@ -12,11 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.inference.scan import by_row
 from ssjax.inference.series import Series, prepare
-from ssjax.math import loops
+from ssjax.math import loops, markov
 from ssjax.math.checks import require_count, require_key
 from ssjax.math.linalg import matvec, psd_factor, safe_sqrt
 from ssjax.models.base import LinearModel
-from ssjax.models.parameters import cast, unwrap
+from ssjax.models.noise import Family, Gaussian
+from ssjax.models.noise.sources import Conditioned, PerComponent, attach, check_noises
+from ssjax.models.parameters import as_floats, cast, unwrap
 
 
 class Simulation(NamedTuple):
@@ -34,6 +36,11 @@ def simulate(
     times: Any = None,
     outliers: Mapping[int, ArrayLike] | None = None,
     shifts: Mapping[int, ArrayLike] | None = None,
+    observation_noise: Family = Gaussian(),
+    transition_noise: Family = Gaussian(),
+    correlation: ArrayLike = 0.0,
+    kernel: markov.KernelName = "sticky",
+    per_component: PerComponent = False,
 ) -> Simulation:
     """Draw a series of `steps` rows, or one row for each of `times`.
 
@@ -46,6 +53,11 @@ def simulate(
         times: The time of each row, if they are not one unit apart.
         outliers: For chosen rows, p values to add to that observation alone.
         shifts: For chosen rows, n values to add to the state, which carries them on.
+        observation_noise: A family from `ssjax.noise`, with the model's R as its scale matrix.
+        transition_noise: A family with the model's Q as its scale matrix.
+        correlation: Between the families' mixing variables at one row and at the next.
+        kernel: How those variables persist, as in `RBPF`.
+        per_component: Whether each channel and each shock has its own, as in `RBPF`.
     """
     if not isinstance(model, LinearModel):
         raise TypeError(f"`simulate` needs a linear-Gaussian model, but got {model!r}.")
@@ -53,7 +65,9 @@ def simulate(
     series = prepare(model, np.zeros((steps, model.channels), model.dtype), times)
     outlier_rows = _as_rows("outliers", outliers, steps, model.channels, model.dtype)
     shift_rows = _as_rows("shifts", shifts, steps, model.state_size, model.dtype)
-    return _simulate(model, series, require_key(key, "simulate"), outlier_rows, shift_rows)
+    check_noises(transition_noise, observation_noise, correlation, kernel, per_component)
+    noises = transition_noise, observation_noise, as_floats(correlation), kernel, per_component
+    return _simulate(model, series, require_key(key, "simulate"), outlier_rows, shift_rows, noises)
 
 
 def _as_rows(
@@ -72,11 +86,23 @@ def _as_rows(
 
 @eqx.filter_jit
 def _simulate(
-    model: LinearModel, series: Series, key: PRNGKeyArray, outliers: Array, shifts: Array
+    model: LinearModel,
+    series: Series,
+    key: PRNGKeyArray,
+    outliers: Array,
+    shifts: Array,
+    noises: Any,
 ) -> Simulation:
     (steps, channels), dtype = series.ys.shape, series.ys.dtype
-    model = cast(unwrap(model), dtype)
+    model, noises = cast(unwrap((model, noises)), dtype)
     start_key, shock_key, noise_key = jax.random.split(key, 3)
+    if sources := attach(model, *noises):
+        keys = jax.random.split(jax.random.fold_in(key, 3), len(sources))
+        paths = {
+            name: source.at(markov.draw_chain(own_key, source.kernel, steps, source.count))
+            for own_key, (name, source) in zip(keys, sources.items(), strict=True)
+        }
+        model = Conditioned(model, paths)
     shock_draws = jax.random.normal(shock_key, (steps, len(model.shock_names)), dtype)
     noise_draws = jax.random.normal(noise_key, (steps, channels), dtype)
     rows, model_at = by_row(model, 0, steps)

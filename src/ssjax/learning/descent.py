@@ -16,7 +16,7 @@ Loss: TypeAlias = Callable[[Array], Float[Array, ""]]
 # The logs of the factors by which a probe rescales all noises together, and raises each alone.
 _COMMON_FACTORS = (-27.0, -18.0, -12.0, -7.5, -4.5, -2.0, 2.0, 4.5, 7.5, 12.0, 18.0, 27.0)
 _SINGLE_FACTORS = (1.5, 3.5, 6.0, 9.0, 13.0, 18.0)
-_MOST_PROBES = 12
+MOST_PROBES = 12
 # A line search that fails this often in a row has reached the noise of its own arithmetic.
 _PATIENCE = 3
 
@@ -36,6 +36,10 @@ class Descent(NamedTuple):
     probes: Int[Array, ""]
     done: Bool[Array, ""]
     history: Float[Array, " max_steps"]
+
+    def converged(self, tolerance: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether the gradient is within `tolerance`, and no larger noise did better."""
+        return self.done & (self.slope <= tolerance)
 
 
 def begin(
@@ -60,13 +64,13 @@ def advance(
 
     On a log scale the loss is flat wherever a noise is far too small, so a zero gradient there
     proves nothing. The descent therefore probes along `inflations` before its first step and
-    whenever it comes to rest, and starts afresh from any better point.
+    whenever it comes to rest or runs out of steps, and starts afresh from any better point.
     """
     extended = optax.with_extra_args_support(optimizer)
     searches = optax.tree.get(descent.optimizer_state, "grad") is not None
 
     def resting(d: Descent) -> Array:
-        return ~(d.slope > tolerance) | (d.stalls >= _PATIENCE)
+        return ~(d.slope > tolerance) | (d.stalls >= _PATIENCE) | (d.steps >= d.history.size)
 
     def step(d: Descent) -> Descent:
         if searches:
@@ -79,7 +83,8 @@ def advance(
         )
         state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, d.optimizer_state)
         slope = jnp.max(jnp.abs(jnp.asarray(grad)))
-        progress = (value < d.loss) | (slope < d.slope / 2) | (not searches)
+        # Creeping along a jump in the loss gains a little at every step, for ever.
+        progress = (value < d.loss - (10 * tolerance) ** 2) | (slope < d.slope / 2) | (not searches)
         moved = d._replace(
             moves=d.proposal,
             loss=value,
@@ -95,12 +100,12 @@ def advance(
         return select(jnp.isfinite(value) & jnp.isfinite(slope), moved, failed)
 
     def probe(d: Descent) -> Descent:
-        moves, value, better = _best_probe(loss, d.moves, inflations, tolerance)
+        moves, value, better = best_probe(loss, d.moves, inflations, tolerance)
         fresh = begin(optimizer, moves, d.history.size)
         fresh = fresh._replace(loss=value, steps=d.steps, history=d.history)
         again = better | (d.probes == 0)
         d = select(again, fresh, d)._replace(probes=d.probes + 1)
-        return d._replace(done=~again | (d.probes > _MOST_PROBES))
+        return d._replace(done=~again | (d.probes > MOST_PROBES))
 
     def round_(d: Descent) -> Descent:
         d = lax.cond(resting(d) | (d.probes == 0), probe, lambda d: d, d)
@@ -109,7 +114,7 @@ def advance(
     return lax.while_loop(lambda d: ~d.done & (resting(d) | (d.steps < until)), round_, descent)
 
 
-def _best_probe(
+def best_probe(
     loss: Loss, moves: Array, inflations: Array, tolerance: Array
 ) -> tuple[Array, Array, Array]:
     """The best of `moves` and its rescalings, its loss, and whether it is a real gain."""
@@ -133,7 +138,12 @@ def covariance(loss: Loss, moves: Float[Array, " size"]) -> Float[Array, "size s
     identity = jnp.eye(size, dtype=moves.dtype)
     width = float(jnp.finfo(moves.dtype).eps) ** 0.25
     grads = lax.map(jax.grad(loss), moves + width * jnp.concatenate([identity, -identity]))
-    hessian = (grads[:size] - grads[size:]) / (2 * width)
+    return invert((grads[:size] - grads[size:]) / (2 * width))
+
+
+def invert(hessian: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The inverse, with zeros for ignored coordinates; NaN unless positive definite."""
+    identity = jnp.eye(hessian.shape[0], dtype=hessian.dtype)
     live = jnp.diagonal(hessian) != 0
     both = live[:, None] & live[None, :]
     factor = jnp.linalg.cholesky(jnp.where(both, hessian, identity))

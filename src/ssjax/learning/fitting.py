@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from ssjax.filters.base import Method
 from ssjax.filters.kalman import Kalman
-from ssjax.learning import descent
+from ssjax.learning import descent, stochastic
 from ssjax.learning.objective import Problem, stack_series
 from ssjax.math.checks import concrete, require_count
 from ssjax.math.linalg import matmul
@@ -22,9 +22,13 @@ from ssjax.models.constraints import POSITIVE
 
 # One object for all calls, since a new optimizer means a new compilation.
 _LBFGS = optax.lbfgs()
+# Short memories, since the gradient shrinks by orders of magnitude from a poor start.
+_ADAM = optax.adam(0.2, b1=0.6, b2=0.9)
 _MOST_PARAMETERS_WITH_ERRORS = 32
 # The descent aims this far below the tolerance, so that weakly determined scales settle too.
 _AIM = 0.01
+
+_State: TypeAlias = descent.Descent | stochastic.StochasticDescent
 
 
 class FitResult(NamedTuple):
@@ -35,12 +39,16 @@ class FitResult(NamedTuple):
     """The method, with any of its settings that were marked `Free` learned too."""
     log_likelihood: Float[Array, ""]
     converged: Bool[Array, ""]
-    """Whether the loss is finite and its gradient is within the tolerance."""
+    """Whether the loss is finite, its gradient is within the tolerance, and no larger noise does
+    better. For a method that draws, it is the mean gradient of the last 60 steps, which is also
+    allowed three of its own standard errors."""
     steps: Int[Array, ""]
     history: Float[Array, " steps"]
     """The objective at each step. Under `jit` it is padded with NaN to `max_steps`."""
     standard_errors: Any
     """A copy of the model with each parameter's standard error in its place, or None."""
+    method_standard_errors: Any = None
+    """The same for the method's settings."""
 
 
 def fit(
@@ -61,36 +69,43 @@ def fit(
     Noise scales and hyperparameters are learned and structure is not; `Fixed` and `Free`
     override that. The starting scales may be off by many orders of magnitude.
 
+    A method that draws random numbers gets a fresh key at every step. The optimizer is slowed
+    once the gradient is lost in its own noise, and the last iterates are averaged.
+
     Args:
         model: The starting model.
         ys: One series as in `filter`, or several that share the model: a (B, T, p) array, or a
             list of arrays of any lengths.
         method: The filter to differentiate through.
         times: The rows' times; for several series, shared or one array for each.
-        optimizer: Any optax optimizer; L-BFGS by default. It sees unconstrained moves away from
-            the starting values, and the loss for each observed cell.
+        optimizer: Any optax optimizer; L-BFGS by default, or Adam for a method that draws. It
+            sees unconstrained moves away from the starting values, and the loss for each observed
+            cell.
         key: A random key, for methods that draw.
         max_steps: The most optimizer steps to take.
         tolerance: The largest entry of that loss's gradient that counts as converged: 1e-5 by
-            default in float64, and 1e-3 in float32.
+            default in float64, or 1e-4 for a method that draws, and 1e-3 in float32.
         standard_errors: Whether to compute them, from the curvature of the objective, at two
             gradients for each parameter. By default, only for up to 32 parameters. They are zero
-            for frozen parameters, and NaN away from a maximum.
+            for frozen parameters, and NaN away from a maximum. For a method that draws they come
+            from the outer products of the rows' scores.
         progress: Whether to show a progress bar. Not available under `jit` or `vmap`.
     """
     problem = Problem(model, method, stack_series(model, ys, times))
     max_steps = require_count("max_steps", max_steps)
+    random = problem.is_random(key)
     if tolerance is None:
-        tolerance = 1e-5 if problem.data.ys.dtype == jnp.float64 else 1e-3
+        tolerance = (1e-4 if random else 1e-5) if problem.data.ys.dtype == jnp.float64 else 1e-3
     POSITIVE.check("tolerance", tolerance)
     limit = jnp.asarray(tolerance, problem.data.ys.dtype)
     observed = concrete(problem.data.ys)
     if observed is not None and not (observed == observed).any():
         raise ValueError("`ys` has no observed value, so there is nothing to fit.")
 
-    optimizer = _LBFGS if optimizer is None else optimizer
-    state = _begin(problem, optimizer, max_steps)
-    advance = functools.partial(_advance, problem, optimizer, key, _AIM * limit)
+    if optimizer is None:
+        optimizer = _ADAM if random else _LBFGS
+    state = _begin(problem, optimizer, max_steps, random and problem.coordinates.size > 0)
+    advance = functools.partial(_advance, problem, optimizer, key, limit)
     if not state.moves.size:
         state = state._replace(slope=jnp.zeros_like(limit), done=jnp.asarray(True))
     elif progress:
@@ -106,21 +121,24 @@ def fit(
 
 
 @eqx.filter_jit
-def _begin(problem: Problem, optimizer: Any, max_steps: int) -> descent.Descent:
+def _begin(problem: Problem, optimizer: Any, max_steps: int, random: bool) -> _State:
     moves = jnp.zeros(problem.coordinates.size, problem.data.ys.dtype)
-    return descent.begin(optimizer, moves, max_steps)
+    return (stochastic if random else descent).begin(optimizer, moves, max_steps)
 
 
 @eqx.filter_jit
 def _advance(
-    problem: Problem, optimizer: Any, key: Any, aim: Array, state: descent.Descent, until: Array
-) -> descent.Descent:
+    problem: Problem, optimizer: Any, key: Any, tolerance: Array, state: _State, until: Array
+) -> _State:
     # Compiled as a unit so that it is traced once, however often the optimizer calls it.
-    loss = jax.jit(lambda moves: problem.loss(moves, key))
-    return descent.advance(loss, optimizer, state, problem.coordinates.inflations(), aim, until)
+    loss, inflations = jax.jit(lambda m, k: problem.loss(m, k)), problem.coordinates.inflations()
+    if isinstance(state, stochastic.StochasticDescent):
+        return stochastic.advance(loss, key, optimizer, state, inflations, tolerance, until)
+    aim = _AIM * tolerance
+    return descent.advance(lambda m: loss(m, key), optimizer, state, inflations, aim, until)
 
 
-def _advance_with_bar(advance: Any, state: descent.Descent, max_steps: int) -> descent.Descent:
+def _advance_with_bar(advance: Any, state: _State, max_steps: int) -> _State:
     stride = math.ceil(max_steps / 250)
     with tqdm(total=max_steps, desc="fit", unit="step") as bar:
         for until in range(stride, max_steps + stride, stride):
@@ -139,19 +157,22 @@ def _advance_with_bar(advance: Any, state: descent.Descent, max_steps: int) -> d
 
 @eqx.filter_jit
 def _conclude(
-    problem: Problem, key: Any, state: descent.Descent, tolerance: Array, with_errors: bool
+    problem: Problem, key: Any, state: _State, tolerance: Array, with_errors: bool
 ) -> FitResult:
     coordinates = problem.coordinates
     model, method = coordinates.tree(state.moves)
     objective, log_likelihood = problem.totals(model, method, key)
-    errors = None
+    errors = None, None
     if with_errors:
-        cov = descent.covariance(lambda m: problem.loss(m, key), state.moves) / problem.cells
+        if isinstance(state, stochastic.StochasticDescent):
+            cov = descent.invert(stochastic.information(problem.terms, state.moves, key))
+        else:
+            cov = descent.covariance(lambda m: problem.loss(m, key), state.moves) / problem.cells
         jacobians = jax.jacfwd(coordinates.values)(state.moves)
-        errors, _ = coordinates.like_tree([_delta_method(j, cov) for j in jacobians])
-    converged = jnp.isfinite(objective) & (state.slope <= tolerance)
+        errors = coordinates.like_tree([_delta_method(j, cov) for j in jacobians])
+    converged = jnp.isfinite(objective) & state.converged(tolerance)
     history = -state.history * problem.cells
-    return FitResult(model, method, log_likelihood, converged, state.steps, history, errors)
+    return FitResult(model, method, log_likelihood, converged, state.steps, history, *errors)
 
 
 def _delta_method(jacobian: Float[Array, "*shape size"], cov: Array) -> Float[Array, "*shape"]:

@@ -1,6 +1,6 @@
 """The data of a fit, which may be several series, and the loss over them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.filters.base import Method
-from ssjax.inference.scan import run
+from ssjax.inference.scan import Pass, ready, run
 from ssjax.inference.series import Series, prepare
 from ssjax.learning.coordinates import Coordinates
 from ssjax.math.checks import concrete, is_traced
@@ -77,20 +77,46 @@ class Problem(eqx.Module):
         self, model: Model, method: Method, key: PRNGKeyArray | None
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The method's objective and the log-likelihood, over all series; NaN on failure."""
-        count = self.data.ys.shape[0]
+        done = self._passes(model, method, key, lambda state, step: None)
+        return jnp.sum(jnp.where(done.ok, done.objective, jnp.nan)), jnp.sum(done.log_likelihood)
 
-        def total(series: Series, key: PRNGKeyArray | None) -> tuple[Array, Array]:
-            done = run(model, method, series, key=key)
-            return jnp.where(done.ok, done.objective, jnp.nan), done.log_likelihood
+    def terms(
+        self, moves: Float[Array, " size"], key: PRNGKeyArray | None
+    ) -> Float[Array, " rows"]:
+        """The objective's term at every row of every series."""
+        model, method = ready(*self.coordinates.tree(moves), self.data)
+        objective = getattr(method, "objective", lambda step: step.log_density)
+        return self._passes(model, method, key, lambda _, step: objective(step)).records.reshape(-1)
 
-        if count == 1:
-            return total(jax.tree.map(lambda x: x[0], self.data), key)
-        keys = None if key is None else jax.random.split(key, count)
-        objectives, likelihoods = jax.vmap(total)(self.data, keys)
-        return jnp.sum(objectives), jnp.sum(likelihoods)
+    def is_random(self, key: PRNGKeyArray | None) -> bool:
+        """Whether the method draws random numbers, which shows as a key in its state."""
+        if key is None:
+            return False
+        leaves = jax.tree.leaves(eqx.filter_eval_shape(_first_state, self, key))
+        return any(
+            jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) or leaf.dtype == jnp.uint32
+            for leaf in leaves
+            if hasattr(leaf, "dtype")
+        )
 
     def loss(self, moves: Float[Array, " size"], key: PRNGKeyArray | None) -> Float[Array, ""]:
         """Minus the objective for each observed cell; infinite where the filter fails."""
         model, method = self.coordinates.tree(moves)
         value = -self.totals(model, method, key)[0] / self.cells
         return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    def _passes(
+        self, model: Model, method: Method, key: PRNGKeyArray | None, record: Callable[..., Any]
+    ) -> Pass:
+        def one(series: Series, key: PRNGKeyArray | None) -> Pass:
+            return run(model, method, series, key=key, record=record)._replace(state=None)
+
+        count = self.data.ys.shape[0]
+        if count == 1:
+            return one(jax.tree.map(lambda x: x[0], self.data), key)
+        return jax.vmap(one)(self.data, None if key is None else jax.random.split(key, count))
+
+
+def _first_state(problem: Problem, key: PRNGKeyArray) -> Any:
+    model, method = ready(problem.model, problem.method, problem.data)
+    return method.init(model, key=key)

@@ -6,10 +6,11 @@ Nothing here sorts or scatters, since either would keep XLA from fusing a filter
 import math
 from typing import Literal, TypeAlias, get_args
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ssjax.math import threefry
 
 Scheme: TypeAlias = Literal["multinomial", "stratified", "systematic", "residual"]
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
@@ -23,6 +24,13 @@ def normalize(log_weights: Float[Array, " k"]) -> tuple[Float[Array, " k"], Floa
     shifted = log_weights - peak
     log_total = jnp.log(jnp.sum(jnp.exp(shifted)))
     return shifted - log_total, peak + log_total
+
+
+def log_probabilities(probabilities: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Logs that stay finite at zero, so that sums, differences and gradients of them do."""
+    impossible = probabilities == 0
+    least = float(jnp.finfo(probabilities.dtype).min) / 16
+    return jnp.where(impossible, least, jnp.log(jnp.where(impossible, 1, probabilities)))
 
 
 def effective_sample_size(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
@@ -61,7 +69,7 @@ def resample(
     count = log_weights.shape[0] if count is None else count
     weights = jnp.exp(lax.stop_gradient(log_weights - jnp.max(log_weights)))
     slots = jnp.arange(count, dtype=weights.dtype)
-    uniforms = jax.random.uniform(key, () if scheme == "systematic" else (count,), weights.dtype)
+    uniforms = threefry.uniform(key, () if scheme == "systematic" else (count,), weights.dtype)
     if scheme == "multinomial":
         return inverse_cdf(weights, uniforms)
     if scheme != "residual":

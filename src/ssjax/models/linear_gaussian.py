@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ssjax.math import linalg
 from ssjax.math.belief import Belief, Emission, Transition
-from ssjax.models.base import DiscreteTimeModel, Gap, Index, diffuse_belief
+from ssjax.models.base import DiscreteTimeModel, Gap, Index, Shocks, diffuse_belief
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
 from ssjax.models.parameters import (
     ParameterLike,
@@ -26,7 +26,7 @@ from ssjax.models.parameters import (
 
 
 class LinearGaussian(DiscreteTimeModel):
-    """The model `x[t] = A x[t-1] + b + N(0, Q)`, `y[t] = C x[t] + d + N(0, R)`.
+    """The model `x[t] = A x[t-1] + b + B N(0, Q)`, `y[t] = C x[t] + d + N(0, R)`.
 
     Use it when you have the matrices; components build the common ones for you. Any matrix or
     offset may be a `PerStep`, and any covariance may be singular. A scalar stands for a 1 by 1
@@ -37,13 +37,15 @@ class LinearGaussian(DiscreteTimeModel):
 
     Args:
         transition: A, of shape (n, n).
-        transition_cov: Q, of shape (n, n).
+        transition_cov: Q, of shape (n, n), or (k, k) with a `noise_input`.
         observation: C, of shape (p, n).
         observation_cov: R, of shape (p, p).
         initial_mean: The state's mean at the first observation; zero by default.
         initial_cov: Its covariance; needed unless every state is diffuse.
         transition_offset: b, of shape (n,).
         observation_offset: d, of shape (p,).
+        noise_input: B, of shape (n, k), which carries k shocks into the state; by default the
+            identity.
         diffuse: Whether nothing is known of the first state, as one flag or one for each state.
         prior_before_first: Whether the prior describes the step before the first observation.
         name: The model's name in a sum.
@@ -59,6 +61,7 @@ class LinearGaussian(DiscreteTimeModel):
     initial_cov: Float[Array, "n n"] = parameter(COVARIANCE, learned=False)
     transition_offset: Float[Array, " n"] | PerStep = parameter(LOCATION, learned=False)
     observation_offset: Float[Array, " p"] | PerStep = parameter(LOCATION, learned=False)
+    noise_input: Float[Array, "n k"] | PerStep | None = parameter(REAL, learned=False)
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -72,6 +75,7 @@ class LinearGaussian(DiscreteTimeModel):
         initial_cov: ParameterLike | None = None,
         transition_offset: ParameterLike | PerStep | None = None,
         observation_offset: ParameterLike | PerStep | None = None,
+        noise_input: ParameterLike | PerStep | None = None,
         diffuse: bool | Sequence[bool] = False,
         prior_before_first: bool = False,
         name: str = "state",
@@ -86,7 +90,11 @@ class LinearGaussian(DiscreteTimeModel):
         if any(isinstance(unwrap(value), PerStep) for value in (initial_mean, initial_cov)):
             raise ValueError("`initial_mean` and `initial_cov` describe one step: drop `PerStep`.")
         self.transition = self._shaped("transition", transition, (n, n))
-        self.transition_cov = self._shaped("transition_cov", transition_cov, (n, n))
+        k = n if noise_input is None else (_step_shape(noise_input) or (1,))[-1]
+        self.noise_input = (
+            None if noise_input is None else self._shaped("noise_input", noise_input, (n, k))
+        )
+        self.transition_cov = self._shaped("transition_cov", transition_cov, (k, k))
         self.observation = self._shaped("observation", observation, (p, n))
         self.observation_cov = self._shaped("observation_cov", observation_cov, (p, p))
         self.initial_mean = self._shaped("initial_mean", initial_mean, (n,))
@@ -107,7 +115,7 @@ class LinearGaussian(DiscreteTimeModel):
             hint = " Wrap it in `PerStep` if it varies over time." * (found[1:] == shape)
             raise ValueError(
                 f"`{name}` must have shape {shape}{' at each step' * varying}, to agree with "
-                f"`transition` and `observation`, but has shape {found}.{hint}"
+                f"the other matrices, but has shape {found}.{hint}"
             )
         if found != shape:
             value = jax.tree.map(
@@ -124,6 +132,13 @@ class LinearGaussian(DiscreteTimeModel):
         return jax.tree.leaves(self.observation)[0].shape[-2]
 
     @property
+    def shock_names(self) -> tuple[str, ...]:
+        if self.noise_input is None:
+            return super().shock_names
+        count = _step_shape(self.noise_input)[-1]
+        return (self.name,) if count == 1 else tuple(f"{self.name}[{i}]" for i in range(count))
+
+    @property
     def _moves_into_first_step(self) -> bool:
         return self.prior_before_first
 
@@ -131,11 +146,18 @@ class LinearGaussian(DiscreteTimeModel):
         return diffuse_belief(self.initial_mean, _as_matrix(self.initial_cov), self.diffuse)
 
     def _transition(self, index: Index, dt: Gap) -> Transition:
+        cov = _as_matrix(at_step(self.transition_cov, index))
+        if self.noise_input is not None:
+            cov = linalg.sandwich(at_step(self.noise_input, index), cov)
         return Transition(
-            at_step(self.transition, index),
-            at_step(self.transition_offset, index),
-            _as_matrix(at_step(self.transition_cov, index)),
+            at_step(self.transition, index), at_step(self.transition_offset, index), cov
         )
+
+    def _shocks(self, index: Index, dt: Gap) -> Shocks:
+        directions, variances = linalg.ldl(_as_matrix(at_step(self.transition_cov, index)))
+        if self.noise_input is not None:
+            directions = linalg.matmul(at_step(self.noise_input, index), directions)
+        return Shocks(directions, variances)
 
     def _emission(self, index: Index) -> Emission:
         cov = at_step(self.observation_cov, index)

@@ -1,0 +1,1 @@
+"""The noise-adaptive Rao-Blackwellised particle filter."""

@@ -1,0 +1,221 @@
+"""The method: its settings, its state and its step."""
+
+import math
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssjax.filters.base import Clock, CompiledMethod, Step
+from ssjax.filters.rbpf import proposal as guided
+from ssjax.filters.rbpf.bank import Bank, scalings_at
+from ssjax.math import draws, resampling, threefry
+from ssjax.math.belief import Belief, phased
+from ssjax.math.checks import require, require_choice, require_count, require_key
+from ssjax.math.markov import KernelName, Mixing
+from ssjax.math.mixtures import reported_moments, stack_of
+from ssjax.math.resampling import SCHEMES, Scheme, keep_gradient
+from ssjax.models.base import Gap, LinearModel
+from ssjax.models.constraints import REAL
+from ssjax.models.noise import Family, Gaussian, StudentT
+from ssjax.models.noise.sources import PerComponent, Source, attach, check_noises
+from ssjax.models.parameters import ParameterLike, checked, parameter
+from ssjax.models.probabilities import PERSISTENCE
+
+
+class RBPFState(NamedTuple):
+    """The weighted particles, each a Kalman filter and its latest mixing variables."""
+
+    beliefs: Belief
+    mixing: dict[str, Mixing]
+    log_weights: Float[Array, " particles"]
+    key: PRNGKeyArray
+    clock: Clock
+
+
+class RBPFInfo(NamedTuple):
+    """The RBPF's own outputs. A mixing variable multiplies a covariance: large means outlying."""
+
+    observation_mixing: Float[Array, "*p"]
+    """Its posterior mean: one number, or one for each channel if they have their own."""
+    transition_mixing: Float[Array, "*shocks"]
+    """The same for the process noise, whose components are the model's `shock_names`."""
+    effective_sample_size: Float[Array, ""]
+
+
+class RBPF(CompiledMethod[RBPFState]):
+    """The noise-adaptive Rao-Blackwellised particle filter (Saha 2015).
+
+    Each noise is Gaussian given a mixing variable v. Particles carry the variables, and a Kalman
+    filter for each carries the state: `p(x | y) = sum_i w_i N(m_i, P_i)`. Use it for heavy-tailed
+    or skewed noise, or noise whose size comes and goes. It is exact as the particles grow in
+    number, and its likelihood estimate is unbiased. The gradient of the log-likelihood is a
+    consistent estimate of the score (Scibior and Wood 2021). A step costs about two Kalman steps
+    for each particle.
+
+    Args:
+        particles: The number of Kalman filters.
+        observation_noise: A family from `ssjax.noise`, with the model's R as its scale matrix.
+            By default `StudentT(df=4)`, or Gaussian if `transition_noise` is given.
+        transition_noise: A family with the model's Q as its scale matrix; Gaussian by default.
+        correlation: Between a mixing variable at one row and at the next; 0 is independence.
+        kernel: How the variables persist. "sticky" ones stay exactly as they are, with probability
+            `correlation`. "autoregressive" ones drift, and need a gamma or inverse-gamma law.
+        per_component: Whether each channel and each shock has a mixing variable of its own, in
+            place of one for the vector. "observation" or "transition" says so of one noise.
+        proposal: "guided" looks at the observation. "bootstrap" draws from the kernel alone, which
+            is cheaper, but collapses on an outlier that no particle has drawn.
+        resampling: "multinomial", "stratified", "systematic" or "residual".
+        resample_below: Resample when the effective sample size is under this share of the
+            particles: 1 is always, and 0 never.
+        smoothing_paths: How many paths of the mixing variables `smooth` averages over.
+    """
+
+    particles: int = eqx.field(static=True)
+    observation_noise: Family
+    transition_noise: Family
+    correlation: Float[Array, ""] = parameter(PERSISTENCE, learned=False)
+    kernel: KernelName = eqx.field(static=True)
+    per_component: PerComponent = eqx.field(static=True)
+    proposal: str = eqx.field(static=True)
+    resampling: Scheme = eqx.field(static=True)
+    resample_below: Float[Array, ""] = parameter(REAL, learned=False)
+    smoothing_paths: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        particles: int = 100,
+        *,
+        observation_noise: Family | None = None,
+        transition_noise: Family | None = None,
+        correlation: ParameterLike = 0.0,
+        kernel: KernelName = "sticky",
+        per_component: PerComponent = False,
+        proposal: Literal["guided", "bootstrap"] = "guided",
+        resampling: Scheme = "systematic",
+        resample_below: float = 0.5,
+        smoothing_paths: int = 32,
+    ) -> None:
+        if observation_noise is None:
+            observation_noise = StudentT() if transition_noise is None else Gaussian()
+        if transition_noise is None:
+            transition_noise = Gaussian()
+        check_noises(transition_noise, observation_noise, correlation, kernel, per_component)
+        require_choice("proposal", proposal, ("guided", "bootstrap"))
+        require_choice("resampling", resampling, SCHEMES)
+        require("resample_below", resample_below, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+        self.particles = require_count("particles", particles)
+        self.observation_noise = observation_noise
+        self.transition_noise = transition_noise
+        self.correlation = checked(self, "correlation", correlation, ndim=0)
+        self.kernel = kernel
+        self.per_component = per_component
+        self.proposal = proposal
+        self.resampling = resampling
+        self.resample_below = checked(self, "resample_below", resample_below, ndim=0)
+        self.smoothing_paths = require_count("smoothing_paths", smoothing_paths)
+
+    def _sources(self, model: LinearModel) -> dict[str, Source]:
+        families = self.transition_noise, self.observation_noise
+        return attach(model, *families, self.correlation, self.kernel, self.per_component)
+
+    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
+        size, sources = self.particles, self._sources(model)
+        key, *keys = jax.random.split(require_key(key, "RBPF"), 1 + len(sources))
+        mixing, log_weights = {}, jnp.full(size, -math.log(size), model.dtype)
+        for own_key, (name, source) in zip(keys, sources.items(), strict=True):
+            value = source.kernel.law.draw(own_key, (size, source.count))
+            mixing[name] = Mixing(value, jnp.zeros_like(value))
+            log_weights += keep_gradient(jnp.sum(source.kernel.law.log_density(value), axis=1))
+        beliefs = stack_of(model.prior(), size)
+        return RBPFState(beliefs, mixing, log_weights, key, Clock.start(model.dtype))
+
+    def _step(
+        self, model: LinearModel, state: RBPFState, y: Float[Array, " p"], dt: Gap
+    ) -> tuple[RBPFState, Step]:
+        row, sources = state.clock.row, self._sources(model)
+        bank = Bank(
+            sources, model.transition_at(row, dt), model.shocks_at(row, dt), model.emission_at(row)
+        )
+        key, resampling_key, *keys = threefry.split(state.key, 2 + 3 * len(sources))
+        ancestors, log_weights = resampling.resample_if_needed(
+            resampling_key, state.log_weights, self.resampling, self.resample_below
+        )
+        previous = {name: state.mixing[name].value[ancestors] for name in sources}
+        drawn, uniforms = _draw(keys, sources, previous, guided.UNIFORMS * self._guided)
+
+        def advance(beliefs: Belief) -> tuple[Belief, tuple[dict[str, Mixing], Array, Step]]:
+            expected = bank.forecast(beliefs, jnp.exp(log_weights), previous, drawn)
+            mixing, correction = drawn, 0
+            if sources and self._guided:
+                fixed, held = lax.stop_gradient((bank, beliefs))
+                base = {n: guided.baseline(s, previous[n]) for n, s in fixed.sources.items()}
+                surprises = fixed.surprises(held, base, lax.stop_gradient(y))
+                mixing, correction = guided.propose(fixed.sources, drawn, base, surprises, uniforms)
+            beliefs, innovations = bank.update(beliefs, scalings_at(sources, mixing), y)
+            prior = log_weights + correction + _score_of_move(sources, previous, mixing)
+            posterior, log_density = resampling.normalize(prior + innovations.log_density)
+            info = self._describe(model, sources, mixing, posterior)
+            moments = reported_moments(jnp.exp(posterior), beliefs)
+            return beliefs, (mixing, posterior, Step(*moments, *expected, log_density, info))
+
+        beliefs = jax.tree.map(lambda x: x[ancestors], state.beliefs)
+        beliefs, (mixing, posterior, step) = phased(advance, beliefs)
+        # A gap scores exactly zero, but its gradient is part of the telescoping sum.
+        gap = jnp.where(jnp.all(jnp.isnan(y)), keep_gradient(step.log_density), step.log_density)
+        state = RBPFState(beliefs, mixing, posterior, key, state.clock.tick(dt))
+        return state, step._replace(log_density=gap)
+
+    @property
+    def _guided(self) -> bool:
+        return self.proposal == "guided"
+
+    def _describe(
+        self,
+        model: LinearModel,
+        sources: dict[str, Source],
+        mixing: dict[str, Mixing],
+        log_weights: Array,
+    ) -> RBPFInfo:
+        scalings, weights = scalings_at(sources, mixing), jnp.exp(log_weights)[:, None]
+
+        def score(name: str, size: int) -> Array:
+            shape = (size,) if self.per_component in (True, name) else ()
+            if name not in scalings:
+                return jnp.ones(shape, weights.dtype)
+            return jnp.sum(weights * scalings[name].variance, axis=0).reshape(shape)
+
+        return RBPFInfo(
+            score("observation", model.channels),
+            score("transition", len(model.shock_names)),
+            resampling.effective_sample_size(log_weights),
+        )
+
+
+def _draw(
+    keys: list[PRNGKeyArray], sources: dict[str, Source], previous: dict[str, Array], spare: int
+) -> tuple[dict[str, Mixing], dict[str, Array]]:
+    """Mixing variables from the kernels, and `spare` uniform draws for each of them."""
+    drawn, uniforms = {}, {}
+    for index, (name, source) in enumerate(sources.items()):
+        uniform_key, link_key, value_key = keys[3 * index : 3 * index + 3]
+        before = previous[name]
+        block = draws.uniform(uniform_key, (1 + spare, *before.shape), before.dtype)
+        link = source.kernel.draw_link(link_key, block[0], before)
+        drawn[name], uniforms[name] = source.kernel.step(value_key, link, before), block[1:]
+    return drawn, uniforms
+
+
+def _score_of_move(
+    sources: dict[str, Source], previous: dict[str, Array], mixing: dict[str, Mixing]
+) -> Array | int:
+    """Zeros with the gradient of the kernels' log density, through which tails are learned."""
+    total = 0
+    for name, source in sources.items():
+        kernel, now = source.kernel, mixing[name]
+        fresh = jnp.where(kernel.holds(now.link), 0, kernel.given(now.link).log_density(now.value))
+        total += keep_gradient(jnp.sum(kernel.log_link(now, previous[name]) + fresh, axis=1))
+    return total

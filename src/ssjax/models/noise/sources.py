@@ -1,0 +1,156 @@
+"""Noise families attached to a model, and the Gaussian model that their mixing variables leave."""
+
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ssjax.math import markov
+from ssjax.math.belief import Belief, Emission, Transition
+from ssjax.math.checks import require_choice
+from ssjax.math.linalg import diagonal, matvec, outer, safe_sqrt
+from ssjax.models.base import Gap, Index, LinearModel, Shocks
+from ssjax.models.noise.family import Family, check_kernel, offsets_of
+from ssjax.models.noise.symmetric import Gaussian
+
+PerComponent: TypeAlias = bool | Literal["observation", "transition"]
+
+
+class Scaling(NamedTuple):
+    """What mixing variables do to a noise with d components."""
+
+    variance: Float[Array, "... count"]
+    """The factor on the covariance: one, or one for each component."""
+    mean: Float[Array, "... d"] | None
+    """The mean, in units of each component's scale; None for zero."""
+
+
+Scalings: TypeAlias = dict[str, Scaling]
+"""By name, "transition" or "observation". A noise that is Gaussian has no entry."""
+
+
+class Source(eqx.Module):
+    """One of a model's two noises, with `count` mixing variables that follow `kernel`."""
+
+    kernel: markov.Kernel
+    offsets: tuple[Float[Array, " d"], Float[Array, " d"]] | None
+    count: int = eqx.field(static=True)
+
+    def scaling(self, variance: Array, shift: Array) -> Scaling:
+        """The scaling under one effect of the mixing law."""
+        if self.offsets is None:
+            return Scaling(variance, None)
+        location, skew = self.offsets
+        return Scaling(variance, location + skew * shift)
+
+    def at(self, value: Float[Array, "... count"]) -> Scaling:
+        """The scaling under values of the mixing variables."""
+        return self.scaling(*self.kernel.law.effect(value))
+
+
+def check_noises(
+    transition: Any, observation: Any, correlation: Any, kernel: str, per_component: Any
+) -> None:
+    """Raise unless these are legal arguments of `attach`."""
+    require_choice("per_component", per_component, (False, True, "observation", "transition"))
+    for name, family in (("transition", transition), ("observation", observation)):
+        if not isinstance(family, Family):
+            raise TypeError(
+                f"`{name}_noise` must be a noise family such as `ssjax.noise.StudentT(df=4)`, "
+                f"but got {family!r}."
+            )
+        require_choice("kernel", kernel, markov.KERNELS)
+        check_kernel(family, correlation, "sticky" if isinstance(family, Gaussian) else kernel)
+
+
+def attach(
+    model: LinearModel,
+    transition: Family,
+    observation: Family,
+    correlation: Array,
+    kernel: markov.KernelName,
+    per_component: PerComponent,
+) -> dict[str, Source]:
+    """The noises that are not Gaussian. Their components are the model's shocks and channels."""
+    sources, dtype = {}, correlation.dtype
+    for name, family, size in (
+        ("observation", observation, model.channels),
+        ("transition", transition, len(model.shock_names)),
+    ):
+        if size and not isinstance(family, Gaussian):
+            chain = markov.stationary_kernel(family._law(dtype), correlation, kernel)
+            count = size if per_component in (True, name) else 1
+            sources[name] = Source(chain, offsets_of(family, size), count)
+    return sources
+
+
+def scale_transition(transition: Transition, shocks: Shocks, scalings: Scalings) -> Transition:
+    """The transition, given the mixing variables."""
+    if "transition" not in scalings:
+        return transition
+    matrix, offset, cov = transition
+    variance, mean = scalings["transition"]
+    if mean is not None:
+        offset = offset + matvec(shocks.directions, safe_sqrt(shocks.variances) * mean)
+    if variance.size == 1:
+        return Transition(matrix, offset, variance * cov)
+    return Transition(matrix, offset, Shocks(shocks.directions, variance * shocks.variances).cov)
+
+
+def scale_emission(emission: Emission, scalings: Scalings) -> Emission:
+    """The emission, given the mixing variables. Channels keep their correlations."""
+    if "observation" not in scalings:
+        return emission
+    variance, mean = scalings["observation"]
+    offset = emission.offset
+    if mean is not None:
+        offset = offset + safe_sqrt(diagonal(emission.cov)) * mean
+    factor = variance if variance.size == 1 else outer(jnp.sqrt(variance), jnp.sqrt(variance))
+    return Emission(emission.matrix, offset, factor * emission.cov, emission.independent)
+
+
+class Conditioned(LinearModel):
+    """A model given whole paths of its mixing variables, which begin at row `first`."""
+
+    model: LinearModel
+    paths: Scalings
+    first: Int[Array, ""] | int = 0
+    name: str = eqx.field(static=True, default="conditioned")
+
+    @property
+    def state_size(self) -> int:
+        return self.model.state_size
+
+    @property
+    def channels(self) -> int:
+        return self.model.channels
+
+    @property
+    def shock_names(self) -> tuple[str, ...]:
+        return self.model.shock_names
+
+    @property
+    def _moves_into_first_step(self) -> bool:
+        # The inner model has already dealt with the first step.
+        return True
+
+    def _prior(self) -> Belief:
+        return self.model.prior()
+
+    def _transition(self, index: Index, dt: Gap) -> Transition:
+        transition, shocks = self.model.transition_at(index, dt), self.model.shocks_at(index, dt)
+        return scale_transition(transition, shocks, self._at(index))
+
+    def _shocks(self, index: Index, dt: Gap) -> Shocks:
+        shocks, scaling = self.model.shocks_at(index, dt), self._at(index).get("transition")
+        if scaling is None:
+            return shocks
+        return Shocks(shocks.directions, scaling.variance * shocks.variances)
+
+    def _emission(self, index: Index) -> Emission:
+        return scale_emission(self.model.emission_at(index), self._at(index))
+
+    def _at(self, index: Index) -> Scalings:
+        return jax.tree.map(lambda path: path[index - self.first], self.paths)
