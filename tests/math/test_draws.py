@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from ssjax.math import draws, threefry
+from ssjax.math import draws
 
 KEY = jax.random.key(0)
 SHAPES = np.array([0.004, 0.3, 1.0, 2.5, 1e4])
@@ -32,14 +32,3 @@ def test_the_derivative_of_a_gamma_draw_keeps_its_quantile():
 def test_an_illegal_parameter_gives_nan_and_the_loop_ends():
     drawn = jax.jit(lambda a: draws.gamma(KEY, a, 4, float))(jnp.array([0, -1, np.nan, 2]))
     assert np.isnan(drawn).tolist() == [True, True, True, False]
-
-
-@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
-def test_the_fused_generator_gives_the_bits_of_jax(kind):
-    def bits(module, key):
-        uniforms = [module.uniform(key, (3, 5), dtype) for dtype in (np.float32, np.float64)]
-        return *uniforms, jax.random.key_data(module.fold_in(key, jnp.uint32(7)))
-
-    both = jax.jit(lambda key: (bits(threefry, key), bits(jax.random, key)))
-    for ours, theirs in zip(*both(jax.random.key(11, impl=kind)), strict=True):
-        assert np.array_equal(ours, theirs)

@@ -14,14 +14,12 @@ from jax.scipy.special import digamma
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.math import threefry
-
 Size = int | tuple[int, ...]
 
 
 def uniform(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..."]:
     """Uniform draws strictly between 0 and 1, so that any quantile function of them is finite."""
-    return threefry.uniform(key, _shape(size), dtype) + float(jnp.finfo(dtype).eps) / 2
+    return jax.random.uniform(key, _shape(size), dtype) + float(jnp.finfo(dtype).eps) / 2
 
 
 def normal_quantile(uniforms: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -75,7 +73,7 @@ def by_rejection(
 
     def attempt(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, values, pending = search
-        drawn = uniform(threefry.fold_in(key, count), (uniforms, *size), dtype)
+        drawn = uniform(jax.random.fold_in(key, count), (uniforms, *size), dtype)
         proposals, rejected = propose(drawn)
         return count + 1, jnp.where(pending, proposals, values), pending & rejected
 

@@ -91,7 +91,7 @@ def log_integral(p: Array, a: Array, b: Array) -> Array:
 
 
 def log_draw(key: PRNGKeyArray, peak: Peak, size: tuple[int, ...]) -> Array:
-    """Exact draws of `log x`, by rejection from a flat top with exponential tails (Devroye 2014)."""
+    """Draws of `log x`, by rejection from a flat top with exponential tails (Devroye 2014)."""
     peak = lax.stop_gradient(peak)
     touch = peak.reach(1.0)
     falls, slopes = jax.jvp(peak.fall, (touch,), (jnp.ones_like(touch),))

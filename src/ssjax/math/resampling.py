@@ -6,11 +6,10 @@ Nothing here sorts or scatters, since either would keep XLA from fusing a filter
 import math
 from typing import Literal, TypeAlias, get_args
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-
-from ssjax.math import threefry
 
 Scheme: TypeAlias = Literal["multinomial", "stratified", "systematic", "residual"]
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
@@ -69,7 +68,7 @@ def resample(
     count = log_weights.shape[0] if count is None else count
     weights = jnp.exp(lax.stop_gradient(log_weights - jnp.max(log_weights)))
     slots = jnp.arange(count, dtype=weights.dtype)
-    uniforms = threefry.uniform(key, () if scheme == "systematic" else (count,), weights.dtype)
+    uniforms = jax.random.uniform(key, () if scheme == "systematic" else (count,), weights.dtype)
     if scheme == "multinomial":
         return inverse_cdf(weights, uniforms)
     if scheme != "residual":

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssjax.filters.base import Clock, CompiledMethod, Step
 from ssjax.filters.rbpf import proposal as guided
 from ssjax.filters.rbpf.bank import Bank, scalings_at
-from ssjax.math import draws, resampling, threefry
+from ssjax.math import draws, resampling
 from ssjax.math.belief import Belief, phased
 from ssjax.math.checks import require, require_choice, require_count, require_key
+from ssjax.math.fast_keys import split_off
 from ssjax.math.markov import KernelName, Mixing
 from ssjax.math.mixtures import reported_moments, stack_of
 from ssjax.math.resampling import SCHEMES, Scheme, keep_gradient
@@ -124,7 +125,8 @@ class RBPF(CompiledMethod[RBPFState]):
 
     def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
         size, sources = self.particles, self._sources(model)
-        key, *keys = jax.random.split(require_key(key, "RBPF"), 1 + len(sources))
+        key, fast = split_off(require_key(key, "RBPF"))
+        keys = jax.random.split(fast, len(sources))
         mixing, log_weights = {}, jnp.full(size, -math.log(size), model.dtype)
         for own_key, (name, source) in zip(keys, sources.items(), strict=True):
             value = source.kernel.law.draw(own_key, (size, source.count))
@@ -140,7 +142,8 @@ class RBPF(CompiledMethod[RBPFState]):
         bank = Bank(
             sources, model.transition_at(row, dt), model.shocks_at(row, dt), model.emission_at(row)
         )
-        key, resampling_key, *keys = threefry.split(state.key, 2 + 3 * len(sources))
+        key, fast = split_off(state.key)
+        resampling_key, *keys = jax.random.split(fast, 1 + 3 * len(sources))
         ancestors, log_weights = resampling.resample_if_needed(
             resampling_key, state.log_weights, self.resampling, self.resample_below
         )
