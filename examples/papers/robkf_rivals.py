@@ -27,6 +27,19 @@ def read(path):
     return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
 
 
+def model_of(given):
+    """The model that a JSON file describes."""
+    return sj.LinearGaussian(
+        transition=given["A"],
+        transition_cov=given["Sigma_Inn"],
+        observation=given["C"],
+        observation_cov=given["Sigma_Add"],
+        initial_mean=given["mu_0"],
+        initial_cov=given["Sigma_0"],
+        prior_before_first=True,
+    )
+
+
 def rivals(settings):
     """RobKF's name for each filter, and ours."""
     yield "KF", sj.Kalman()
@@ -56,15 +69,7 @@ def student_t_means(given, ys, epsilon):
 def compare(path):
     """Print the largest difference for each filter, and yield whether it is small enough."""
     given = json.loads(path.read_text())
-    model = sj.LinearGaussian(
-        transition=given["A"],
-        transition_cov=given["Sigma_Inn"],
-        observation=given["C"],
-        observation_cov=given["Sigma_Add"],
-        initial_mean=given["mu_0"],
-        initial_cov=given["Sigma_0"],
-        prior_before_first=True,
-    )
+    model = model_of(given)
     ys = read(path.with_suffix(".csv"))
     for name, method in rivals(given["settings"]):
         reference = path.with_name(f"{path.stem}_{name}_means.csv")

@@ -11,12 +11,21 @@ from ssjax.filters.kalman import GaussianState
 from ssjax.math import diffuse, gaussian
 from ssjax.math.belief import Belief, Emission, Innovation, phased
 from ssjax.math.bounded_loss import bounded_log_density
-from ssjax.math.linalg import dot, matmul, matvec, outer, safe_reciprocal, safe_sqrt
+from ssjax.math.linalg import (
+    diagonal_matrix,
+    dot,
+    matmul,
+    matvec,
+    outer,
+    safe_reciprocal,
+    safe_sqrt,
+)
 from ssjax.math.loops import select
 from ssjax.models.base import Gap, LinearModel
 
 # A diffuse start is open to doubt for this many rows for each diffuse state.
-_PROBATION = 5
+_PROBATION = 10
+_SIDEWAYS = 0.02
 
 
 class RobustInfo(NamedTuple):
@@ -146,10 +155,11 @@ def _mind_the_start(revision: Revision, update: Update, early: Bool[Array, ""]) 
     # The state's share of the forecast variance: 1/2 or more after one row, near 1/3 after two.
     explained = dot(innovation.score, matvec(update.emission.matrix, correction))
     doubt = jnp.clip(6 * explained * safe_reciprocal(innovation.distance) - 2, 0, 1)
-    refused = update.kalman.mean - revision.belief.mean
-    revision = revision._replace(
-        belief=widened(revision.belief, jnp.where(early, doubt * refused, 0))
-    )
+    refused = jnp.where(early, doubt * (update.kalman.mean - revision.belief.mean), 0)
+    belief = widened(revision.belief, refused)
+    # The earlier row's effect on the states is only roughly along this row's gain.
+    belief = belief._replace(cov=belief.cov + diagonal_matrix(_SIDEWAYS * refused**2))
+    revision = revision._replace(belief=belief)
     if update.predicted.start is None:
         return revision
     spent = diffuse.unknown_cells(update.predicted, update.emission.matrix) & update.observed

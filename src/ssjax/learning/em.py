@@ -1,6 +1,5 @@
-"""Expectation-maximisation: the entry point, and its loop for linear-Gaussian models."""
+"""Expectation-maximisation: one loop, and a step for each kind of linear-Gaussian model."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from ssjax.filters.kalman import Kalman
 from ssjax.filters.robust import RobustFilter
 from ssjax.inference.scan import ready
 from ssjax.inference.series import Series
+from ssjax.learning.em_factors import improve_factors
 from ssjax.learning.em_matrices import improve_matrices
 from ssjax.learning.em_scales import improve_scales
 from ssjax.learning.objective import stack_series
@@ -23,8 +23,17 @@ from ssjax.math.linalg import diagonal
 from ssjax.math.loops import select
 from ssjax.models.base import LinearModel
 from ssjax.models.constraints import POSITIVE
+from ssjax.models.gpfa import GPFA
 from ssjax.models.linear_gaussian import LinearGaussian
 from ssjax.models.parameters import learned_constraints
+
+# Each takes (start, model, data, floor) and returns the model's log-likelihood, a better model,
+# and the channels that met the floor.
+_STEPS: tuple[tuple[type, Any], ...] = (
+    (LinearGaussian, improve_matrices),
+    (GPFA, improve_factors),
+    (LinearModel, improve_scales),
+)
 
 
 class EMResult(NamedTuple):
@@ -44,8 +53,16 @@ class EMResult(NamedTuple):
     """The cells that a robust method left out."""
 
 
-@functools.singledispatch
-def em(model: Any, ys: Any, **options: Any) -> Any:
+def em(
+    model: LinearModel,
+    ys: Any,
+    *,
+    method: Method = Kalman(),
+    times: Any = None,
+    max_steps: int = 500,
+    tolerance: float | None = None,
+    variance_floor: float | None = None,
+) -> EMResult:
     """Learn a model's parameters by expectation-maximisation (Shumway and Stoffer 1982).
 
     It learns what `fit` would, in closed-form steps that never lower the likelihood. That suits
@@ -58,26 +75,17 @@ def em(model: Any, ys: Any, **options: Any) -> Any:
     Args:
         model: The starting model: a `LinearGaussian`, a sum of components, or a `GPFA`.
         ys: One series or several, as in `fit`.
-        **options: `method` (`Kalman()` or a robust one-pass filter), `times`, `max_steps` (500),
-            and `tolerance`, the gain in log-likelihood for each observed cell that counts as none
-            (1e-9, or 1e-6 in float32). `variance_floor` is the least observation variance, as a
-            share of the channel's median squared change (1.5e-8, or 3.5e-4 in float32); it is
-            never above the starting variance.
+        method: `Kalman()`, or a robust one-pass filter.
+        times: The rows' times, as in `fit`.
+        max_steps: The most steps to take.
+        tolerance: The gain in log-likelihood for each observed cell that counts as none: 1e-9 by
+            default in float64, and 1e-6 in float32.
+        variance_floor: The least observation variance, as a share of the channel's median squared
+            change: 1.5e-8 by default in float64, and 3.5e-4 in float32. The floor is never above
+            the starting variance.
     """
-    raise TypeError(f"`em` has no closed-form steps for a {type(model).__name__}. Use `fit`.")
-
-
-@em.register
-def _(
-    model: LinearModel,
-    ys: Any,
-    *,
-    method: Method = Kalman(),
-    times: Any = None,
-    max_steps: int = 500,
-    tolerance: float | None = None,
-    variance_floor: float | None = None,
-) -> EMResult:
+    if not isinstance(model, LinearModel):
+        raise TypeError(f"`em` has no closed-form steps for a {type(model).__name__}. Use `fit`.")
     if not isinstance(method, Kalman | RobustFilter):
         raise TypeError(
             "`em` needs `ssjax.Kalman()` or a robust one-pass filter such as `ssjax.ACM2()`, but "
@@ -115,7 +123,7 @@ def _iterate(
     start: LinearModel, method: Method, data: Series, tolerance: Array, share: Array, most: int
 ) -> EMResult:
     model, method = ready(start, method, data)
-    improve = improve_matrices if isinstance(start, LinearGaussian) else improve_scales
+    improve = next(step for kind, step in _STEPS if isinstance(start, kind))
     observed = ~jnp.isnan(data.ys)
     least = tolerance * jnp.sum(observed).astype(tolerance.dtype)
     floor = share * _typical_squared_change(data.ys, model)

@@ -26,6 +26,8 @@ def outlying_cells(
     """
 
     def record(_: object, step: Step) -> tuple[object, Array]:
+        if model.prior().start is None:
+            return step.info, jnp.zeros(step.expected.shape, bool)
         return step.info, jnp.isinf(diagonal(step.expected_cov))
 
     info, diffuse = jax.vmap(lambda series: run(model, method, series, record=record).records)(data)
