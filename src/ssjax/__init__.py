@@ -27,12 +27,19 @@ _HOMES = {
     "inference.simulation": ("simulate",),
     "learning.fitting": ("fit",),
     "detection.report": ("Event", "Report"),
+    "detection.detect": ("detect",),
+    "detection.detector": ("Detector",),
     "io.saving": ("save", "load"),
-    "io.classes": ("register_class",),
+    "io.classes": ("register",),
     "io.tables": ("read_table",),
     "models.gp": ("GP",),
+    "models.gpfa": ("GPFA",),
+    "inference.prediction": ("predict",),
+    "inference.explanation": ("explain",),
     "filters.cebass.method": ("CEBASS",),
     "inference.anomalies": ("anomalies",),
+    "filters.rbpf.method": ("RBPF",),
+    "filters.imm": ("IMM",),
     "filters.acm": ("ACM", "ACM2"),
     "filters.rls": ("RLS",),
     "filters.gate": ("Gate",),
@@ -42,12 +49,26 @@ _HOMES = {
     "filters.masreliez": ("Masreliez",),
     "filters.cellwise": ("Cellwise",),
     "learning.em": ("em",),
+    "models.nonlinear": ("Nonlinear",),
+    "filters.linearized": ("Extended", "Unscented"),
+    "filters.learning_smc.method": ("LearningSMC",),
+    "filters.learning_smc.prior": ("NoisePrior",),
+    "inference.lag_smoothing": ("lag_smoothed",),
+    "learning.gibbs": ("gibbs",),
+    "models.general": ("Conjugate", "GeneralModel"),
+    "filters.general.methods": ("Auxiliary", "Bootstrap", "LiuWest", "Storvik"),
+    "filters.steady_state": ("SteadyStateKalman",),
+    "filters.square_root": ("SquareRootKalman",),
+    "inference.parallel": ("ParallelKalman",),
+    "inference.batch": ("batch",),
 }
 _NAMESPACES = {
     "metrics": "detection.metrics",
     "plot": "io.plot",
     "kernels": "models.kernels",
+    "noise": "models.noise",
     "psi": "filters.psi",
+    "charts": "detection.charts",
 }
 
 __all__ = [
@@ -56,42 +77,68 @@ __all__ = [
     "ARMA",
     "CEBASS",
     "GP",
+    "GPFA",
+    "IMM",
+    "RBPF",
     "RLS",
+    "Auxiliary",
+    "Bootstrap",
     "Cellwise",
+    "Conjugate",
     "Cycle",
+    "Detector",
     "Event",
+    "Extended",
     "Fixed",
     "Free",
     "Gate",
+    "GeneralModel",
     "InnovationHuber",
     "Kalman",
+    "LearningSMC",
     "LinearGaussian",
+    "LiuWest",
     "LocalLevel",
     "LocalLinearTrend",
     "Masreliez",
     "Method",
     "Noise",
+    "NoisePrior",
+    "Nonlinear",
+    "ParallelKalman",
     "PerStep",
     "Regression",
     "Report",
     "Seasonal",
+    "SquareRootKalman",
+    "SteadyStateKalman",
     "Step",
+    "Storvik",
     "StudentTFilter",
+    "Unscented",
     "WeightedLikelihood",
     "anomalies",
+    "batch",
+    "charts",
+    "detect",
     "em",
     "enable_fast_loops",
+    "explain",
     "filter",
     "fit",
     "forecast",
+    "gibbs",
     "kernels",
+    "lag_smoothed",
     "load",
     "log_likelihood",
     "metrics",
+    "noise",
     "plot",
+    "predict",
     "psi",
     "read_table",
-    "register_class",
+    "register",
     "sample_posterior",
     "save",
     "simulate",
@@ -99,7 +146,9 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ssjax.detection import metrics
+    from ssjax.detection import charts, metrics
+    from ssjax.detection.detect import detect
+    from ssjax.detection.detector import Detector
     from ssjax.detection.report import Event, Report
     from ssjax.filters import psi
     from ssjax.filters.acm import ACM, ACM2
@@ -107,28 +156,45 @@ if TYPE_CHECKING:
     from ssjax.filters.cebass.method import CEBASS
     from ssjax.filters.cellwise import Cellwise
     from ssjax.filters.gate import Gate
+    from ssjax.filters.general.methods import Auxiliary, Bootstrap, LiuWest, Storvik
+    from ssjax.filters.imm import IMM
     from ssjax.filters.innovation_huber import InnovationHuber
     from ssjax.filters.kalman import Kalman
+    from ssjax.filters.learning_smc.method import LearningSMC
+    from ssjax.filters.learning_smc.prior import NoisePrior
+    from ssjax.filters.linearized import Extended, Unscented
     from ssjax.filters.masreliez import Masreliez
+    from ssjax.filters.rbpf.method import RBPF
     from ssjax.filters.rls import RLS
+    from ssjax.filters.square_root import SquareRootKalman
+    from ssjax.filters.steady_state import SteadyStateKalman
     from ssjax.filters.student_t import StudentTFilter
     from ssjax.filters.weighted_likelihood import WeightedLikelihood
     from ssjax.inference.anomalies import anomalies
+    from ssjax.inference.batch import batch
+    from ssjax.inference.explanation import explain
     from ssjax.inference.filtering import filter, log_likelihood
     from ssjax.inference.forecasting import forecast
+    from ssjax.inference.lag_smoothing import lag_smoothed
+    from ssjax.inference.parallel import ParallelKalman
+    from ssjax.inference.prediction import predict
     from ssjax.inference.simulation import simulate
     from ssjax.inference.smoothing import sample_posterior, smooth
     from ssjax.io import plot
-    from ssjax.io.classes import register_class
+    from ssjax.io.classes import register
     from ssjax.io.saving import load, save
     from ssjax.io.tables import read_table
     from ssjax.learning.em import em
     from ssjax.learning.fitting import fit
+    from ssjax.learning.gibbs import gibbs
     from ssjax.math.fast_loops import enable_fast_loops
-    from ssjax.models import kernels
+    from ssjax.models import kernels, noise
     from ssjax.models.arma import ARMA
+    from ssjax.models.general import Conjugate, GeneralModel
     from ssjax.models.gp import GP
+    from ssjax.models.gpfa import GPFA
     from ssjax.models.linear_gaussian import LinearGaussian
+    from ssjax.models.nonlinear import Nonlinear
     from ssjax.models.parameters import Fixed, Free, PerStep
     from ssjax.models.regression import Regression
     from ssjax.models.seasonal import Cycle, Seasonal

@@ -130,6 +130,12 @@ def test_a_jump_is_undecided_until_the_next_row():
     assert found.probability[20, 1] > 0.999
 
 
+def test_old_harmless_anomalies_do_not_crowd_out_rare_hypotheses(rng):
+    method, ys = sj.CEBASS(keep_particles=True), rng.normal(size=20_000)
+    weights = sj.filter(unit_level(), ys, method=method, key=KEY).info.particles.weights
+    assert np.median(weights[-1000:].max(axis=1)) > 0.9
+
+
 def test_gap_at_the_start():
     method = sj.CEBASS(keep_particles=True)
     result = sj.filter(unit_level(), [np.nan, np.nan, 1], method=method, key=KEY)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.filters.cebass.method import CEBASS, component_names
 from ssjax.inference.backward import kalman_smooth
-from ssjax.inference.scan import Pass, run
+from ssjax.inference.scan import Pass, check_method, run
 from ssjax.inference.series import Series, prepare
 from ssjax.inference.smoothing import smoothed_beliefs
 from ssjax.math.belief import Belief, Emission, Transition
@@ -50,7 +50,9 @@ def anomalies(
     method = CEBASS() if method is None else method
     if not isinstance(method, CEBASS):
         raise TypeError(f"`anomalies` needs a CEBASS method, but got {type(method).__name__}.")
-    return _anomalies(model, method, prepare(model, ys, times), key)[0]
+    series = prepare(model, ys, times)
+    check_method(model, method)
+    return _anomalies(model, method, series, key)[0]
 
 
 @eqx.filter_jit

@@ -14,6 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssjax.math import draws
 from ssjax.math.linalg import safe_reciprocal
 
+# Log odds in favour of the paper's proposal beyond its share of the evidence so far. The first
+# sign of a trend change is faint, and a size from the prior's bulk cannot explain the rows after.
+_LEAN = 4.0
 # Larger odds would change no draw, and would cancel against the rest of the weight.
 _SUREST_LOG_ODDS = 30.0
 
@@ -54,7 +57,7 @@ def propose(
 
     The paper's proposal is Gamma(shape + 1/2, shape + u^2 / (2 scale d^2)). It is right for a
     clear anomaly, but for a faint one it all but misses the prior's bulk and its weights have
-    infinite variance. So the prior is mixed in, by its approximate share of the evidence.
+    infinite variance. So the prior is mixed in, wherever it has most of the evidence.
     """
     information = jnp.maximum(information, 0)
     reach = scale * information
@@ -64,7 +67,8 @@ def propose(
     log_ratio = (a + 0.5) * jnp.log(a + excess) - (
         a * jnp.log(a) + lax.lgamma(a + 0.5) - lax.lgamma(a)
     )
-    odds = jnp.where(k > 0, jnp.minimum(z2 / (2 + 2 * k) - log_ratio, _SUREST_LOG_ODDS), -jnp.inf)
+    odds = jnp.minimum(z2 / (2 + 2 * k) - log_ratio + _LEAN, _SUREST_LOG_ODDS)
+    odds = jnp.where(k > 0, odds, -jnp.inf)
     omega = jnp.where(noise.logistic < odds, noise.tail / (a + excess), noise.prior / a)
     # Prior over proposal is (1 + e^odds) / (1 + sqrt(omega) e^tilt). Logs dominate the cost of
     # CE-BASS, so that ratio and the likelihood's determinant share one.

@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.filters.base import Step
-from ssjax.filters.cebass import backsampling, candidates
+from ssjax.filters.cebass import backsampling, candidates, crowding
 from ssjax.filters.cebass.candidates import AnomalyPrior, Fresh, Row, take
 from ssjax.filters.cebass.state import CEBASSInfo, CEBASSState, WeightedParticles
 from ssjax.math import inflation, resampling
+from ssjax.math.fast_keys import split_off
 from ssjax.math.gaussian import mixture_moments
 from ssjax.math.loops import select
 
@@ -24,7 +25,9 @@ def next_generation(
 ) -> tuple[CEBASSState, Step]:
     """Algorithm 2 of Fisch et al. (2020), which is their algorithm 1 if there is no backlog."""
     count, channels, backlog = state.log_weights.size, row.y.size, state.backlog
-    key, noise_key, prune_key = jax.random.split(state.key, 3)
+    key, fast_key = split_off(state.key)
+    noise_key, uniform_key = jax.random.split(fast_key)
+    uniforms = jax.random.uniform(uniform_key, (2,), row.y.dtype)
     noise = inflation.draw_noise(noise_key, prior.shape, (prior.scales.size, descendants, count))
 
     fresh = candidates.propose(state, row, prior, noise)
@@ -39,8 +42,7 @@ def next_generation(
         groups = [groups[0] + jnp.log1p(-taken), groups[1], late.proposal.log_weight.ravel()]
 
     log_weights, log_density = resampling.normalize(jnp.concatenate(groups))
-    uniform = jax.random.uniform(prune_key, (), row.y.dtype)
-    chosen, log_weights = resampling.prune(uniform, log_weights, count)
+    chosen, log_weights = resampling.prune(uniforms[0], log_weights, count)
     choices = jax.vmap(candidates.choose, (None, None, 0))(fresh, state.trail, chosen)
     if backlog is not None and late is not None:
         indices = jnp.maximum(chosen - first_late, 0)
@@ -64,7 +66,8 @@ def next_generation(
         backlog=backlog,
         key=key,
     )
-    return after, _report(state, fresh, after, log_density)
+    step = _report(state, fresh, after, log_density)
+    return after._replace(log_weights=crowding.thin(after, uniforms[1])), step
 
 
 def _report(

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.filters.base import Clock, CompiledMethod, Step
-from ssjax.filters.cebass import backsampling
+from ssjax.filters.cebass import backsampling, crowding
 from ssjax.filters.cebass import horizons as horizon_sets
 from ssjax.filters.cebass.candidates import AnomalyPrior, Row
 from ssjax.filters.cebass.generation import next_generation
 from ssjax.filters.cebass.state import (
     NO_ANOMALY,
+    SETTLING_ROWS,
     AnomalyTrail,
     CEBASSState,
     LatestAnomaly,
@@ -29,18 +30,11 @@ from ssjax.models.parameters import (
     ParameterLike,
     as_floats,
     checked,
-    is_per_step,
     parameter,
     unwrap,
 )
 
 _DEFAULT_PROBABILITY = 1e-4
-# Rows beyond the longest horizon in the default lag: enough to tell a small shift from an outlier.
-_SETTLING_ROWS = 10
-# Pruning never duplicates a particle, so the history without anomalies keeps as many copies as
-# it starts with. They must grow with the particles, or the sizes drawn for its descendants would
-# never average out, yet leave most of the room to rare hypotheses.
-_PARTICLES_PER_COPY = 20
 
 
 class CEBASS(CompiledMethod[CEBASSState]):
@@ -133,10 +127,10 @@ class CEBASS(CompiledMethod[CEBASSState]):
     def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> CEBASSState:
         key, count, dtype = require_key(key, "CEBASS"), self.particles, model.dtype
         longest = int(self._horizons(model)[0][-1])
-        lag = longest + _SETTLING_ROWS if self.lag is None else self.lag
+        lag = longest + SETTLING_ROWS if self.lag is None else self.lag
         ages = jnp.arange(lag + 1, dtype=jnp.int32)
         beliefs = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), model.prior())
-        copies = math.ceil(count / _PARTICLES_PER_COPY)
+        copies = crowding.copies(count)
         log_weights = jnp.where(jnp.arange(count) < copies, -math.log(copies), -jnp.inf).astype(
             dtype
         )
@@ -154,7 +148,7 @@ class CEBASS(CompiledMethod[CEBASSState]):
         """Each anomaly's prior scale, as a variance; zero where no observation could show it."""
         if self.scale is not None:
             return jnp.broadcast_to(self.scale**2, len(component_names(model)))
-        if not any(map(is_per_step, jax.tree.leaves(model, is_leaf=is_per_step))):
+        if not model.varies_by_step:
             # Any row after the first will do, and a constant one keeps this out of the loop.
             row = jnp.ones((), jnp.int32)
         horizons, wanted = self._horizons(model)

@@ -15,6 +15,8 @@ from ssjax.math.linalg import safe_reciprocal
 from ssjax.math.windows import Window
 
 NO_ANOMALY = -1
+# Enough rows to tell a small shift from an outlier.
+SETTLING_ROWS = 10
 
 
 class LatestAnomaly(NamedTuple):
