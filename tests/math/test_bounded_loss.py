@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ssjax.math.bounded_loss import bounded_log_density
-from ssjax.math.chi_square import is_rarer_than
+from ssjax.math.chi_square import tail_test
 
 
 @jax.jit
@@ -33,7 +33,7 @@ def test_it_is_unbiased_on_gaussian_rows_and_bounded_on_any(count):
 
 @pytest.mark.parametrize("most", [2, 9])
 def test_chi_square_tails(most):
-    test = jax.jit(jax.vmap(lambda p, d, k: is_rarer_than(p, d, k, most), (None, 0, 0)))
+    test = jax.jit(jax.vmap(lambda p, d, k: tail_test(p, most)(d, k), (None, 0, 0)))
     counts = np.arange(1.0, most + 1)
     for probability in (0.5, 1e-4, 1e-100):
         quantiles = stats.chi2.isf(probability, counts)

@@ -1,5 +1,6 @@
 """A Kalman filter that skips unlikely observations."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -9,7 +10,7 @@ from ssjax.filters.base import Step
 from ssjax.filters.robust import Revision, RobustFilter, RobustInfo, Update
 from ssjax.filters.settings import CHANCE, LOWER_BOUND
 from ssjax.math.belief import Innovation
-from ssjax.math.chi_square import is_rarer_than
+from ssjax.math.chi_square import tail_test
 from ssjax.math.factors import Surprise, cell_residuals
 from ssjax.math.loops import select
 from ssjax.models.base import Gap, LinearModel
@@ -49,15 +50,24 @@ class Gate(RobustFilter):
         else:
             raise ValueError("A Gate takes `tail_probability` or `log_density`, not both.")
 
-    def _skips(self, found: Innovation | Surprise, channels: int) -> Bool[Array, ""]:
+    def _skips(self, channels: int) -> Callable[[Innovation | Surprise], Bool[Array, ""]]:
         if self.tail_probability is None:
-            return (found.log_density < self.log_density) & (found.scored > 0)
-        return is_rarer_than(self.tail_probability, found.distance, found.scored, channels)
+            return lambda found: (found.log_density < self.log_density) & (found.scored > 0)
+        is_rare = tail_test(self.tail_probability, channels)
+        return lambda found: is_rare(found.distance, found.scored)
+
+    def _rule(self, channels: int) -> Callable[[Update], Revision]:
+        skips = self._skips(channels)
+
+        def revise(update: Update) -> Revision:
+            skip = skips(update.innovation)
+            belief = select(skip, update.predicted, update.kalman)
+            return Revision(belief, (~skip).astype(update.y.dtype), update.innovation)
+
+        return revise
 
     def _revise(self, update: Update) -> Revision:
-        skip = self._skips(update.innovation, update.y.size)
-        belief = select(skip, update.predicted, update.kalman)
-        return Revision(belief, (~skip).astype(update.y.dtype), update.innovation)
+        return self._rule(update.y.size)(update)
 
     def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> Any:
         if isinstance(model, FactorModel):
@@ -68,7 +78,7 @@ class Gate(RobustFilter):
         if not isinstance(state, factored.FactorState):
             return super()._step(model, state, y, dt)
         ahead = factored.forecast(model, state, dt)
-        state, update = factored.advance(model, state, y, dt, lambda s: self._skips(s, y.size))
+        state, update = factored.advance(model, state, y, dt, self._skips(y.size))
         weight = (~update.skipped).astype(y.dtype)
         info = RobustInfo(weight, *cell_residuals(ahead, model.mixing(), y))
         return state, factored.report(model, state, ahead, update, info)

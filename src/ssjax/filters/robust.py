@@ -1,15 +1,17 @@
 """The step that the robust one-pass filters share: a Kalman update, and then a revision of it."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.filters.base import Clock, CompiledMethod, Step
 from ssjax.filters.kalman import GaussianState
 from ssjax.math import diffuse, gaussian
-from ssjax.math.belief import Belief, Emission, Innovation, phased
+from ssjax.math.belief import Belief, Emission, Innovation
 from ssjax.math.bounded_loss import bounded_log_density
 from ssjax.math.linalg import (
     diagonal_matrix,
@@ -20,7 +22,7 @@ from ssjax.math.linalg import (
     safe_reciprocal,
     safe_sqrt,
 )
-from ssjax.math.loops import select
+from ssjax.math.loops import everywhere, select
 from ssjax.models.base import Gap, LinearModel
 
 # A diffuse start is open to doubt for this many rows for each diffuse state.
@@ -90,6 +92,10 @@ class RobustFilter(CompiledMethod[GaussianState]):
     @abc.abstractmethod
     def _revise(self, update: Update) -> Revision: ...
 
+    def _rule(self, channels: int) -> Callable[[Update], Revision]:
+        """`_revise`. An override can do here, once for a whole loop, what needs no data."""
+        return self._revise
+
     def objective(self, step: Step) -> Float[Array, ""]:
         return bounded_log_density(step.info.residual, step.info.precision)
 
@@ -101,15 +107,16 @@ class RobustFilter(CompiledMethod[GaussianState]):
     ) -> tuple[GaussianState, Step]:
         transition = model.transition_at(state.clock.row, dt)
         emission = model.emission_at(state.clock.row)
-        start = state.belief.start
+        revise, start = self._rule(y.size), state.belief.start
+        probation = 0 if start is None else _PROBATION * start.diffuse.shape[1]
+        early = state.belief.starting | (state.clock.row < probation)
 
         def advance(belief: Belief) -> tuple[Belief, Step]:
             predicted = gaussian.predict(belief, transition)
             expected = gaussian.observe(predicted, emission)
             update = Update(predicted, emission, y, *gaussian.update(predicted, emission, y))
-            revision = self._revise(update)
-            if start is not None:
-                early = belief.starting | (state.clock.row < _PROBATION * start.diffuse.shape[1])
+            revision = revise(update)
+            if belief.start is not None:
                 revision = _mind_the_start(revision, update, early)
             belief, weight, innovation = revision
             return belief, Step(
@@ -121,7 +128,14 @@ class RobustFilter(CompiledMethod[GaussianState]):
                 info=RobustInfo(weight, innovation.standardized, innovation.precisions),
             )
 
-        belief, step = phased(advance, state.belief)
+        def after_probation(belief: Belief) -> tuple[Belief, Step]:
+            belief, step = advance(belief._replace(start=None))
+            return belief._replace(start=start), step
+
+        if start is None:
+            belief, step = advance(state.belief)
+        else:
+            belief, step = lax.cond(everywhere(~early), after_probation, advance, state.belief)
         return GaussianState(belief, state.clock.tick(dt)), step
 
 
@@ -159,9 +173,6 @@ def _mind_the_start(revision: Revision, update: Update, early: Bool[Array, ""]) 
     belief = widened(revision.belief, refused)
     # The earlier row's effect on the states is only roughly along this row's gain.
     belief = belief._replace(cov=belief.cov + diagonal_matrix(_SIDEWAYS * refused**2))
-    revision = revision._replace(belief=belief)
-    if update.predicted.start is None:
-        return revision
     spent = diffuse.unknown_cells(update.predicted, update.emission.matrix) & update.observed
     plain = Revision(update.kalman, jnp.ones_like(revision.weight), innovation)
-    return select(jnp.any(spent), plain, revision)
+    return select(jnp.any(spent), plain, revision._replace(belief=belief))

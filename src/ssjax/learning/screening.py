@@ -8,7 +8,7 @@ from ssjax.filters.base import Step
 from ssjax.filters.robust import RobustFilter
 from ssjax.inference.scan import run
 from ssjax.inference.series import Series
-from ssjax.math.chi_square import is_rarer_than
+from ssjax.math.chi_square import tail_test
 from ssjax.math.linalg import diagonal
 from ssjax.models.base import LinearModel
 
@@ -40,7 +40,7 @@ def outlying_cells(
     ratios = distance / (count * (1 - 2 / (9 * count)) ** 3)
     scale = jnp.nanmedian(jnp.where(distance > 0, ratios, jnp.nan), axis=(0, 1))
     tail = jnp.asarray(_TAIL_PROBABILITY, distance.dtype)
-    rare = jnp.vectorize(lambda d, k: is_rarer_than(tail, d, k, most))(distance / scale, count)
+    rare = jnp.vectorize(tail_test(tail, most))(distance / scale, count)
     # A row that pinned down a diffuse state was never judged, so later rows take over its job.
     unjudged = jnp.any(diffuse & ~jnp.isnan(data.ys), axis=2, keepdims=True)
     return (rare | unjudged) & ~jnp.isnan(data.ys)
