@@ -13,7 +13,6 @@ from jaxtyping import Float
 Vector: TypeAlias = Float[np.ndarray, " n"]
 
 OUTLIER, SHIFT, BEND = range(3)
-KINDS = ("outlier", "level_shift", "trend_change")
 
 
 def frequencies(length: int) -> Vector:
@@ -65,6 +64,8 @@ class Regression:
         self._basis = np.zeros((0, self.length - 1))
         self._factor = np.zeros((0, 0))
         self.found: list[Intervention] = []
+        self.loudness = np.ones(self.length)
+        """How much louder the noise is at each row than the variances say."""
         self.residual = self._whitened
         self.scores = self._products(self.residual)
         self.information = _information(variances)
@@ -77,7 +78,8 @@ class Regression:
         free = self.information > self._negligible
         # At the very ends, a step or a ramp cannot be told from a spike.
         free[SHIFT, [0, 1, -1]] = free[BEND, :3] = free[BEND, -3:] = False
-        return np.where(free, self.scores / np.sqrt(np.where(free, self.information, 1)), 0)
+        errors = np.sqrt(np.where(free, self.information, 1)) * self.loudness
+        return np.where(free, self.scores / errors, 0)
 
     def add(self, intervention: Intervention) -> None:
         """Take an intervention into the model, unless those already there account for it."""
@@ -98,7 +100,7 @@ class Regression:
         self._project(basis[-1], -1)
 
     def best(self, first: int = 0, stop: int | None = None) -> tuple[Intervention, float]:
-        """The intervention in a range of rows that would raise the log-likelihood most, and how far."""
+        """The intervention in a range of rows that would gain most log-likelihood, and its gain."""
         first = max(first, 0)
         # Rounding must not decide between kinds that fit equally well.
         gains = np.round(self.statistics[:, first:stop] ** 2 / 2, 6)

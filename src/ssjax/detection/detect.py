@@ -10,12 +10,15 @@ from jaxtyping import PRNGKeyArray
 
 from ssjax.detection.automatic import FEWEST_ROWS
 from ssjax.detection.detector import Detector, build, learn
-from ssjax.detection.hindsight import hindsight, with_model
+from ssjax.detection.given import with_model
+from ssjax.detection.hindsight import hindsight
 from ssjax.detection.inputs import Table, read_table
+from ssjax.detection.proposals import Proposer
 from ssjax.detection.report import Event, Report
 from ssjax.detection.scoring import threshold_for
 from ssjax.detection.training import check_choices
 from ssjax.filters.cebass.method import CEBASS
+from ssjax.math.checks import require_key
 from ssjax.models.base import LinearModel
 
 _BY_ROW = ("score", "alert", "level", "lower", "upper", "contributions")
@@ -57,6 +60,7 @@ def detect(
     threshold = threshold_for(sensitivity)
     check_choices(model, method, table.values.shape[1])
     progress = progress or (lambda fraction: None)
+    key = None if key is None else require_key(key, "detect")
     choices = model, method, sensitivity, key
     if train is None:
         order = None if table.ticks is None else np.argsort(table.ticks, kind="stable")
@@ -64,17 +68,19 @@ def detect(
         if not isinstance(method, CEBASS | None) or not isinstance(model, LinearModel | None):
             report = _second_pass(ordered, choices, timed, progress)
         elif model is None:
-            report = hindsight(ordered, method, threshold, key, progress)
+            report = hindsight(
+                ordered, Proposer(method, key, table.values.size), threshold, progress
+            )
         else:
-            report = with_model(ordered, model, method, threshold, key, timed)
+            proposer = Proposer(method, key, table.values.size)
+            report = with_model(ordered, model, proposer, threshold, timed)
         return _for_table(report, table, order)
     if np.ndim(train) > 0:
         history = read_table(train)
-        if history.ticks is None and table.ticks is not None and not timed:
-            table = table._replace(ticks=None)
         detector = learn(history, *choices, timed=False)[0]
-        rows = detector.read(data, None if history.ticks is None else times)
-        return _for_table(_follow(detector, rows, [], progress), rows, None, train=0)
+        rows = detector._read(data, None if history.ticks is None else times)
+        report = _follow(detector, rows, [], progress)
+        return _for_table(report, rows._replace(labels=table.labels), None, train=0)
     if isinstance(train, bool) or not isinstance(train, Integral):
         raise ValueError(f"`train` must be a number of rows or a history, but got {train!r}.")
     if not FEWEST_ROWS <= int(train) <= len(table.values):
@@ -93,7 +99,7 @@ def _follow(
     """One report from earlier ones and from the detector's pass over the table."""
     total = max(len(table.values), 1)
     for first in range(0, total, _ROWS_AT_ONCE):
-        detector, report = detector.take(table.take(slice(first, first + _ROWS_AT_ONCE)))
+        detector, report = detector._take(table.take(slice(first, first + _ROWS_AT_ONCE)))
         reports = [*reports, report]
         progress(min((first + _ROWS_AT_ONCE) / total, 1))
     arrays = {name: np.concatenate([getattr(r, name) for r in reports]) for name in _BY_ROW}
@@ -106,7 +112,7 @@ def _second_pass(
 ) -> Report:
     """Hindsight for a filter that only runs forwards: calibrate on all rows, then start again."""
     fresh, pattern = build(table, *choices, timed=timed)
-    learned = fresh.take(table, pattern)[0].state
+    learned = fresh._take(table, pattern)[0].state
     kept = ("count", "second_value", "usual_sizes", "width", "power", "calibration")
     state = fresh.state._replace(**{name: getattr(learned, name) for name in kept})
     return _follow(dataclasses.replace(fresh, state=state), table, [], progress)

@@ -78,7 +78,7 @@ class Detector(eqx.Module):
         `alert` fires at once. The event follows 24 rows later, when an outlier can be told from
         a shift, in the report of the call that takes in that row; until then it is `pending`.
         """
-        return self.take(self.read(rows, times))
+        return self._take(self._read(rows, times))
 
     def score(self, rows: Any, *, times: Any = None) -> Report:
         """The report that `update` would give, with nothing learned."""
@@ -87,7 +87,7 @@ class Detector(eqx.Module):
     def __repr__(self) -> str:
         return f"Detector(rows_seen={self.rows_seen}). {self.description}"
 
-    def read(self, rows: Any, times: Any) -> Table:
+    def _read(self, rows: Any, times: Any) -> Table:
         """New rows as a table whose columns and times agree with the history's."""
         count, pandas = len(self.channels), sys.modules.get("pandas")
         if pandas is not None and isinstance(rows, pandas.Series) and self._is_one_row(rows):
@@ -118,7 +118,7 @@ class Detector(eqx.Module):
     def _is_one_row(self, series: Any) -> bool:
         return len(self.channels) > 1 or (self.named and tuple(series.index) == self.channels)
 
-    def take(self, table: Table, held_out: Matrix | None = None) -> tuple["Detector", Report]:
+    def _take(self, table: Table, held_out: Matrix | None = None) -> tuple["Detector", Report]:
         """`update` on a checked table. Training rows come with their held-out seasonal pattern."""
         first, count, training = self.rows_seen, len(table.values), held_out is not None
         numbers = np.arange(first, first + count)
@@ -149,6 +149,8 @@ class Detector(eqx.Module):
             following._event(recent.before(WINDOW + end + 1), alarm, first + end + 1)
             for end in ends
         )
+        # A constant channel gains its scale at its first move, which earlier rows cannot know.
+        scaled = np.isfinite(self.scaling.scale) | (np.cumsum(np.abs(rows.values) > 0, 0) > 0)
         return following, Report(
             score=read.contributions.sum(1),
             alert=alert,
@@ -161,7 +163,7 @@ class Detector(eqx.Module):
             train=count if training else 0,
             first_row=first,
             settled=tuple(first + end for end in ends),
-            **following._band(reading),
+            **following._band(reading, scaled),
         )
 
     def _rows(self, raw: Matrix, scaling: Scaling, ticks: Vector, held_out: Matrix | None) -> Row:
@@ -184,12 +186,12 @@ class Detector(eqx.Module):
         )
         return Row(*parts)
 
-    def _band(self, reading: Reading) -> dict[str, Any]:
+    def _band(self, reading: Reading, scaled: np.ndarray) -> dict[str, Any]:
         level, half = np.asarray(reading.expected), BAND * np.asarray(reading.spread)
         band = {"level": level, "lower": level - half, "upper": level + half}
         if self.monitor.forecaster.model is not None:
             return band
-        return {name: self.scaling.undo(part) for name, part in band.items()}
+        return {name: self.scaling.undo(part * scaled) for name, part in band.items()}
 
     def _event(self, window: Recent, alarm: int, stop: int) -> Event:
         """The event of an alarm in the window that ends just before row `stop`."""
@@ -198,7 +200,17 @@ class Detector(eqx.Module):
             row, style = stop - WINDOW + index, self.timeline.style
             return row, row if style[0] == "rows" else as_time(window.ticks[index], style)
 
-        return window.event(alarm, self.structures, self.scaling.scale, self.channels, locate)
+        precision = np.asarray(self.monitor.precisions[1])
+        (kind, first, last, size), order, shares, chance = window.explain(
+            alarm, self.structures, precision
+        )
+        size, channels = (
+            self.scaling.in_units(size, order[0]),
+            tuple(self.channels[j] for j in order),
+        )
+        return Event(
+            *locate(int(first)), kind, chance, float(size), channels, shares, *locate(int(last))
+        )
 
 
 def learn(
@@ -206,7 +218,7 @@ def learn(
 ) -> tuple[Detector, Report]:
     """A detector that has taken in the training rows, and its report on them."""
     untrained, pattern = build(table, model, method, sensitivity, key, timed=timed)
-    return untrained.take(table, pattern)
+    return untrained._take(table, pattern)
 
 
 def build(

@@ -8,7 +8,7 @@ import numpy as np
 from ssjax.detection.cosine import BEND, OUTLIER, SHIFT, Intervention, Vector
 from ssjax.detection.structure import Structure
 
-_LONGEST_OUTLIER = 3
+LONGEST_OUTLIER = 3
 _LEAST_GAIN = 8.0
 
 
@@ -40,32 +40,35 @@ def summarize(found: Sequence[Intervention], sizes: Sequence[float]) -> Finding:
         return Finding("level_shift", int(rows[0]), int(rows[-1]), float(lasting[-1]))
     rows = first + np.flatnonzero(np.abs(path - lasting[-1]) >= 0.1 * abs(peak))
     rows = rows if rows.size else np.array([first])
-    kind = "outlier" if rows.size <= _LONGEST_OUTLIER else "excursion"
+    kind = "outlier" if rows.size <= LONGEST_OUTLIER else "excursion"
     return Finding(kind, int(rows[0]), int(rows[-1]), peak)
 
 
 def diagnose(
     values: Vector, positions: Vector, structure: Structure, earliest: int, alarm: int
-) -> Finding:
+) -> Finding | None:
     """The incident behind an alarm, from a window of one channel that goes on a little past it.
 
-    It started between the rows `earliest` and `alarm`, and the window has no gaps.
+    It started between the rows `earliest` and `alarm`, and the window has no gaps. The answer is
+    None if nothing there stands out under this structure.
     """
+    if change := _variance_change(values, structure, earliest, alarm):
+        return change
     regression = structure.regression(values, positions)
-    regression.search(_LEAST_GAIN, most=8)
-    if not any(earliest <= one.row <= alarm for one in regression.found):
-        regression.add(regression.best(earliest, alarm + 1)[0])
+    regression.search(_LEAST_GAIN, most=12)
     sizes, statistics = regression.estimates()
-    causes = [i for i, one in enumerate(regression.found) if earliest <= one.row <= alarm]
-    if not causes:
-        return Finding("outlier", alarm, alarm, float(values[alarm] - np.median(values)))
     # An old outlier cannot have raised the alarm, however large it was.
-    weights = [(one.kind != OUTLIER or one.row > alarm - 8) for one in regression.found]
-    cause = max(causes, key=lambda i: (weights[i], abs(statistics[i])))
-    start = min(regression.found[cause].row, alarm) - _LONGEST_OUTLIER
+    causes = [
+        i
+        for i, (kind, row) in enumerate(regression.found)
+        if earliest <= row <= alarm + (kind != OUTLIER) * 3 and (kind != OUTLIER or row > alarm - 8)
+    ]
+    if not causes:
+        return None
+    cause = max(causes, key=lambda i: abs(statistics[i]))
+    start = min(regression.found[cause].row, alarm) - LONGEST_OUTLIER
     members = [i for i, one in enumerate(regression.found) if one.row >= max(start, earliest)]
-    finding = summarize([regression.found[i] for i in members], sizes[members].tolist())
-    return _variance_change(values, structure, earliest, alarm) or finding
+    return summarize([regression.found[i] for i in members], sizes[members].tolist())
 
 
 def _variance_change(

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssjax.detection.channel import GATE, ChannelModel
@@ -97,8 +96,8 @@ class Forecaster(eqx.Module):
     ) -> tuple[ForecasterState, Forecast]:
         """Forecast a row and learn from it. Each channel has been observed `count` times."""
         seen = ~jnp.isnan(row.values)
-        entries = self._entries(row.phases)
-        pattern = sum(weight * _read(state.tables, place) for place, weight in entries)
+        places, weights = self._entries(row.phases)
+        pattern = jnp.sum(weights * state.tables[places], (0, 1))
         pattern = jnp.where(row.training, row.held_out, pattern)
         adjusted = row.values - pattern
 
@@ -121,30 +120,20 @@ class Forecaster(eqx.Module):
         scatter = state.scatter + seen * (lesson**2 - state.scatter) / _NOISE_ROWS
         scatter = jnp.maximum(scatter, SMALLEST_NOISE**2)
 
-        tables = state.tables
-        for place, weight in entries:
-            period = self.periods[place[0]]
-            cycles = jnp.minimum(1 + count / period, _CYCLES_REMEMBERED)
-            rate = weight * self.bins[place[0]] / period / cycles
-            lessons = jnp.where(self.seasonal[place[0]] & ~row.training, rate * lesson, 0)
-            tables = lax.dynamic_update_slice(
-                tables, (_read(tables, place) + lessons)[None, None], (*place, 0)
-            )
+        cycles = jnp.minimum(1 + count / self.periods[:, None], _CYCLES_REMEMBERED)
+        rates = (self.seasonal & ~row.training) * (self.bins / self.periods)[:, None] / cycles
+        tables = state.tables.at[places].add(weights * rates * lesson)
         state = ForecasterState(filter_state, tables, loudness, baseline, centre, scatter)
         if self.model is None:
             return state, Forecast(adjusted, expected + pattern, spread, residual, error, deviation)
         # The user's model may explain a move that the baseline knows nothing of.
         return state, Forecast(adjusted, expected, spread, residual, error, error)
 
-    def _entries(self, phases: Array) -> list[tuple[tuple[int, Array], Array]]:
+    def _entries(self, phases: Array) -> tuple[tuple[Any, Array], Float[Array, "2 seasons 1"]]:
         """The places in the tables on either side of each phase, and their weights."""
         below = jnp.floor(phases).astype(int)
-        part = phases - below
-        return [
-            ((i, (below[i] + side) % self.bins[i]), part[i] if side else 1 - part[i])
-            for i in range(MOST_SEASONS)
-            for side in (0, 1)
-        ]
+        bins, part = jnp.stack([below, below + 1]) % self.bins, phases - below
+        return (jnp.arange(MOST_SEASONS), bins), jnp.stack([1 - part, part])[..., None]
 
     def _filter(
         self, state: ForecasterState, row: Row, adjusted: Channels
@@ -163,7 +152,3 @@ class Forecaster(eqx.Module):
         following, step = jax.vmap(advance)(models, state.loudness, state.filter, adjusted)
         drift = self.trending * step.mean[:, 1] * row.gap / models.spacing
         return following, step.expected[:, 0], jnp.sqrt(step.expected_cov[:, 0, 0]), drift
-
-
-def _read(tables: Array, place: tuple[int, Array]) -> Channels:
-    return lax.dynamic_slice(tables, (*place, 0), (1, 1, tables.shape[2]))[0, 0]

@@ -136,7 +136,7 @@ class Monitor(eqx.Module):
         width = jnp.maximum(state.width, 0.1 * self.model_widths)
         heaviness = calibration.heaviness_beside(width)
         # Averaging makes the body Gaussian long before the tail, which is that of the errors.
-        inherited = ~views.column(width.shape[1], "bounded") * heaviness[:, views.ERROR].max(0)
+        inherited = ~views.column(width.shape[1], "own_tail") * heaviness[:, views.ERROR].max(0)
         heaviness = jnp.maximum(heaviness, inherited)
         calibration = calibration.refitted(width, heaviness, _switches(state.second_value))
         return state._replace(calibration=calibration)

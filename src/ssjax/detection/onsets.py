@@ -14,11 +14,11 @@ SETTLING_ROWS = 24
 # An incident goes on while its evidence stays within this of the threshold.
 _HYSTERESIS = 2.5
 # A near miss is evidence within this of the threshold, after this many rows with none.
-_NEAR_MISS, _NEAR_MISS_ROWS = 3.9, 50
+_NEAR_MISS, _NEAR_MISS_ROWS = 4.0, 50
 
 
 class Onsets(NamedTuple):
-    """The latest row of an alarm, of an incident's evidence, of a sudden move and of a near miss."""
+    """The latest row with an alarm, with an incident's evidence, a sudden move and a near miss."""
 
     latest: Int[np.ndarray, "4"]
 

@@ -1,23 +1,22 @@
 """The window of recent rows from which the causal detector describes its events."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from ssjax.detection.cosine import Vector
-from ssjax.detection.diagnosis import Finding, diagnose
+from ssjax.detection.diagnosis import LONGEST_OUTLIER, Finding, diagnose
 from ssjax.detection.inputs import Matrix
 from ssjax.detection.onsets import SETTLING_ROWS
-from ssjax.detection.report import Event, ranked_channels
+from ssjax.detection.report import ranked_channels
 from ssjax.detection.scoring import probability
-from ssjax.detection.structure import Structure
+from ssjax.detection.structure import Structure, fit_structure
 
 WINDOW = 256
 
 # On simulated series, half of the events with this much evidence are real.
-_EVEN_ODDS = 8.5
+_EVEN_ODDS = 9.3
 
 
 class Recent(NamedTuple):
@@ -46,43 +45,40 @@ class Recent(NamedTuple):
         """The window that ends just before row `stop`."""
         return Recent(*(part[stop - WINDOW : stop].copy() for part in self))
 
-    def event(
-        self,
-        alarm: int,
-        structures: Matrix,
-        scale: Vector,
-        channels: tuple[Any, ...],
-        locate: Callable[[int], tuple[int, Any]],
-    ) -> Event:
-        """The event of the alarm at a row of the window. `locate` gives a row's number and time."""
-        peak = self.evidence[alarm:].max()
-        strong = alarm + np.flatnonzero(
-            self.evidence[alarm:] >= min(peak / 2, self.evidence[alarm])
-        )
+    def explain(
+        self, alarm: int, structures: Matrix, precision: Matrix
+    ) -> tuple[Finding, list[int], tuple[float, ...], float]:
+        """For an alarm: what happened, in which channels, their shares, and its probability."""
+        evidence = self.evidence[alarm:]
+        strong = alarm + np.flatnonzero(evidence >= min(evidence.max() / 2, evidence[0]))
         order, shares = ranked_channels(self.parts[strong].sum(0))
         top = order[0]
         taken = np.flatnonzero(self.alarms[:alarm]) + SETTLING_ROWS
         earliest = 1 + max([-1, *taken, *np.flatnonzero(self.training)])
 
-        seen = np.flatnonzero(np.isfinite(self.adjusted[:, top]))
-        first, last = np.searchsorted(seen, earliest), np.searchsorted(seen, alarm, "right") - 1
-        values = self.adjusted[seen, top]
-        if seen.size >= 8 and first <= last:
-            # The noise as it was before the incident could inflate it.
-            loudness = float(np.median(self.loudness[seen[: last + 1], top]))
-            structure = Structure(*structures[top].tolist()).louder(loudness)
-            positions = np.cumsum(self.gaps)[seen]
-            kind, start, end, size = diagnose(values, positions, structure, int(first), int(last))
-            finding = Finding(kind, seen[start], seen[end], size)
-        else:
-            size = values[last] - np.median(values) if seen.size else 0.0
-            finding = Finding("outlier", alarm, alarm, size)
-        return Event(
-            *locate(int(finding.first)),
-            finding.kind,
-            probability(float(peak), _EVEN_ODDS),
-            float(finding.size * np.nan_to_num(scale[top])),
-            tuple(channels[j] for j in order),
-            shares,
-            *locate(int(finding.last)),
-        )
+        def cause(column: Vector, structure: Structure | None) -> Finding | None:
+            seen = np.flatnonzero(np.isfinite(column))
+            first, stop = np.searchsorted(seen, [earliest, alarm + 1]).tolist()
+            if seen.size < 8 or first == stop:
+                return None
+            values, positions = column[seen], np.cumsum(self.gaps)[seen]
+            structure = structure or fit_structure(values, positions).structure
+            found = diagnose(values, positions, structure, first, stop - 1)
+            return found and found._replace(first=seen[found.first], last=seen[found.last])
+
+        # The noise as it was before the incident could inflate it.
+        loudness = float(np.median(self.loudness[max(alarm - 100, 0) : alarm + 1, top]))
+        own = self.adjusted[:, top]
+        finding = cause(own, Structure(*structures[top].tolist()).louder(loudness))
+        if finding is None and len(precision) > 1:
+            # The channel may be ordinary in itself, and odd only beside the others.
+            live = np.isfinite(self.adjusted).sum(0) >= np.isfinite(own).sum() / 2
+            finding = cause(
+                self.adjusted[:, live] @ precision[live, top] / precision[top, top], None
+            )
+        if finding is None:
+            before, during = (x[np.isfinite(x)] for x in (own[:alarm], own[strong]))
+            away = during - (np.median(before) if before.size else 0)
+            kind = "outlier" if strong.size <= LONGEST_OUTLIER else "excursion"
+            finding = Finding(kind, alarm, strong[-1], max(away, key=abs, default=0.0))
+        return finding, order, shares, probability(float(evidence.max()), _EVEN_ODDS)

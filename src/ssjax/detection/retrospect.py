@@ -1,5 +1,6 @@
 """One channel in hindsight: its level, its residuals and its incidents."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from ssjax.detection import cosine
 from ssjax.detection.cosine import OUTLIER, SHIFT, Intervention, Regression, Vector
 from ssjax.detection.diagnosis import Finding, summarize
-from ssjax.detection.proposals import propose
+from ssjax.detection.proposals import Proposer
 from ssjax.detection.structure import SMALLEST_NOISE, Structure, best_structure, fit_structure
 from ssjax.detection.tails import Tail
 
@@ -58,18 +59,17 @@ def look_back(
     values: Vector,
     positions: Vector,
     threshold: float,
-    method: Any,
-    key: Any,
+    proposer: Proposer,
     progress: Callable[[float], Any],
 ) -> Retrospect:
     """Fit a series, and weigh each of its anomalies against the tail of its own residuals."""
     n = values.size
     edges = np.linspace(0, n, -(-n // _BLOCK) + 1).astype(int).tolist()
     arrays, structures, clues, findings = np.zeros((3, n)), [], [], []
-    for first, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+    for first, stop in itertools.pairwise(edges):
         start = max(first - _MARGIN, 0)
         rows = slice(start, stop + _MARGIN)
-        block = _analyse(values[rows], positions[rows], min(threshold, _LEAST_GAIN), method, key)
+        block = _analyse(values[rows], positions[rows], min(threshold, _LEAST_GAIN), proposer)
         arrays[:, first:stop] = np.array(block[1:4])[:, first - start : stop - start]
         structures.append(block.structure)
         for clue in block.clues:
@@ -83,12 +83,10 @@ def look_back(
 
     level, spread, residual = arrays
     tail = Tail.of(residual)
-    for group in _groups(sorted(clues, key=lambda clue: clue.intervention.row)):
-        gains = np.array([tail.evidence(clue.statistic, clue.concentration) for clue in group])
-        # Each further intervention has to pay for its place among the neighbours.
-        evidence = gains.max() + np.sum(np.maximum(np.sort(gains)[:-1] - _LEAST_GAIN / 2, 0))
+    for group in _incidents(clues, tail, threshold, reach=np.clip(n // 50, NEIGHBOURS, 36)):
+        evidence = _evidence(group, tail)
         finding = summarize([clue.intervention for clue in group], [clue.size for clue in group])
-        findings.append((finding, float(evidence)))
+        findings.append((finding, evidence))
         for clue in group:
             residual[clue.intervention.row] = clue.statistic
     forms = [tuple(map(bool, structure)) for structure in structures]
@@ -96,7 +94,7 @@ def look_back(
     return Retrospect(typical, level, spread, residual, findings)
 
 
-def _analyse(values: Vector, positions: Vector, least: float, method: Any, key: Any) -> _Block:
+def _analyse(values: Vector, positions: Vector, least: float, proposer: Proposer) -> _Block:
     n = values.size
     structure, _, found = fit_structure(values, positions)
     most = min(_MOST_INTERVENTIONS, n // 4)
@@ -106,8 +104,8 @@ def _analyse(values: Vector, positions: Vector, least: float, method: Any, key: 
     screen.search(least, most)
 
     regression = screen
-    suspects = [intervention.row for intervention in screen.found]
-    if proposed := propose(values, positions, structure, suspects, method, key):
+    suspects = [screen.found[i].row for i in np.argsort(-np.abs(screen.estimates()[1]).round(6))]
+    if proposed := proposer.propose(values, positions, structure, suspects):
         # CE-BASS sees through runs of anomalies that mask each other, and the search of the whole
         # block sees changes too slow for its horizon. The better explanation stands.
         rival = structure.regression(values, positions)
@@ -118,13 +116,19 @@ def _analyse(values: Vector, positions: Vector, least: float, method: Any, key: 
             rival, screen, key=lambda r: r.residual @ r.residual / 2 + least * len(r.found)
         )
 
-    effects, (sizes, statistics) = regression.effects(), regression.estimates()
     loudness, changes = _loudness(regression, structure)
+    for _ in range(2 * bool(changes)):
+        # What looked like anomalies in a loud stretch may be its noise, which makes it louder yet.
+        regression.loudness = loudness
+        regression.search(least, most)
+        loudness, changes = _loudness(regression, structure)
+    regression.loudness = loudness
+    effects, (sizes, statistics) = regression.effects(), regression.estimates()
     information = structure.regression(values, positions).information[:, n // 2]
     concentrations = np.minimum([1, *(information[:-1] / information[1:] / 2)], 1)
     cleaned = values - effects.sum(0)
     cost = best_structure(cleaned, positions).cost
-    residual, clues = regression.statistics[OUTLIER] / loudness, []
+    residual, clues = regression.statistics[OUTLIER], []
     for found, size, statistic in zip(regression.found, sizes, statistics, strict=True):
         if found.kind != OUTLIER:
             # A shift is only as sure as the best model without it is poor.
@@ -174,10 +178,27 @@ def _loudness(
     return np.repeat(np.maximum(sizes, 0.5), [piece.size for piece in pieces]), changes
 
 
-def _groups(clues: list[Clue]) -> list[list[Clue]]:
-    groups: list[list[Clue]] = []
-    for clue in clues:
-        if not groups or clue.intervention.row - groups[-1][-1].intervention.row > NEIGHBOURS:
-            groups.append([])
-        groups[-1].append(clue)
+def _evidence(group: list[Clue], tail: Tail) -> float:
+    gains = np.sort([tail.evidence(clue.statistic, clue.concentration) for clue in group])
+    # Each further intervention has to pay for its place among the neighbours.
+    return float(gains[-1] + np.sum(np.maximum(gains[:-1] - _LEAST_GAIN / 2, 0)))
+
+
+def _incidents(clues: list[Clue], tail: Tail, threshold: float, reach: int) -> list[list[Clue]]:
+    """Clues grouped by incident: neighbours, and then clear breaks within `reach` rows."""
+
+    def is_break(group: list[Clue]) -> bool:
+        lasting = any(clue.intervention.kind != OUTLIER for clue in group)
+        return lasting and _evidence(group, tail) >= threshold
+
+    groups = [[clue] for clue in sorted(clues, key=lambda clue: clue.intervention.row)]
+    for limit, joins in ((NEIGHBOURS, bool), (reach, is_break)):
+        joined = groups[:1]
+        for group in groups[1:]:
+            gap = group[0].intervention.row - joined[-1][-1].intervention.row
+            if gap <= limit and joins(group) and joins(joined[-1]):
+                joined[-1] = joined[-1] + group
+            else:
+                joined.append(group)
+        groups = joined
     return groups

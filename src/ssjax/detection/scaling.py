@@ -1,6 +1,6 @@
 """Putting every channel on a scale that does not depend on its units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from ssjax.detection.inputs import Matrix
 
 # Differences this small, relative to the values, are rounding error.
 _ROUNDING = 1e-13
+# Beyond this many scales, values are compressed: an overflow code such as 9.9e37 would otherwise
+# leave no digits for the rest of the series.
+_FARTHEST = 1e10
 
 
 class Scaling(NamedTuple):
@@ -45,11 +48,18 @@ class Scaling(NamedTuple):
         moves[np.abs(moves) <= _ROUNDING * np.abs(self.centre)] = 0
         with np.errstate(over="ignore"):
             scaled = moves / np.where(np.isnan(self.scale), 1, self.scale)
-        return np.round(np.clip(scaled, -1e30, 1e30), 8)
+        excess = np.log(np.clip(np.abs(scaled) / _FARTHEST, 1, 1e290))
+        return np.round(np.clip(scaled, -_FARTHEST, _FARTHEST) * (1 + excess), 8)
 
     def undo(self, scaled: Matrix) -> Matrix:
         """Standardised values in the data's units."""
-        return self.centre + scaled * np.nan_to_num(self.scale)
+        return self.centre + self.in_units(scaled)
+
+    def in_units(self, sizes: Any, channel: Any = slice(None)) -> Any:
+        """Standardised differences in the data's units."""
+        excess = np.clip(np.abs(sizes) / _FARTHEST - 1, 0, np.log(1e290))
+        expanded = np.clip(sizes, -_FARTHEST, _FARTHEST) * np.exp(excess)
+        return expanded * np.nan_to_num(self.scale[channel])
 
 
 def count_values(column: Vector) -> int:

@@ -87,6 +87,11 @@ def _best_season(
 
     periods = dict.fromkeys(map(float, [*calendar, *_candidates(sample[:, searched], places)]))
     periods = [period for period in periods if 2 <= period <= span / 1.9 and period not in known]
+    # What is left near a harmonic of a known season is that season changing shape.
+    for other in known:
+        periods = [
+            p for p in periods if p in calendar or not 0 < abs((other / p + 0.5) % 1 - 0.5) < 0.1
+        ]
     gains = {period: sum(gain(j, period) for j in searched) for period in periods}
     if not any(gains.values()):
         return None

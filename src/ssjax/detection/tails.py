@@ -1,4 +1,4 @@
-"""The tail of a whole series' ordinary residuals, fitted so that its anomalies do not stretch it."""
+"""The tail of a series' ordinary residuals, fitted so that its anomalies do not stretch it."""
 
 import functools
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ _WIDTHS = np.geomspace(0.35, 2.5, 41)
 _ANOMALY_SHARES = np.array([1e-5, 3e-4, 1e-3, 3e-3, 0.01, 0.03])
 # The log-likelihood that a heavy tail must gain over a Gaussian one.
 _PRICE = 2.5
+_FEW = 6
 
 
 class Tail(NamedTuple):
@@ -24,11 +25,19 @@ class Tail(NamedTuple):
     @staticmethod
     def of(statistics: Vector) -> "Tail":
         """The t in the best mixture of a t and of rare, far anomalies (Efron 2004)."""
-        counts = np.histogram(np.minimum(np.abs(statistics), _EDGES[-1]), _EDGES)[0]
+        sizes = np.abs(statistics)
+        if np.sum(sizes > 3) > _FEW and np.quantile(sizes, 0.8) < 0.5:
+            # A series that stands still between frequent spikes has no noise but the spikes.
+            return Tail(float(_HEAVINESS[1]), float(np.median(sizes[sizes > 3])))
+        counts = np.histogram(np.minimum(sizes, _EDGES[-1]), _EDGES)[0]
         fits = _log_chances() @ counts
         fits[1:] -= _PRICE
         heaviness, width, _ = np.unravel_index(np.argmax(fits), fits.shape)
-        return Tail(float(_HEAVINESS[heaviness]), float(_WIDTHS[width]) if heaviness else 1.0)
+        # Lopsided noise, such as counts, has a long tail that a symmetric fit takes for anomalies.
+        body = statistics[sizes < 4.5]
+        skew = abs(np.mean(body**3)) - 2 * np.sqrt(15 / body.size) if body.size else 0
+        weight = max(_HEAVINESS[heaviness], min(0.12 * skew, _HEAVINESS[-1]))
+        return Tail(float(weight), float(_WIDTHS[width]) if heaviness else 1.0)
 
     def evidence(self, statistic: Any, concentration: Any = 1.0) -> Any:
         """The counterpart of `z^2 / 2` under this tail.

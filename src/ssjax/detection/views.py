@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssjax.detection.channel import GATE
 from ssjax.detection.structure import Structure
 from ssjax.math import linalg
 
@@ -22,24 +21,24 @@ class View(NamedTuple):
 
     signal: str
     rows: int
-    bounded: bool = False
-    """Whether the signal is tamed, so that spikes do not give the average a heavy tail."""
+    own_tail: bool = False
+    """Whether its tail may be lighter than the error's, as when it is clipped or rescaled."""
     scored: bool = False
     """Whether it counts towards `score` as well as `alert`."""
 
 
 _OWN = (
-    View("residual", 1),
+    View("residual", 1, own_tail=True),
     View("error", 1, scored=True),
     View("error", 4),
-    View("clipped residual", 4, bounded=True),
-    View("clipped residual", 16, bounded=True),
-    View("clipped residual", 64, bounded=True),
+    View("clipped residual", 4, own_tail=True),
+    View("clipped residual", 16, own_tail=True),
+    View("clipped residual", 64, own_tail=True),
     View("deviation", 1, scored=True),
     View("deviation", 4),
-    View("clipped deviation", 16, bounded=True, scored=True),
+    View("clipped deviation", 16, own_tail=True, scored=True),
     View("size", 4),
-    View("log size", 32, bounded=True, scored=True),
+    View("log size", 32, own_tail=True, scored=True),
 )
 _JOINT = (
     View("joint error", 1, scored=True),
@@ -70,7 +69,8 @@ def model_widths(structures: list[Structure]) -> Float[np.ndarray, "views p"]:
     spreads = np.array([structure.spread for structure in structures])
     spectra = np.array([structure.variances(angles) for structure in structures])
     spectra *= np.abs(1 - response(BASELINE_ROWS) * np.exp(-1j * angles)) ** 2
-    white = {"error": spreads, "size": 0.6 * spreads, "log size": 0.75, "distance": 0.7}
+    # Sizes are skewed, so their figures allow for the longer of their two tails.
+    white = {"error": spreads, "size": 0.85 * spreads, "log size": 0.85, "distance": 0.8}
     widths = []
     for view in views_of(len(structures)):
         if view.signal in ("deviation", "clipped deviation"):

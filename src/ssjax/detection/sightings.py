@@ -1,0 +1,78 @@
+"""From what hindsight finds in each channel to one report."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ssjax.detection.diagnosis import Finding
+from ssjax.detection.inputs import Matrix, Table
+from ssjax.detection.report import Event, Report, ranked_channels
+from ssjax.detection.retrospect import NEIGHBOURS
+from ssjax.detection.scoring import SCORE_MEMORIES, SCORE_WEIGHTS, alert_level, probability
+
+EVEN_ODDS = 10.3
+"""On simulated series, half of the events with this much evidence are real."""
+
+
+class Sighting(NamedTuple):
+    """A finding in one channel, in the data's units and rows."""
+
+    finding: Finding
+    channel: int
+    evidence: float
+
+
+def report_on(
+    table: Table,
+    sightings: list[Sighting],
+    threshold: float,
+    parts: Matrix,
+    description: str,
+    *bands: Matrix,
+) -> Report:
+    """Join sightings that overlap into events, and spread each row's surprise both ways."""
+    length, channels = table.values.shape
+    groups: list[list[Sighting]] = []
+    end = -math.inf
+    for sighting in sorted(sightings, key=lambda sighting: sighting.finding.first):
+        if sighting.evidence < threshold - 2:
+            continue
+        if sighting.finding.first - end > NEIGHBOURS:
+            groups.append([])
+        groups[-1].append(sighting)
+        end = max(end, sighting.finding.last)
+
+    events, alert = [], np.zeros(length)
+    for group in groups:
+        by_channel = np.zeros(channels)
+        np.maximum.at(by_channel, [s.channel for s in group], [s.evidence for s in group])
+        order, shares = ranked_channels(np.log1p(by_channel))
+        evidence = by_channel.max() - math.log(channels)
+        # What lasts names the event, even if its first row stands out more as an outlier.
+        own = [s for s in group if s.channel == order[0]]
+        lasting = [s for s in own if s.finding.kind != "outlier" and s.evidence >= threshold]
+        kind, first, last, size = max(lasting or own, key=lambda s: s.evidence).finding
+        if kind in ("outlier", "excursion"):
+            strong = [s.finding for s in group if s.evidence >= min(threshold, by_channel.max())]
+            first, last = min(f.first for f in strong), max(f.last for f in strong)
+        alert[first] = alert_level(evidence, threshold)
+        if evidence >= threshold:
+            names = tuple(table.names[j] for j in order)
+            chance = probability(evidence, EVEN_ODDS)
+            events.append(Event(first, first, kind, chance, float(size), names, shares, last, last))
+
+    decay = (1 - 1 / SCORE_MEMORIES[:, None]) ** np.abs(np.arange(-256, 257))
+    kernel = SCORE_WEIGHTS @ (decay / decay.sum(1, keepdims=True))
+    contributions = np.stack([np.convolve(part, kernel)[256:-256] for part in parts.T], 1)
+    return Report(
+        score=contributions.sum(1),
+        alert=alert,
+        events=tuple(events),
+        description=description,
+        contributions=contributions,
+        data=table.values,
+        times=None,
+        channels=table.names,
+        **dict(zip(("level", "lower", "upper"), bands, strict=True)),
+    )
