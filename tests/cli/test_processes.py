@@ -54,13 +54,14 @@ def test_help_imports_nothing_heavy(start, arguments):
 
 
 def test_a_second_detect_compiles_nothing(start):
-    runs = [
-        start("detect", NILE, JAX_DEBUG_LOG_MODULES="jax._src.compiler").communicate()
-        for _ in range(2)
-    ]
-    (first, cold), (second, warm) = runs
-    assert first == second and "1899" in first
-    assert "CACHE MISS" in cold and "cache hit" in warm and "CACHE MISS" not in warm
+    def programs_and_hits():
+        output, log = start("detect", NILE, JAX_LOG_COMPILES="1").communicate()
+        assert "1899" in output
+        return log.count("Finished XLA compilation"), log.count("compilation cache hit")
+
+    programs, hits = programs_and_hits()
+    assert programs > hits
+    assert programs_and_hits() == (programs, programs)
 
 
 def test_the_cache_is_optional_and_bounded(tmp_path, monkeypatch):

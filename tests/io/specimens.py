@@ -17,6 +17,22 @@ def swing(x):
     return jnp.sin(x)
 
 
+def draw_state(key, mean, state=0.0, when=None):
+    return mean + state / 2 + jax.random.normal(key, (1,))
+
+
+def draw_mean(key, statistics=0.0):
+    return statistics + jax.random.normal(key)
+
+
+def log_density(mean, state, y, when):
+    return -jnp.sum((y - state) ** 2) / 2
+
+
+def update(statistics, previous, state, y, when):
+    return (statistics + state[0]) / 2
+
+
 def exported_classes():
     """By name, each concrete class in `ssjax` and in its namespaces."""
     found = {}
@@ -34,18 +50,29 @@ def exported_classes():
 
 def specimens():
     """An instance of each exported class but `Detector`. One that needs arguments must be here."""
-    sj.register(swing)
+    for function in (swing, draw_state, draw_mean, log_density, update):
+        sj.register(function)
+    conjugate = sj.Conjugate(statistics=0.0, sample=draw_mean, update=update)
     noises = {"transition_cov": 0.1, "observation_cov": 1.0}
     prior = {"initial_mean": 0.0, "initial_cov": 4.0}
     made = {
         "ARMA": sj.ARMA([0.5], [0.2]),
         "CEBASS": sj.CEBASS(particles=4, horizons=2, lag=2),
+        "Conjugate": conjugate,
+        "GeneralModel": sj.GeneralModel(
+            initial=draw_state,
+            transition=draw_state,
+            log_density=log_density,
+            parameters=0.0,
+            parameter_prior=draw_mean,
+            conjugate=conjugate,
+        ),
         "Cycle": sj.Cycle(12.0),
         "Fixed": sj.Fixed(1.0),
         "Free": sj.Free(1.0),
         "GP": sj.GP(sj.kernels.Matern32() * sj.kernels.Cosine(7.0) + sj.kernels.Constant()),
         "GPFA": sj.GPFA([sj.kernels.Matern32()], [[0.6], [0.8]]),
-        "LearningSMC": sj.LearningSMC(particles=4, lag=2),
+        "LearningSMC": sj.LearningSMC(particles=4, lag=2, warmup=4),
         "LinearGaussian": sj.LinearGaussian(transition=0.9, observation=1.0, **noises, **prior),
         "Nonlinear": sj.Nonlinear(transition=swing, observation=swing, **noises, **prior),
         "PerStep": sj.PerStep([1.0, 2.0]),
@@ -56,6 +83,10 @@ def specimens():
         "kernels.DampedOscillator": sj.kernels.DampedOscillator(7.0),
         "kernels.Periodic": sj.kernels.Periodic(7.0),
     }
+    made |= {
+        name: getattr(sj, name)(particles=4)
+        for name in ("Auxiliary", "Bootstrap", "LiuWest", "Storvik")
+    }
     classes = exported_classes()
     return made | {name: classes[name]() for name in classes.keys() - {*made, "Detector"}}
 
@@ -64,6 +95,8 @@ def model_for(name, made):
     """A model that the method called `name` takes."""
     if name in ("Extended", "Unscented"):
         return made["Nonlinear"]
+    if name in ("LiuWest", "Storvik"):
+        return made["GeneralModel"]
     return sj.LocalLevel(0.3) + sj.Noise(0.5)
 
 

@@ -92,14 +92,17 @@ def contributions(report: Report, *, ax: "Axes | None" = None) -> "Axes":
     starts = np.unique(np.searchsorted(x[order], grid))
     peaks = np.maximum.reduceat(report.contributions[:, shown][order], starts)
     edges = np.append(x[order][starts], x.max() + (np.ptp(x) or 1) / len(x))
+    from matplotlib.colors import PowerNorm
+
     # A few huge values must not bleach the rest.
-    top = np.quantile(peaks.max(axis=1), 0.99) or 1
+    norm = PowerNorm(0.6, 0, np.quantile(peaks, 0.999) or peaks.max() or 1)
     rows = np.arange(len(shown) + 1) - 0.5
-    mesh = ax.pcolormesh(edges, rows, peaks.T, cmap="magma_r", vmin=0, vmax=top, rasterized=True)
+    mesh = ax.pcolormesh(edges, rows, peaks.T, cmap="magma_r", norm=norm, rasterized=True)
     names = [canvas.label(report.channels[channel]) for channel in shown]
     ax.set_yticks(range(len(shown)), names, fontsize="x-small", **LITERAL)
-    _mark(ax, report, report.events, x, np.full(len(x), -0.5), spans=False)
-    ax.set_ylim(len(shown) - 0.5, -0.5)
+    strip = 0.2 * len(shown) / max(1.5, 0.14 * len(shown))
+    _mark(ax, report, report.events, x, np.full(len(x), -0.5 - strip / 2), spans=False)
+    ax.set_ylim(len(shown) - 0.5, -0.5 - strip)
     ax.figure.colorbar(mesh, ax=ax, label="part of the score", extend="max", pad=0.01)
     if report.events:
         canvas.legend(ax)
@@ -131,7 +134,13 @@ def _mark(
         first, last = np.clip(rows, 0, len(x) - 1).T
         style = {"marker": marker, "facecolor": "none", "edgecolor": color, "linewidth": 1.5}
         ax.scatter(
-            x[first], y[first], 50, zorder=3, clip_on=False, label=kind.replace("_", " "), **style
+            x[first],
+            y[first],
+            60 if len(events) < 20 else 25,
+            zorder=3,
+            clip_on=False,
+            label=kind.replace("_", " "),
+            **style,
         )
         if spans:
             extents: list[Any] = [
