@@ -1,6 +1,7 @@
 """Smoothing, and draws from the posterior over state paths."""
 
 import functools
+import importlib
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssjax.filters.base import Method
 from ssjax.filters.kalman import Kalman
 from ssjax.inference.backward import first_index, kalman_smooth, rts_smooth, sample_paths
-from ssjax.inference.scan import Pass, by_row, ready, run
+from ssjax.inference.scan import Pass, by_row, check_method, ready, run
 from ssjax.inference.series import Series, prepare
 from ssjax.math import gaussian
 from ssjax.math.belief import Belief, Transition
@@ -50,7 +51,9 @@ def smooth(
 
     A state that the data never identify keeps an infinite variance.
     """
-    return smooth_series(model, method, _not_empty(prepare(model, ys, times, state)), key, state)
+    series = _not_empty(prepare(model, ys, times, state))
+    check_method(model, method)
+    return smooth_series(model, method, series, key, state)
 
 
 def sample_posterior(
@@ -104,7 +107,8 @@ def smooth_series(
     shares = _shares(model, beliefs, first_index(state)) if isinstance(model, LinearModel) else {}
     cov = jax.vmap(lambda belief: belief.reported_cov)(beliefs)
     ok = done.ok & jnp.all(jnp.isfinite(beliefs.mean))
-    return SmoothResult(beliefs.mean, cov, shares, done.log_likelihood, ok)
+    mean, cov, shares = series.blank_padding((beliefs.mean, cov, shares))
+    return SmoothResult(mean, cov, shares, done.log_likelihood, ok)
 
 
 def _shares(model: LinearModel, beliefs: Belief, first: Any) -> dict[str, Share]:
@@ -141,3 +145,8 @@ def _not_empty(series: Series) -> Series:
     if not series.ys.shape[0]:
         raise ValueError("`ys` has no rows, so there is nothing to smooth.")
     return series
+
+
+# These register their smoothers above, so they can be imported only now.
+for _name in ("linearized_smoothing", "rbpf_smoothing", "square_root_smoothing"):
+    importlib.import_module(f"ssjax.inference.{_name}")

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm.auto import tqdm
 
 from ssjax.filters.base import Method
 from ssjax.filters.kalman import Kalman
-from ssjax.learning import descent, stochastic
+from ssjax.learning import descent, sharded, stochastic
 from ssjax.learning.objective import Problem, stack_series
 from ssjax.math.checks import concrete, require_count
 from ssjax.math.linalg import matmul
@@ -63,6 +64,7 @@ def fit(
     tolerance: float | None = None,
     standard_errors: bool | None = None,
     progress: bool = False,
+    mesh: Mesh | None = None,
 ) -> FitResult:
     """Learn a model's parameters by maximising the method's objective, usually the likelihood.
 
@@ -90,15 +92,20 @@ def fit(
             for frozen parameters, and NaN away from a maximum. For a method that draws they come
             from the outer products of the rows' scores.
         progress: Whether to show a progress bar. Not available under `jit` or `vmap`.
+        mesh: Devices to spread several series over. If it spans processes, each passes the same
+            model and its own series, and all get the same result.
     """
-    problem = Problem(model, method, stack_series(model, ys, times))
+    if mesh is None:
+        problem = Problem(model, method, stack_series(model, ys, times))
+    else:
+        problem = sharded.spread(model, method, ys, times, mesh)
     max_steps = require_count("max_steps", max_steps)
     random = problem.is_random(key)
     if tolerance is None:
         tolerance = (1e-4 if random else 1e-5) if problem.data.ys.dtype == jnp.float64 else 1e-3
     POSITIVE.check("tolerance", tolerance)
     limit = jnp.asarray(tolerance, problem.data.ys.dtype)
-    observed = concrete(problem.data.ys)
+    observed = concrete(problem.data.ys) if mesh is None else None
     if observed is not None and not (observed == observed).any():
         raise ValueError("`ys` has no observed value, so there is nothing to fit.")
 
@@ -116,6 +123,7 @@ def fit(
     if standard_errors is None:
         standard_errors = 0 < state.moves.size <= _MOST_PARAMETERS_WITH_ERRORS
     result = _conclude(problem, key, state, limit, bool(standard_errors and state.moves.size))
+    result = result if mesh is None else sharded.local_copy(result)
     steps = concrete(result.steps)
     return result if steps is None else result._replace(history=result.history[: int(steps)])
 

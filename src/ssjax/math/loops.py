@@ -20,7 +20,7 @@ Body = Callable[[Carry, Any], tuple[Carry, Any]]
 # Past this many bytes of stored carries, a gradient recomputes instead of storing.
 _LARGEST_TAPE = 2**24
 
-_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def scan(
@@ -34,7 +34,7 @@ def scan(
     """
     length = jax.tree.leaves(xs)[0].shape[0]
     # Recomputing a step is faster than storing and reloading each of its intermediate values.
-    body = _recomputed(hoist_invariants(body, carry, xs))
+    body = recomputed(hoist_invariants(body, carry, xs))
     carry_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
     if length * carry_bytes <= _LARGEST_TAPE or length < 16 or reverse:
         return lax.scan(body, carry, xs, reverse=reverse)
