@@ -87,10 +87,8 @@ def advance(
     if model.orthogonal:
         missing = jnp.sum(jnp.isnan(y))
         coupled = state.coupled | ((missing > 0) & (missing < y.size))
-        # Or a gradient would store the joint branch's intermediates even where it is not taken.
-        recomputed = jax.checkpoint(jointly, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
         # The joint update is right for any row, so under `vmap` all series take the same branch.
-        latents, cross, update = lax.cond(everywhere(~coupled), apart, recomputed)
+        latents, cross, update = lax.cond(everywhere(~coupled), apart, jointly)
     else:
         coupled, (latents, cross, update) = jnp.asarray(True), jointly()
     return FactorState(latents, cross, coupled, state.clock.tick(dt)), update

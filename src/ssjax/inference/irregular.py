@@ -4,7 +4,6 @@ There every step has its own transition, and its exponentials cost more than the
 are computed for a block of rows at once, in vector instructions, ahead of the loop over the block.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -22,8 +21,6 @@ from ssjax.models.base import LinearModel
 _MOST_STATES = 3
 _BLOCK = 512
 _SHORTEST = 2 * _BLOCK
-
-_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def applies(method: Method, model: Any, series: Series, state: Any) -> bool:
@@ -65,6 +62,6 @@ def log_likelihood(
 
     rows = in_blocks(jnp.arange(length, dtype=jnp.int32), length)
     inputs = rows, in_blocks(series.gaps, 1), in_blocks(series.ys, jnp.nan)
-    belief, totals = lax.scan(_recomputed(block), state.belief, inputs)
+    belief, totals = lax.scan(loops.recomputed(block), state.belief, inputs)
     clock = Clock(first + jnp.minimum(length, jnp.iinfo(jnp.int32).max - first), time)
     return GaussianState(belief, clock), jnp.sum(totals), jnp.all(jnp.isfinite(belief.mean))

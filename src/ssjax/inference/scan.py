@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from ssjax.filters.base import CompiledMethod, Method, Step
 from ssjax.filters.kalman import GaussianState, Kalman
 from ssjax.filters.steady_state import converged_step
+from ssjax.inference import irregular
 from ssjax.inference.series import Series
 from ssjax.math import loops
 from ssjax.math.shortcut import scan_with_shortcut
@@ -85,6 +86,10 @@ def by_row(model: Model, first: Any, length: int) -> tuple[PyTree, Callable[[PyT
     return rows, model_at
 
 
+def _nothing(state: Any, step: Step) -> None:
+    return None
+
+
 def run(
     model: Model,
     method: Method,
@@ -92,7 +97,7 @@ def run(
     *,
     key: PRNGKeyArray | None = None,
     state: Any = None,
-    record: Record = lambda state, step: None,
+    record: Record = _nothing,
     reuse_gain: bool = False,
 ) -> Pass:
     """Take `method` over `series`, stacking `record(state, step)` after each observation.
@@ -109,7 +114,10 @@ def run(
             f"`state` is {float_dtype(state)} but `ys` is {dtype}. Resume in the precision "
             "that you started in."
         )
-    if reuse_gain and _may_converge(method, model, series, state):
+    if record is _nothing and irregular.applies(method, model, series, state):
+        state, total, ok = irregular.log_likelihood(model, series, state)
+        done = Pass(state, None, total, total, ok)
+    elif reuse_gain and _may_converge(method, model, series, state):
         done = in_turn(method, model, series, state, record, reuse_gain=True)
     else:
         done = take_steps(method, model, series, state, record)

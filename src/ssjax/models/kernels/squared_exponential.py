@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ssjax.math import linalg
 from ssjax.math.checks import require_count
-from ssjax.math.series_expansions import FORGOTTEN, polynomial
+from ssjax.math.series_expansions import FORGOTTEN
 from ssjax.models.constraints import POSITIVE, VARIANCE
 from ssjax.models.kernels.base import BasicKernel, Move, derivative_names
 from ssjax.models.parameters import ParameterLike, checked, parameter
@@ -61,7 +61,9 @@ class SquaredExponential(BasicKernel):
         modes = np.moveaxis(system.modes, 0, -1)
         matrix = jnp.eye(self.order, dtype=x.dtype) + _change(system.rates, modes, x)
         stationary = jnp.asarray(system.stationary, x.dtype)
-        short = polynomial(list(system.noise_series), jnp.minimum(x, system.reach))
+        series = jnp.asarray(np.moveaxis(system.noise_series, 0, -1), x.dtype)
+        orders = jnp.arange(1, series.shape[-1] + 1, dtype=x.dtype)
+        short = jnp.sum(series * jnp.minimum(x, system.reach) ** orders, axis=-1)
         long = stationary - linalg.sandwich(matrix, stationary)
         return Move(matrix, self.variance * jnp.where(x < system.reach, short, long))
 
@@ -86,7 +88,7 @@ class _System(NamedTuple):
     modes: np.ndarray
     stationary: np.ndarray
     noise_series: np.ndarray
-    """The Taylor coefficients of Q, for gaps up to `reach`."""
+    """The Taylor coefficients of Q from the first power on, for gaps up to `reach`."""
     reach: float
 
 
@@ -101,7 +103,7 @@ def _system(n: int) -> _System:
     stationary = (response.T @ (-1 / np.add.outer(rates, rates)) @ response).real
     drift = np.eye(n, k=1)
     drift[-1] = -np.poly(rates).real[:0:-1]
-    series = [np.zeros((n, n)), np.diag(np.eye(n)[-1])]
+    series = [np.diag(np.eye(n)[-1])]
     for k in range(2, 2 * n + 26):
         series.append((drift @ series[-1] + series[-1] @ drift.T) / k)
     scales = np.sqrt(np.diag(stationary))
