@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ssjax.filters.cebass.state import NO_ANOMALY, SETTLING_ROWS, CEBASSState
 from ssjax.math.linalg import diagonal
-from ssjax.math.resampling import keep_gradient
+from ssjax.math.resampling import keep_gradient, normalize, running_sum
 
 _PARTICLES_PER_COPY = 20
 # Means this many standard deviations apart count as the same.
@@ -27,20 +27,21 @@ def copies(particles: int) -> int:
 
 
 def thin(state: CEBASSState, uniform: Float[Array, ""]) -> Float[Array, " particles"]:
-    """The log-weights after the two lightest surplus copies have drawn lots for both weights.
+    """The log-weights after the copies, if there are too many, have drawn lots for their weight.
 
     The lots are in proportion to the weights, so every estimate stays unbiased.
     """
     weights, mean, cov = lax.stop_gradient((state.log_weights, *state.beliefs[:2]))
-    latest, index = state.latest, jnp.arange(weights.size)
+    latest = state.latest
     old = (latest.component == NO_ANOMALY) | (latest.age >= max(state.ages.size, SETTLING_ROWS))
     best = jnp.argmax(jnp.where(old, weights, -jnp.inf))
     near = jnp.all((mean - mean[best]) ** 2 <= _NEAR**2 * diagonal(cov[best]), axis=1)
     alike = old & near & (weights > -jnp.inf)
-    first = jnp.argmin(jnp.where(alike, weights, jnp.inf))
-    second = jnp.argmin(jnp.where(alike & (index != first), weights, jnp.inf))
-    both = jnp.logaddexp(weights[first], weights[second])
-    winner = jnp.where(uniform < jnp.exp(weights[first] - both), first, second)
-    paired = (jnp.sum(alike) > copies(weights.size)) & ((index == first) | (index == second))
-    drawn = jnp.where(index == winner, both + keep_gradient(state.log_weights), -jnp.inf)
-    return jnp.where(paired, drawn, state.log_weights)
+    # Systematic resampling among the copies, written as a weight for each in place of indices.
+    shares, total = normalize(jnp.where(alike, weights, -jnp.inf))
+    bounds, wanted = running_sum(jnp.exp(shares)), copies(weights.size)
+    reached = jnp.minimum(jnp.floor(wanted * (bounds / bounds[-1]) + uniform), wanted)
+    drawn = (
+        jnp.log(jnp.diff(reached, prepend=0) / wanted) + total + keep_gradient(state.log_weights)
+    )
+    return jnp.where(alike & (jnp.sum(alike) > wanted), drawn, state.log_weights)
