@@ -23,15 +23,16 @@ class Grid(NamedTuple):
     smoothed_variance: np.ndarray
 
 
-def grid_filter(ys, noises, shock=stats.norm.pdf, switching=((1.0,),), start=(1.0,), reach=16):
+def grid_filter(ys, noises, shocks=(stats.norm.pdf,), switching=((1.0,),), start=(1.0,), reach=16):
     """A local level with a N(0, 1) prior, on a grid.
 
-    `shock` is the density of the level's steps. `noises` holds the density of the observation
-    noise in each regime of a Markov chain.
+    For each regime of a Markov chain, `noises` holds the density of the observation noise and
+    `shocks` that of the level's step into the row.
     """
     x, width = np.linspace(-reach, reach, 401, retstep=True)
     lags = np.subtract.outer(np.arange(x.size), np.arange(x.size))
-    move = shock(width * np.arange(1 - x.size, x.size))[lags + x.size - 1] * width
+    steps = width * np.arange(1 - x.size, x.size)
+    moves = np.stack([shock(steps)[lags + x.size - 1] * width for shock in shocks])
     switching = np.asarray(switching)
     seen = [1.0 if np.isnan(y) else np.stack([f(y - x) for f in noises], axis=1) for y in ys]
     mass, filtered, total = np.outer(stats.norm.pdf(x) * width, start), [], 0.0
@@ -39,11 +40,11 @@ def grid_filter(ys, noises, shock=stats.norm.pdf, switching=((1.0,),), start=(1.
         mass = mass * likelihood
         total += np.log(mass.sum())
         filtered.append(mass / mass.sum())
-        mass = move @ filtered[-1] @ switching
+        mass = np.einsum("kij,jk->ik", moves, filtered[-1] @ switching)
     later, smoothed = np.ones_like(mass), []
     for mass, likelihood in zip(filtered[::-1], seen[::-1], strict=True):
         smoothed.insert(0, mass * later / np.sum(mass * later))
-        later = move.T @ (later * likelihood) @ switching.T
+        later = np.einsum("kij,ik->jk", moves, later * likelihood) @ switching.T
 
     def moments(masses):
         masses = np.sum(masses, axis=2)

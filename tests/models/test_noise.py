@@ -73,8 +73,8 @@ def test_the_gig_integral_is_a_bessel_function(p, log_a, log_b):
     [
         (noise.StudentT(20), "autoregressive", stats.invgamma(10, scale=10)),
         (noise.Laplace(), "autoregressive", stats.expon()),
-        (noise.Cauchy(), "sticky", stats.invgamma(0.5, scale=0.5)),
         (noise.Laplace(), "sticky", stats.expon()),
+        (noise.Cauchy(), "sticky", stats.invgamma(0.5, scale=0.5)),
         (noise.Slash(2), "sticky", stats.pareto(2)),
         (noise.GeneralizedHyperbolic(-1, psi=0.5, chi=0.5), "sticky", stats.geninvgauss(-1, 0.5)),
         (noise.GaussianMixture([0.8, 0.2], [1, 3]), "sticky", None),

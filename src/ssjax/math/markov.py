@@ -133,9 +133,10 @@ class GammaAutoregression(Kernel):
     correlation: Array
 
     def draw_link(self, key: PRNGKeyArray, uniforms: Array, previous: Array) -> Array:
-        return jax.random.poisson(key, lax.stop_gradient(self._mean(previous))).astype(
-            previous.dtype
-        )
+        # JAX's Poisson sampler takes only its own kind of key.
+        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
+        counts = jax.random.poisson(key, lax.stop_gradient(self._mean(previous)))
+        return counts.astype(previous.dtype)
 
     def log_link(self, now: Mixing, previous: Array) -> Array:
         mean = self._mean(previous)
