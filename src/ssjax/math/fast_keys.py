@@ -72,6 +72,13 @@ def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Floa
     return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(math.pi * angle)
 
 
+def ordinary_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """Threefry keys, for a user's functions: some of `jax.random` takes no other kind."""
+    return jax.random.wrap_key_data(
+        jax.random.bits(key, (count, 2), jnp.uint32), impl="threefry2x32"
+    )
+
+
 def split_off(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     """An ordinary key to go on with, and a fast key."""
     key, spent = jax.random.split(key)

@@ -75,7 +75,7 @@ class GeneralModel(Model):
     observation_moments: Callable[..., tuple[Array, Array]] | None = eqx.field(static=True)
     parameter_prior: Callable[..., PyTree] | None = eqx.field(static=True)
     channel_count: int = eqx.field(static=True)
-    precision: Float[Array, "0"] = parameter(REAL, learned=False)
+    dtype_marker: Float[Array, "0"] = parameter(REAL, learned=False)
     """Empty. It carries the filter's dtype into a model that has no parameters."""
 
     def __init__(
@@ -106,7 +106,7 @@ class GeneralModel(Model):
         self.transition_mean, self.observation_moments = transition_mean, observation_moments
         self.parameter_prior = parameter_prior
         self.channel_count = require_count("channels", channels)
-        self.precision = jnp.zeros(0, float_dtype((self.parameters, conjugate)))
+        self.dtype_marker = jnp.zeros(0, float_dtype((self.parameters, conjugate)))
 
     @property
     def channels(self) -> int:

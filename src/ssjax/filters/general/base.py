@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ssjax.filters.base import Clock, CompiledMethod, Step
 from ssjax.filters.general.dynamics import GeneralRow, LinearRow, Row, States, scatter
 from ssjax.filters.kalman import GaussianState, Kalman
-from ssjax.math import auxiliary, gaussian, linalg, resampling
+from ssjax.math import auxiliary, fast_keys, gaussian, linalg, resampling
 from ssjax.math.belief import Belief
 from ssjax.math.checks import concrete, require, require_choice, require_count, require_key
+from ssjax.math.no_gradient import refuse_gradient
 from ssjax.math.resampling import SCHEMES, Scheme
 from ssjax.models.base import Gap, LinearModel
 from ssjax.models.constraints import REAL
@@ -110,7 +111,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
                 )
 
     def _init(self, model: Any, key: PRNGKeyArray | None) -> ParticleState:
-        key, first = jax.random.split(require_key(key, type(self).__name__))
+        key, first = fast_keys.split_off(require_key(key, type(self).__name__))
         log_weights = jnp.full(self.particles, -math.log(self.particles), model.dtype)
         learned, clock = self._first_learned(model, first), Clock.start(model.dtype)
         if isinstance(model, LinearModel):
@@ -137,11 +138,13 @@ class ParticleFilter(CompiledMethod[ParticleState]):
         self, model: Any, state: ParticleState, y: Float[Array, " p"], dt: Gap
     ) -> tuple[ParticleState, Step]:
         index = state.clock.row
+        if self._needs is not None:
+            y, _ = refuse_gradient(type(self).__name__, (y, model.parameters))
         if isinstance(model, GeneralModel):
             row = GeneralRow(model, When(index, jnp.ones((), y.dtype) if dt is None else dt))
         else:
             row = LinearRow(model.transition_at(index, dt), model.emission_at(index))
-        key, spent = jax.random.split(state.key)
+        key, spent = fast_keys.split_off(state.key)
 
         def sampled() -> tuple[ParticleState, Step]:
             return self._advance(spent, model, row, state, y)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ssjax.math import gaussian, linalg
+from ssjax.math import fast_keys, gaussian, linalg
 from ssjax.math.belief import Belief, Emission, Transition
 from ssjax.models.general import GeneralModel, When
 
@@ -27,7 +27,7 @@ class GeneralRow(NamedTuple):
             later = self.model.transition(key, parameters, state, self.when)
             return jnp.where(self.when.row == 0, first, as_state("transition", later, state))
 
-        return jax.vmap(one)(jax.random.split(key, states.shape[0]), parameters, states)
+        return jax.vmap(one)(fast_keys.ordinary_keys(key, states.shape[0]), parameters, states)
 
     def look_ahead(self, key: PRNGKeyArray, parameters: PyTree, states: States) -> States:
         """A typical state at this row for each particle."""
@@ -102,7 +102,7 @@ Row = GeneralRow | LinearRow
 
 def scatter(key: PRNGKeyArray, means: States, cov: Float[Array, "n n"]) -> States:
     """A Gaussian draw about each mean."""
-    normals = jax.random.normal(key, means.shape, means.dtype)
+    normals = fast_keys.normals(key, means.shape, means.dtype)
     return means + linalg.matmul(normals, linalg.psd_factor(cov).T)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssjax.filters.general.base import ParticleFilter, ParticleState
 from ssjax.filters.general.dynamics import GeneralRow, States
+from ssjax.math import fast_keys
 from ssjax.math import shrinkage as kernels
 from ssjax.math.auxiliary import take
 from ssjax.math.resampling import Scheme
@@ -73,7 +74,7 @@ class LiuWest(ParticleFilter):
 
     def _first_learned(self, model: GeneralModel, key: PRNGKeyArray) -> PyTree:
         assert model.parameter_prior is not None
-        drawn = jax.vmap(model.parameter_prior)(jax.random.split(key, self.particles))
+        drawn = jax.vmap(model.parameter_prior)(fast_keys.ordinary_keys(key, self.particles))
         return jax.tree.map(lambda x: x.astype(model.dtype), drawn)
 
     def _centres(self, model: GeneralModel, state: ParticleState) -> PyTree:
@@ -85,7 +86,7 @@ class LiuWest(ParticleFilter):
     ) -> PyTree:
         _, unravel = ravel_pytree(jax.tree.map(lambda x: x[0], state.learned))
         points = jax.vmap(lambda parameters: ravel_pytree(parameters)[0])(state.learned)
-        normals = jax.random.normal(key, points.shape, points.dtype)
+        normals = fast_keys.normals(key, points.shape, points.dtype)
         jitter = kernels.gaussian_jitter(
             normals, jnp.exp(state.log_weights), points, self.shrinkage
         )
@@ -124,7 +125,7 @@ class Storvik(ParticleFilter):
         self, key: PRNGKeyArray, model: GeneralModel, state: ParticleState, ancestors: Array
     ) -> PyTree:
         assert model.conjugate is not None
-        keys = jax.random.split(key, self.particles)
+        keys = fast_keys.ordinary_keys(key, self.particles)
         drawn = jax.vmap(model.conjugate.sample)(keys, take(state.learned, ancestors))
         return cast(drawn, state.log_weights.dtype)
 

@@ -48,8 +48,9 @@ def cross(
     """The ancestors, their noises' weights, and log-weights that lack only the row's likelihood."""
     (size, m), dtype = variances.shape, variances.dtype
     prior_key, stage_key = jax.random.split(key)
+    distances = jax.vmap(lambda found: found.distance)(_innovations(scene, outlooks, variances))
     # An extreme cell needs a weight whose log is about as far from zero as this.
-    stride = 1 + jnp.log1p(_innovations(scene, outlooks, variances).distance)
+    stride = 1 + jnp.log1p(distances)
 
     def advance(now: _Crossing) -> _Crossing:
         resample_key, move_key = jax.random.split(jax.random.fold_in(stage_key, now.stage))

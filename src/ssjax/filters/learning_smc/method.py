@@ -8,20 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.filters.base import Clock, CompiledMethod, Step
 from ssjax.filters.learning_smc import bridge, particles, simulation, summaries, z_score
-from ssjax.filters.learning_smc.design import Design, Outlook, read_row, spread
+from ssjax.filters.learning_smc.design import Design, read_row, spread
+from ssjax.filters.learning_smc.history import History
 from ssjax.filters.learning_smc.particles import Memory, Swarm
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior, log_gammas, usable
 from ssjax.filters.learning_smc.survey import Survey, Units
 from ssjax.filters.learning_smc.sweep import Problem
 from ssjax.filters.learning_smc.z_score import Scene
-from ssjax.math import auxiliary, fast_keys, gaussian, linalg, resampling
+from ssjax.math import auxiliary, fast_keys, resampling
 from ssjax.math.auxiliary import take
-from ssjax.math.belief import Belief, Innovation, with_infinite_variance
+from ssjax.math.belief import with_infinite_variance
 from ssjax.math.checks import require, require_choice, require_count, require_key
+from ssjax.math.no_gradient import refuse_gradient
 from ssjax.math.resampling import SCHEMES, Scheme
 from ssjax.math.student_mixture import StudentMixture
 from ssjax.models.base import Gap, LinearModel
@@ -29,21 +31,6 @@ from ssjax.models.constraints import FRACTION, REAL
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 Tree = TypeVar("Tree")
-
-# During the warm-up, the particles are seeded afresh when a unit moves by this factor.
-_DRIFT = 3.0
-
-
-class History(NamedTuple):
-    """The latest rows, kept for seeding and smoothing."""
-
-    designs: Design
-    origin: Belief
-    """The model's prior, carried to the row before them."""
-    age: Int[Array, ""]
-    """The rows since the data first varied, up to the end of the warm-up."""
-    seeded: Float[Array, " m"]
-    """The units at the last seeding; zero for those that were not known."""
 
 
 class LearningState(NamedTuple):
@@ -131,9 +118,7 @@ class LearningSMC(CompiledMethod[LearningState]):
         swarm = Swarm.stand_in(self.prior, origin, size, self.lag, p, m)
         design, _ = read_row(model, survey.reference, clock.row, None, jnp.zeros(p, dtype))
         # The first forecast error comes after the n rows that pin the survey's pilot down.
-        rows = max(self.warmup + n, self.lag + 1)
-        designs = jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), design.blank())
-        history = History(designs, origin, jnp.zeros((), jnp.int32), jnp.zeros(m, dtype))
+        history = History.start(design, origin, max(self.warmup + n, self.lag + 1))
         log_weights = jnp.full(size, -math.log(size), dtype)
         mixture = self.prior._mixture
         return LearningState(swarm, log_weights, survey, history, mixture, key, clock)
@@ -143,17 +128,18 @@ class LearningSMC(CompiledMethod[LearningState]):
     ) -> tuple[LearningState, Step]:
         key, fast_key = fast_keys.split_off(state.key)
         seed_key, move_key, look_key = jax.random.split(fast_key, 3)
-        design, reference = _no_gradient(
-            read_row(model, state.survey.reference, state.clock.row, dt, y)
+        design, reference = refuse_gradient(
+            "LearningSMC", read_row(model, state.survey.reference, state.clock.row, dt, y)
         )
         survey = state.survey.with_model(design, reference)
         expected = self._forecast(design, state, survey.units(self.prior))
         survey = survey.with_observation(design)
         units = survey.units(self.prior)
         state = self._seeded(seed_key, model, state._replace(survey=survey), units)
-        swarm, log_weights, variances, noises = self._assimilate(move_key, design, state, units)
-        log_weights, log_density = resampling.normalize(log_weights)
-        history = _remember(state.history, design, reference)
+        swarm, log_weights, log_density, variances, noises = self._assimilate(
+            move_key, design, state, units
+        )
+        history = state.history.with_row(design, reference)
 
         weights, shares, p = jnp.exp(log_weights), swarm.knowledge.shares, y.size
         seen = summaries.mean_weights(state.mixture, weights, shares, noises, design.active)
@@ -167,11 +153,9 @@ class LearningSMC(CompiledMethod[LearningState]):
         filtered = summaries.capped_moments(
             weights, swarm.tracks.belief.mean, swarm.window.cov[:, -1]
         )
-        unknown = jnp.isinf(linalg.diagonal(expected[1]))
-        unscored = jnp.all(jnp.isnan(y) | unknown) & (y.size == 1) | jnp.all(jnp.isnan(y))
         clock = state.clock.tick(dt)
         state = LearningState(swarm, log_weights, survey, history, state.mixture, key, clock)
-        return state, Step(*filtered, *expected, jnp.where(unscored, 0, log_density), info)
+        return state, Step(*filtered, *expected, log_density, info)
 
     def _forecast(self, design: Design, state: LearningState, units: Units) -> tuple[Array, Array]:
         """The forecast of an ordinary row, whose weights are 1: a Cauchy noise has no variance."""
@@ -187,11 +171,9 @@ class LearningSMC(CompiledMethod[LearningState]):
     ) -> LearningState:
         """Start afresh from the rows so far, if the warm-up ends or has found a new unit."""
         designs, origin, age, seeded = state.history
-        current = jnp.where(units.known, units.values, 0)
-        last = age == self.warmup
-        due = jnp.any(units.known & (seeded == 0))
+        last, due = age == self.warmup, state.history.has_new(units)
         if self.start == "gibbs":
-            due = due | last | jnp.any((current > _DRIFT * seeded) | (seeded > _DRIFT * current))
+            due = due | last | state.history.has_drifted(units)
         due = due & (age <= self.warmup)
 
         def seed(old: tuple[Swarm, Array]) -> tuple[Swarm, Array]:
@@ -203,13 +185,13 @@ class LearningSMC(CompiledMethod[LearningState]):
 
         swarm, log_weights = _when(due, seed, (state.swarm, state.log_weights))
         age = jnp.minimum(age + state.survey.begun, self.warmup + 1)
-        history = History(designs, origin, age, jnp.where(due, current, seeded))
+        history = History(designs, origin, age, jnp.where(due & units.known, units.values, seeded))
         return state._replace(swarm=swarm, log_weights=log_weights, history=history)
 
     def _assimilate(
         self, key: PRNGKeyArray, design: Design, state: LearningState, units: Units
-    ) -> tuple[Swarm, Array, Array, Array]:
-        """The particles after a row, their log-weights, and their variances and noises at it."""
+    ) -> tuple[Swarm, Array, Array, Array, Array]:
+        """Returns the particles, their log-weights, the log density, the variances and noises."""
         swarm, (p, m) = state.swarm, design.loadings.shape
         keys = jax.random.split(key, 6)
         normals = fast_keys.normals(keys[0], (self.particles, p + 2 * m), design.y.dtype)
@@ -251,7 +233,7 @@ class LearningSMC(CompiledMethod[LearningState]):
         tracks, traces, innovations = simulation.forward(
             design, swarm.tracks, variances, weights, tracked
         )
-        noises = jax.vmap(_draw_noises, (None, 0, 0, 0, 0, 0))(
+        noises = jax.vmap(simulation.filtered_noises, (None, 0, 0, 0, 0, 0))(
             design.loadings, outlooks, innovations, variances, weights, fresh
         )
         counted, knowledge = design.active & units.known, swarm.knowledge
@@ -259,64 +241,17 @@ class LearningSMC(CompiledMethod[LearningState]):
             count=knowledge.count + counted,
             squares=knowledge.squares + jnp.where(counted, weights * noises**2 * variances, 0),
         )
-        window = _shifted(swarm.window, Memory.of(tracks, traces), axis=1)
+        window = swarm.window.with_row(Memory.of(tracks, traces))
         swarm = Swarm(
             knowledge, usable(*log_gammas(keys[4], knowledge.shape(self.prior))), tracks, window
         )
-        return swarm, log_weights + innovations.log_density, variances, noises
-
-
-def _draw_noises(
-    loadings: Array,
-    outlook: Outlook,
-    innovation: Innovation,
-    variances: Array,
-    weights: Array,
-    normals: Array,
-) -> Float[Array, " m"]:
-    """A row's noises given the data so far, in units of their scales.
-
-    The state's error is drawn anew, not taken from the track: the sufficient statistics need
-    noises that are independent from row to row.
-    """
-    error, noises = jnp.split(normals, [outlook.mean.size])
-    scales, noises = jnp.sqrt(variances), noises / jnp.sqrt(weights)
-    surprise = linalg.matvec(linalg.psd_factor(outlook.cov), error)
-    surprise = surprise + linalg.matvec(loadings, scales * noises)
-    pull = innovation.score - linalg.matvec(innovation.precision, surprise)
-    return noises + scales / weights * linalg.matvec(loadings.T, pull)
-
-
-def _remember(history: History, design: Design, reference: Array) -> History:
-    oldest: Design = jax.tree.map(lambda x: x[0], history.designs)
-    origin = gaussian.predict(history.origin, oldest.transition(reference))
-    return history._replace(designs=_shifted(history.designs, design, axis=0), origin=origin)
-
-
-def _shifted(stack: Tree, new: Tree, axis: int) -> Tree:
-    """`stack` without its first entry along `axis`, and with `new` as its last."""
-
-    def shift(old: Array, new: Array) -> Array:
-        kept = lax.slice_in_dim(old, 1, None, axis=axis)
-        return jnp.concatenate([kept, jnp.expand_dims(new, axis)], axis)
-
-    return jax.tree.map(shift, stack, new)
+        log_weights, log_density = resampling.normalize(log_weights + innovations.log_density)
+        # With no cell scored, the sum of the weights is only a noisy estimate of 1.
+        log_density = jnp.where(jnp.any(innovations.log_density != 0), log_density, 0)
+        return swarm, log_weights, log_density, variances, noises
 
 
 def _when(condition: Bool[Array, ""], change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`change(value)` if the condition holds. Unlike `lax.cond`, this stays lazy under `vmap`."""
     done = jnp.asarray(False)
     return lax.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, value))[1]
-
-
-@jax.custom_jvp
-def _no_gradient(value: Any) -> Any:
-    return value
-
-
-@_no_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "LearningSMC has no gradient, so `jax.grad` and `fit` cannot go through it. It learns the "
-        "scales itself: read them from `info.parameters`."
-    )

@@ -37,6 +37,10 @@ class Memory(NamedTuple):
         cov = jax.vmap(lambda belief: belief.reported_cov)(tracks.belief)
         return Memory(traces, tracks.belief.mean + tracks.error, cov)
 
+    def with_row(self, row: "Memory") -> "Memory":
+        """A window with one more row, and without its oldest."""
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[:, 1:], b[:, None]], axis=1), self, row)
+
 
 class Swarm(NamedTuple):
     """Every leaf has the particles on its first axis."""

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssjax.filters.learning_smc.design import Design, stack_of
+from ssjax.filters.learning_smc.design import Design, Outlook, stack_of
 from ssjax.math.belief import Belief, Innovation
 from ssjax.math.linalg import matmul, matvec, psd_factor
 
@@ -76,3 +76,24 @@ def backward(
         return matvec(design.matrix.T, slope), trace.simulated + trace.reach * scores
 
     return jax.vmap(one)(traces, slopes)
+
+
+def filtered_noises(
+    loadings: Array,
+    outlook: Outlook,
+    innovation: Innovation,
+    variances: Array,
+    weights: Array,
+    normals: Array,
+) -> Float[Array, " m"]:
+    """A row's noises given the data so far, in units of their scales.
+
+    The state's error is drawn anew, not taken from the track: the sufficient statistics need
+    noises that are independent from row to row.
+    """
+    error, noises = jnp.split(normals, [outlook.mean.size])
+    scales, noises = jnp.sqrt(variances), noises / jnp.sqrt(weights)
+    surprise = matvec(psd_factor(outlook.cov), error)
+    surprise = surprise + matvec(loadings, scales * noises)
+    pull = innovation.score - matvec(innovation.precision, surprise)
+    return noises + scales / weights * matvec(loadings.T, pull)

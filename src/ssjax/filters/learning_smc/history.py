@@ -1,0 +1,50 @@
+"""The latest rows, which `LearningSMC` keeps to seed its particles and to smooth."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ssjax.filters.learning_smc.design import Design
+from ssjax.filters.learning_smc.survey import Units
+from ssjax.math import gaussian
+from ssjax.math.belief import Belief
+
+# During the warm-up, the particles are seeded afresh when a unit moves by this factor.
+_DRIFT = 3.0
+
+
+class History(NamedTuple):
+    """A fixed number of rows, oldest first. Until that many have passed, the oldest are blank."""
+
+    designs: Design
+    origin: Belief
+    """The model's prior, carried to the row before them."""
+    age: Int[Array, ""]
+    """The rows since the data first varied, up to the end of the warm-up."""
+    seeded: Float[Array, " m"]
+    """The units at the last seeding; zero for those that were not known."""
+
+    @staticmethod
+    def start(like: Design, origin: Belief, rows: int) -> "History":
+        """The history before any row."""
+        designs = jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), like.blank())
+        seeded = jnp.zeros_like(like.loadings[0])
+        return History(designs, origin, jnp.zeros((), jnp.int32), seeded)
+
+    def has_new(self, units: Units) -> Bool[Array, ""]:
+        """Whether a unit has become known since the last seeding."""
+        return jnp.any(units.known & (self.seeded == 0))
+
+    def has_drifted(self, units: Units) -> Bool[Array, ""]:
+        """Whether a unit is now far from what it was at the last seeding."""
+        far = (units.values > _DRIFT * self.seeded) | (self.seeded > _DRIFT * units.values)
+        return jnp.any(units.known & far)
+
+    def with_row(self, design: Design, reference: Float[Array, " m"]) -> "History":
+        """The history with one more row, and without its oldest."""
+        oldest: Design = jax.tree.map(lambda x: x[0], self.designs)
+        designs = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), self.designs, design)
+        origin = gaussian.predict(self.origin, oldest.transition(reference))
+        return self._replace(designs=designs, origin=origin)
