@@ -7,14 +7,13 @@ a Kalman filter that is told each step's true variances.
     python examples/papers/rbpf_autoregression.py --out FOLDER
 """
 
-import argparse
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import rbpf_command
 from scipy import signal
 
 import ssjax as sj
@@ -72,7 +71,7 @@ def estimates(case, variances, ys, key):
     }
 
 
-def main(out):
+def main():
     figure, axes = plt.subplots(len(CASES), figsize=(10, 10), sharex=True, layout="constrained")
     for case, ax in zip(CASES, axes, strict=True):
         rng, errors = np.random.default_rng(0), {}
@@ -94,13 +93,8 @@ def main(out):
         ax.set_title(case.title, loc="left")
     axes[-1].set_xlabel("step")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "rbpf_autoregression.png", dpi=100)
+    return figure
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--out", type=Path, required=True, help="the folder for the plot")
-    sj.enable_fast_loops()
-    jax.config.update("jax_enable_x64", True)
-    main(parser.parse_args().out)
+    rbpf_command.run(main, __doc__, "rbpf_autoregression.png")

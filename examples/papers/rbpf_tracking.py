@@ -8,12 +8,10 @@ two process variances, and the sensor's usual variance.
     python examples/papers/rbpf_tracking.py --out FOLDER
 """
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import rbpf_command
 
 import ssjax as sj
 
@@ -57,7 +55,7 @@ def filters(outliers):
     yield "RBPF", model(MATCHED, usual), rbpf
 
 
-def main(out):
+def main():
     truth, rng = track(), np.random.default_rng(0)
     figure, axes = plt.subplots(1, 2, figsize=(9, 7.5), sharey=True, layout="constrained")
     for outliers, ax in zip((False, True), axes, strict=True):
@@ -82,13 +80,8 @@ def main(out):
         ax.set(title=title, xlabel="east (m)", xlim=(-1000, 3500), aspect="equal")
     axes[0].set_ylabel("north (m)")
     axes[0].legend(loc="lower center")
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "rbpf_tracking.png", dpi=100)
+    return figure
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--out", type=Path, required=True, help="the folder for the plot")
-    sj.enable_fast_loops()
-    jax.config.update("jax_enable_x64", True)
-    main(parser.parse_args().out)
+    rbpf_command.run(main, __doc__, "rbpf_tracking.png")

@@ -6,12 +6,10 @@ stands in: once as the paper prints it, and once refitted to that noise.
     python examples/papers/rbpf_volatility.py --out FOLDER
 """
 
-import argparse
-from pathlib import Path
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import rbpf_command
 from scipy import optimize
 
 import ssjax as sj
@@ -76,7 +74,7 @@ def grid_filter(ys):
     return np.array(means)
 
 
-def main(out):
+def main():
     noises = {
         "as printed": (sj.noise.SkewT(5.8, skew=-2.3, location=1.75), 1.0),
         "refitted": refit(),
@@ -114,13 +112,8 @@ def main(out):
     bottom.set(xlabel="step", ylabel="log-volatility")
     middle.legend()
     bottom.legend(ncols=3)
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "rbpf_volatility.png", dpi=110)
+    return figure
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--out", type=Path, required=True, help="the folder for the plot")
-    sj.enable_fast_loops()
-    jax.config.update("jax_enable_x64", True)
-    main(parser.parse_args().out)
+    rbpf_command.run(main, __doc__, "rbpf_volatility.png")

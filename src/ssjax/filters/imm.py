@@ -55,9 +55,9 @@ class IMM(CompiledMethod[IMMState]):
         initial_probabilities: Of the modes at the first observation; equal by default.
     """
 
+    alternatives: tuple[LinearModel, ...]
     transition_scales: Float[Array, "*scaled"] = parameter(POSITIVE, learned=False)
     observation_scales: Float[Array, "*scaled"] = parameter(POSITIVE, learned=False)
-    alternatives: tuple[LinearModel, ...]
     switching: Float[Array, "modes modes"] = parameter(SIMPLEX, learned=False)
     initial_probabilities: Float[Array, " modes"] = parameter(SIMPLEX, learned=False)
 

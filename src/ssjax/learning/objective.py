@@ -84,7 +84,8 @@ class Problem(eqx.Module):
         self, moves: Float[Array, " size"], key: PRNGKeyArray | None
     ) -> Float[Array, " rows"]:
         """The objective's term at every row of every series."""
-        model, method = ready(*self.coordinates.tree(moves), self.data)
+        model, method = self.coordinates.tree(moves)
+        model, method = ready(model, method, self.data)
         objective = getattr(method, "objective", lambda step: step.log_density)
         return self._passes(model, method, key, lambda _, step: objective(step)).records.reshape(-1)
 

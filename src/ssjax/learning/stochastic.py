@@ -32,7 +32,7 @@ _SCORE_RUNS = 8
 class _Pool(NamedTuple):
     """Running means and squared deviations (Welford 1962) of the loss, moves and gradient."""
 
-    count: Float[Array, ""]
+    steps: Float[Array, ""]
     means: tuple[Array, Array, Array]
     squares: tuple[Array, Array, Array]
 
@@ -42,14 +42,14 @@ class _Pool(NamedTuple):
         return _Pool(zeros[0], zeros, zeros)
 
     def add(self, *found: Array) -> "_Pool":
-        count = self.count + 1
+        count = self.steps + 1
         gaps = jax.tree.map(jnp.subtract, found, self.means)
         means = jax.tree.map(lambda mean, gap: mean + gap / count, self.means, gaps)
-        squares = jax.tree.map(lambda s, gap: s + gap**2 * self.count / count, self.squares, gaps)
+        squares = jax.tree.map(lambda s, gap: s + gap**2 * self.steps / count, self.squares, gaps)
         return _Pool(count, means, squares)
 
     def deviations(self) -> tuple[Array, Array, Array]:
-        return jax.tree.map(lambda s: jnp.sqrt(s / jnp.maximum(self.count - 1, 1)), self.squares)
+        return jax.tree.map(lambda s: jnp.sqrt(s / jnp.maximum(self.steps - 1, 1)), self.squares)
 
 
 class StochasticDescent(NamedTuple):
@@ -149,9 +149,9 @@ def advance(
 def _judge(d: StochasticDescent, tolerance: Array) -> StochasticDescent:
     """The descent at the end of a window."""
     _, center, grad = d.pool.means
-    error = d.pool.deviations()[2] / jnp.sqrt(d.pool.count)
+    error = d.pool.deviations()[2] / jnp.sqrt(d.pool.steps)
     level = jnp.all(jnp.abs(grad) <= tolerance + _STANDARD_ERRORS * error)
-    calm = jnp.where(level & (d.pool.count > _WINDOW / 2), d.calm + 1, 0)
+    calm = jnp.where(level & (d.pool.steps > _WINDOW / 2), d.calm + 1, 0)
     return d._replace(
         moves=jnp.where(calm > 1, center, d.moves),
         pool=select(calm > 1, d.pool, _Pool.empty(center)),

@@ -115,7 +115,7 @@ class InverseGammaAutoregression(Kernel):
         linked = self.correlation > 0
         shape = self.law.shape + jnp.where(linked, self._factor().shape, 0)
         carried = jnp.where(linked, self.law.effect(link)[0], 0)
-        return InverseGamma(shape, jnp.exp(self.law.log_rate) + carried)
+        return InverseGamma(shape, self.law.rate + carried)
 
     def _factor(self) -> Gamma:
         """The law of U, or a stand-in where r = 0."""
@@ -143,11 +143,11 @@ class GammaAutoregression(Kernel):
         return now.link * jnp.log(jnp.where(now.link > 0, mean, 1)) - mean - gammaln(now.link + 1)
 
     def given(self, link: Array) -> MixingLaw:
-        return Gamma(self.law.shape + link, jnp.exp(self.law.log_rate) / (1 - self.correlation))
+        return Gamma(self.law.shape + link, self.law.rate / (1 - self.correlation))
 
     def _mean(self, previous: Array) -> Array:
         odds = self.correlation / (1 - self.correlation)
-        return odds * jnp.exp(self.law.log_rate) * self.law.effect(previous)[0]
+        return odds * self.law.rate * self.law.effect(previous)[0]
 
 
 def stationary_kernel(law: MixingLaw, correlation: Array, name: KernelName) -> Kernel:

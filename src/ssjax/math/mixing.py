@@ -82,26 +82,22 @@ class _GammaShaped(ContinuousLaw):
     """A variance whose power `_sign` is Gamma(shape, rate). The parameters may be arrays."""
 
     shape: Array
-    log_rate: Array
-    log_area: Array
-
-    def __init__(self, shape: Array, rate: Array) -> None:
-        self.shape, self.log_rate = shape, jnp.log(rate)
-        self.log_area = gig.log_gamma_area(shape)
+    rate: Array
 
     @property
     @abc.abstractmethod
     def _sign(self) -> int: ...
 
     def draw(self, key: PRNGKeyArray, size: tuple[int, ...]) -> Array:
-        shape, log_rate = lax.stop_gradient((self.shape, self.log_rate))
-        return self._sign * (draws.log_gamma(key, shape, size, shape.dtype) - log_rate)
+        shape, rate = lax.stop_gradient((self.shape, self.rate))
+        return self._sign * (draws.log_gamma(key, shape, size, shape.dtype) - jnp.log(rate))
 
     def log_density(self, value: Array) -> Array:
-        return -self.shape * gig.wall(self._sign * (value - self.typical())) - self.log_area
+        fall = self.shape * gig.wall(self._sign * (value - self.typical()))
+        return -fall - gig.log_gamma_area(self.shape)
 
     def typical(self) -> Array:
-        return self._sign * (jnp.log(self.shape) - self.log_rate)
+        return self._sign * jnp.log(self.shape / self.rate)
 
 
 class Gamma(_GammaShaped):
@@ -112,7 +108,7 @@ class Gamma(_GammaShaped):
         return 1
 
     def gig_form(self) -> tuple[Array, Array, Array]:
-        return self.shape, 2 * jnp.exp(self.log_rate), jnp.zeros_like(self.shape)
+        return self.shape, 2 * self.rate, jnp.zeros_like(self.shape)
 
     def mean_effect(self) -> tuple[Array, Array]:
         return self.effect(self.typical())
@@ -126,10 +122,10 @@ class InverseGamma(_GammaShaped):
         return -1
 
     def gig_form(self) -> tuple[Array, Array, Array]:
-        return -self.shape, jnp.zeros_like(self.shape), 2 * jnp.exp(self.log_rate)
+        return -self.shape, jnp.zeros_like(self.shape), 2 * self.rate
 
     def mean_effect(self) -> tuple[Array, Array]:
-        mean = _over_excess(jnp.exp(self.log_rate), self.shape)
+        mean = _over_excess(self.rate, self.shape)
         return mean, mean
 
 

@@ -78,13 +78,13 @@ class RBPF(CompiledMethod[RBPFState]):
     particles: int = eqx.field(static=True)
     observation_noise: Family
     transition_noise: Family
-    correlation: Float[Array, ""] = parameter(PERSISTENCE, learned=False)
     kernel: KernelName = eqx.field(static=True)
     per_component: PerComponent = eqx.field(static=True)
     proposal: str = eqx.field(static=True)
     resampling: Scheme = eqx.field(static=True)
-    resample_below: Float[Array, ""] = parameter(REAL, learned=False)
     smoothing_paths: int = eqx.field(static=True)
+    correlation: Float[Array, ""] = parameter(PERSISTENCE, learned=False)
+    resample_below: Float[Array, ""] = parameter(REAL, learned=False)
 
     def __init__(
         self,

@@ -36,13 +36,13 @@ class Family(eqx.Module):
 
     def log_density(self, x: ArrayLike, *, cov: ArrayLike = 1.0) -> Float[Array, "..."]:
         """The log density at `x`, with the mixing variable integrated out."""
-        x, cov = as_floats(x), _scale_matrix(cov)
-        if jnp.shape(x)[-1:] != jnp.shape(cov)[:1] != ():
+        points, matrix = as_floats(x), _scale_matrix(cov)
+        if points.shape[-1:] != matrix.shape[:1] != ():
             raise ValueError(
-                f"`cov` has shape {jnp.shape(cov)}, so the last axis of `x` must have "
-                f"{jnp.shape(cov)[0]} entries, but `x` has shape {jnp.shape(x)}."
+                f"`cov` has shape {matrix.shape}, so the last axis of `x` must have "
+                f"{matrix.shape[0]} entries, but `x` has shape {points.shape}."
             )
-        return _log_density(self, x, cov)
+        return _log_density(self, points, matrix)
 
     def sample_mixing(
         self,
@@ -100,7 +100,7 @@ def check_kernel(family: Family, correlation: Any, kernel: str) -> None:
 
 
 def _scale_matrix(cov: Any) -> Any:
-    """`cov`, checked. A Python number stays one, so that it does not set the precision."""
+    """`cov`, checked. A Python number stays weakly typed, so that it does not set the precision."""
     if np.shape(cov) not in ((), np.shape(cov)[:1] * 2):
         raise ValueError(f"`cov` must be a number or a square matrix, but is {np.shape(cov)}.")
     array = jnp.asarray(cov)

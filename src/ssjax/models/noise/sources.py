@@ -116,8 +116,11 @@ class Conditioned(LinearModel):
 
     model: LinearModel
     paths: Scalings
-    first: Int[Array, ""] | int = 0
-    name: str = eqx.field(static=True, default="conditioned")
+    first: Int[Array, ""] | int
+    name: str = eqx.field(static=True)
+
+    def __init__(self, model: LinearModel, paths: Scalings, first: Index | int = 0) -> None:
+        self.model, self.paths, self.first, self.name = model, paths, first, model.name
 
     @property
     def state_size(self) -> int:
