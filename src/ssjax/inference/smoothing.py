@@ -1,7 +1,6 @@
 """Smoothing, and draws from the posterior over state paths."""
 
 import functools
-import importlib
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -145,8 +144,3 @@ def _not_empty(series: Series) -> Series:
     if not series.ys.shape[0]:
         raise ValueError("`ys` has no rows, so there is nothing to smooth.")
     return series
-
-
-# These register their smoothers above, so they can be imported only now.
-for _name in ("linearized_smoothing", "rbpf_smoothing", "square_root_smoothing"):
-    importlib.import_module(f"ssjax.inference.{_name}")
