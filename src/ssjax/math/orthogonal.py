@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.math import linalg
@@ -27,7 +28,7 @@ def gram_schmidt(
     """
     index = jnp.arange(rows.shape[0])
 
-    def remove(rows: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
+    def remove(rows: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         products = linalg.matvec(rows, rows[j])
         square = products[j]
         if negligible is not None:
@@ -35,7 +36,7 @@ def gram_schmidt(
         weights = jnp.where(index > j, products * linalg.safe_reciprocal(square), 0)
         return rows - linalg.outer(weights, rows[j]), (weights, square)
 
-    rows, (weights, squares) = linalg.sweep(remove, rows, count)
+    rows, (weights, squares) = lax.scan(remove, rows, index[:count])
     return Orthogonalized(rows, weights.T, squares)
 
 

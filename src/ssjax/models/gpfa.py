@@ -14,12 +14,19 @@ from ssjax.math.checks import concrete
 from ssjax.math.factors import Mixing
 from ssjax.math.orthogonal import orthonormalize
 from ssjax.models import principal_components
-from ssjax.models.constraints import LOCATION, SCALE
+from ssjax.models.constraints import LOCATION, SCALE, Real
 from ssjax.models.factor_model import FactorModel
 from ssjax.models.gp import GP
 from ssjax.models.kernels import Kernel
 from ssjax.models.orthonormal import ORTHONORMAL
 from ssjax.models.parameters import ParameterLike, checked, parameter, unwrap
+
+
+class _Shift(Real):
+    """A location that moves by the data's spread, however far from zero it lies."""
+
+    def apply(self, move: Array, start: Array, unit: Float[Array, ""]) -> Array:
+        return start + move * unit
 
 
 class GPFA(FactorModel):
@@ -48,7 +55,7 @@ class GPFA(FactorModel):
     # One of these is None: a field has one constraint. Read `loading`.
     orthonormal_loading: Float[Array, "p k"] | None = parameter(ORTHONORMAL)
     unconstrained_loading: Float[Array, "p k"] | None = parameter(LOCATION)
-    offset: Float[Array, " p"] = parameter(LOCATION)
+    offset: Float[Array, " p"] = parameter(_Shift())
     noise_scale: Float[Array, "*p"] = parameter(SCALE)
     noise_floor: Float[Array, "*p"] = parameter(SCALE, learned=False)
     name: str = eqx.field(static=True)

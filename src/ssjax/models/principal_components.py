@@ -73,7 +73,8 @@ def start(
     if orthogonal:
         variances, loading = variances * units**2, basis @ turn
     else:
-        loading = units[:, None] * (basis @ turn)
+        # Exactly zero for a constant channel, whose tiny noise would magnify any rounding.
+        loading = (units * (_mean(data**2) > 0))[:, None] * (basis @ turn)
     factors = variances / np.where(levels > 0, levels, variances)
     scaled = [kernel._scaled(float(f)) for kernel, f in zip(kernels, factors, strict=True)]
     scale = np.sqrt(np.maximum(noise - floor, floor))
