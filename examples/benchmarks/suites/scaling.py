@@ -19,7 +19,9 @@ def cases():
 
 def fleet(count, length=1000):
     """Stacked matrices, the same as a stacked model, and the series."""
-    each = [Matrices.random(4, 2, seed) for seed in range(count)]
+    # simdkalman takes only one transition for all series. The JAX runs get a copy for each.
+    transition = Matrices.random(4, 2).transition
+    each = [Matrices.random(4, 2, seed)._replace(transition=transition) for seed in range(count)]
     matrices = jax.tree.map(lambda *x: np.stack(x), *each)
     ys = np.random.default_rng(0).normal(size=(count, length, 2))
     return matrices, jax.vmap(Matrices.model)(matrices), ys
@@ -34,7 +36,7 @@ def score_all(model, ys, **options):
 
 
 def by_simdkalman(matrices, ys):
-    result = simdkalman.KalmanFilter(*matrices[:4]).compute(
+    result = simdkalman.KalmanFilter(matrices.transition[0], *matrices[1:4]).compute(
         ys,
         0,
         matrices.initial_mean[..., None],

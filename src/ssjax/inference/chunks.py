@@ -39,6 +39,25 @@ def _run_chunk(task: Task, shared: PyTree, each: PyTree) -> PyTree:
     return devices.map_over(task.mesh, one, shared, each, width)
 
 
+@functools.lru_cache(maxsize=32)
+def _compile(task: Task, structure: Any, shapes: Any, size: int, x64: bool) -> tuple[Any, int]:
+    """The program for `size` series, and the bytes that it needs on each device."""
+    shared, one = structure.unflatten(shapes)
+    split, whole = (NamedSharding(task.mesh, spec) for spec in (devices.SPLIT, devices.WHOLE))
+    shared = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole, weak_type=x.weak_type),
+        shared,
+    )
+    each = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype, sharding=split), one
+    )
+    with jax.enable_x64(x64):
+        compiled = _run_chunk.lower(task, shared, each).compile()
+    temporaries = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+    own = _bytes((each, compiled.out_info)) // task.mesh.size
+    return compiled, own + _bytes(shared) + temporaries
+
+
 class Plan(NamedTuple):
     """A program for chunks of `size` series of `length` rows, and how many may run at once."""
 
@@ -52,8 +71,8 @@ class Results:
     """The stacked outputs, which chunks fill in. They have the shapes of the longest series."""
 
     def __init__(self, shapes: PyTree, count: int) -> None:
-        self._shapes, self._structure = jax.tree.flatten(shapes)
-        raw = [jax.eval_shape(_raw, jax.ShapeDtypeStruct(x.shape, x.dtype)) for x in self._shapes]
+        leaves, self._structure = jax.tree.flatten(shapes)
+        raw = [jax.eval_shape(jax.random.key_data, x) if is_key(x) else x for x in leaves]
         self._arrays = [np.empty((count, *x.shape[1:]), x.dtype) for x in raw]
         self._key_kinds: dict[int, Any] = {}
 
@@ -62,7 +81,8 @@ class Results:
         for i, output in enumerate(jax.tree.leaves(outputs)):
             if is_key(output):
                 self._key_kinds[i] = jax.random.key_impl(output)
-            array, part = self._arrays[i], np.asarray(_raw(output))[: len(indices)]
+                output = jax.random.key_data(output)
+            array, part = self._arrays[i], np.asarray(output)[: len(indices)]
             if part.shape[1:] != array.shape[1:]:
                 array[indices] = np.nan if jnp.issubdtype(array.dtype, jnp.floating) else 0
             array[(indices, *map(slice, part.shape[1:]))] = part
@@ -92,18 +112,15 @@ class Job(NamedTuple):
 
     def plan(self, length: int, most: int, threads: int, limit: int) -> Plan:
         """Compile for the most series on each device, up to `most`, that fit under the limit."""
-        mesh, split = self.task.mesh, NamedSharding(self.task.mesh, devices.SPLIT)
         example = self.inputs(self.panel.lengths.argmin(keepdims=True), length)
+        leaves, structure = jax.tree.flatten((self.shared, example))
+        shapes = tuple(jax.typeof(leaf) for leaf in leaves)
         share = max(1, min(most, limit // threads // max(1, _bytes(example))))
         while True:
-            size = share * mesh.size
-            shapes = jax.tree.map(
-                lambda x, n=size: jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype, sharding=split),
-                example,
+            size = share * self.task.mesh.size
+            compiled, needed = _compile(
+                self.task, structure, shapes, size, jax.config.jax_enable_x64
             )
-            compiled = _run_chunk.lower(self.task, self.shared, shapes).compile()
-            needed = _bytes((shapes, compiled.out_info)) // mesh.size + _bytes(self.shared)
-            needed += getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
             if needed * threads <= limit or (share == 1 and needed <= limit):
                 return Plan(compiled, length, size, min(threads, limit // needed))
             if share == 1:
@@ -127,10 +144,6 @@ class Job(NamedTuple):
 
         with ThreadPoolExecutor(plan.threads) as pool:
             yield from pool.map(chunk, range(0, len(indices), plan.size))
-
-
-def _raw(x: Any) -> Any:
-    return jax.random.key_data(x) if is_key(x) else x
 
 
 def _bytes(tree: PyTree) -> int:

@@ -24,8 +24,6 @@ def scan_with_shortcut(
     carry: Carry,
     xs: PyTree,
     eligible: Bool[Array, " time"],
-    *,
-    reverse: bool = False,
 ) -> tuple[Carry, PyTree]:
     """`loops.scan(body, carry, xs)`, with a cheaper body wherever that gives the same answer.
 
@@ -33,23 +31,18 @@ def scan_with_shortcut(
     present one, and the next input. It returns whether it applies, and a body, which then takes
     the block's steps up to the first row that is not `eligible`.
 
-    There must be at least one block of rows.
     Derivatives are those of the full steps, since a carry can settle before its derivative has.
+    There must be at least one block of rows.
     """
     body = loops.hoist_invariants(body, carry, xs)
     return loops.with_derivative_of(
-        lambda: _scan_in_blocks(body, shortcut, carry, xs, eligible, reverse),
-        lambda: loops.scan(body, carry, xs, reverse=reverse),
+        lambda: _scan_in_blocks(body, shortcut, carry, xs, eligible),
+        lambda: loops.scan(body, carry, xs),
     )
 
 
 def _scan_in_blocks(
-    body: Body[Carry],
-    shortcut: Shortcut[Carry],
-    carry: Carry,
-    xs: PyTree,
-    eligible: Array,
-    reverse: bool,
+    body: Body[Carry], shortcut: Shortcut[Carry], carry: Carry, xs: PyTree, eligible: Array
 ) -> tuple[Carry, PyTree]:
     """The outer loop is a `lax.scan`, which drops the outputs that its caller does not use."""
     length = eligible.shape[0]
@@ -61,26 +54,21 @@ def _scan_in_blocks(
 
     def block(outer: Any, span: tuple[Array, Array]) -> tuple[Any, None]:
         (earlier, carry, ys), (start, count) = outer, span
-        lowest = length - _BLOCK - start if reverse else start
-
-        def slot(i: Array) -> Array:
-            return _BLOCK - 1 - i if reverse else i
 
         def repeat(step: Body[Carry], allowed: Callable[[Array], Any], inner: Any) -> Any:
             def once(inner: Any) -> Any:
                 i, carry, rows = inner
-                carry, y = step(carry, _read(xs, lowest + slot(i)))
-                return i + 1, carry, _write(rows, jax.tree.map(lambda y: y[None], y), slot(i))
+                carry, y = step(carry, _read(xs, start + i))
+                return i + 1, carry, _write(rows, y, i)
 
-            return lax.while_loop(lambda c: (c[0] < count) & allowed(slot(c[0])), once, inner)
+            return lax.while_loop(lambda c: (c[0] < count) & allowed(start + c[0]), once, inner)
 
-        zero = jnp.zeros_like(start)
-        applies, quick = shortcut(earlier, carry, _read(xs, lowest + slot(zero)))
+        applies, quick = shortcut(earlier, carry, _read(xs, start))
         applies = loops.everywhere(applies) & (start > _BLOCK)
-        inner = zero, carry, blank(_BLOCK)
-        inner = repeat(quick, lambda j: applies & _read(eligible, lowest + j), inner)
-        _, later, rows = repeat(body, lambda j: True, inner)
-        return (carry, later, _write(ys, rows, lowest)), None
+        inner = jnp.zeros_like(start), carry, blank(_BLOCK)
+        inner = repeat(quick, lambda row: applies & _read(eligible, row), inner)
+        _, later, rows = repeat(body, lambda row: True, inner)
+        return (carry, later, _write(ys, rows, start)), None
 
     # The first block is the short one, so that the second overwrites its unused rows.
     # Unsigned rows spare each read the test for a negative index.
@@ -94,4 +82,5 @@ def _read(stacked: PyTree, row: Any) -> PyTree:
 
 
 def _write(stacked: PyTree, rows: PyTree, first: Array) -> PyTree:
-    return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, first, 0), stacked, rows)
+    """`stacked` with one row, or a block of them, put in at `first`."""
+    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, first, 0), stacked, rows)
