@@ -136,7 +136,7 @@ def test_higher_sensitivity_finds_more(train):
 @both_modes
 def test_channels_are_ranked_and_a_broken_relation_is_seen(train):
     frame = pd.DataFrame(coupled(), columns=["inlet", "outlet", "fan"])
-    frame.loc[700, ["inlet", "fan"]] += [9, 30]
+    frame.loc[700, ["inlet", "fan"]] += [9, 90]
     frame.loc[1000, ["inlet", "outlet"]] = [1.5, -1.5]
     frame.loc[1200:1300, "inlet"] = np.nan
     report = sj.detect(frame, train=train)

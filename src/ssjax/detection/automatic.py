@@ -100,6 +100,7 @@ def _parts(structure: Structure, scale: float | None = None) -> list[str]:
 
     if structure.slope:
         parts = [sized("a trend whose slope drifts", structure.slope, " a step")]
+        parts += [sized("a drifting level", structure.level, " a step")] * bool(structure.level)
     elif structure.level:
         words = "a drifting level" + " with a steady slope" * structure.trending
         parts = [sized(words, structure.level, " a step")]

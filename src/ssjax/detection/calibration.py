@@ -9,7 +9,6 @@ so one incident does not hide the next, while a spike that keeps coming becomes 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
@@ -33,7 +32,7 @@ class Peaks(NamedTuple):
 
     heights: Float[Array, "peaks 2 views p"]
     rows: Float[Array, " p"]
-    """How many observed rows, and below how many blocks, they were chosen from."""
+    """How many observed rows they were chosen from; `blocks` is how many blocks."""
     blocks: Float[Array, " p"]
 
     def add(self, height: Sided, rows: Float[Array, " p"]) -> "Peaks":
@@ -59,10 +58,10 @@ class Calibration(NamedTuple):
     @staticmethod
     def start(views: int, channels: int) -> "Calibration":
         """The calibration before any row."""
-        sided, count = np.zeros((2, views, channels)), np.zeros(channels)
-        peaks = Peaks(np.zeros((_PEAKS, *sided.shape)), count, count)  # pyright: ignore
+        sided, count = jnp.zeros((2, views, channels)), jnp.zeros(channels)
+        peaks = Peaks(jnp.zeros((_PEAKS, *sided.shape)), count, count)
         tail = sided + 1e-9, sided + _LIGHTEST, sided[0] + 1e-9
-        return Calibration(peaks, peaks, sided, count, *tail)  # pyright: ignore
+        return Calibration(peaks, peaks, sided, count, *tail)
 
     def surprise(self, values: Views) -> Views:
         """Minus the log of the chance that an ordinary row goes as far as `values`."""

@@ -113,7 +113,7 @@ def _second_pass(
     """Hindsight for a filter that only runs forwards: calibrate on all rows, then start again."""
     fresh, pattern = build(table, *choices, timed=timed)
     learned = fresh._take(table, pattern)[0].state
-    kept = ("count", "second_value", "usual_sizes", "width", "power", "calibration")
+    kept = ("observed", "second_value", "usual_sizes", "width", "power", "calibration")
     state = fresh.state._replace(**{name: getattr(learned, name) for name in kept})
     return _follow(dataclasses.replace(fresh, state=state), table, [], progress)
 

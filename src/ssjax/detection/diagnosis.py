@@ -54,10 +54,12 @@ def diagnose(
     """
     if change := _variance_change(values, structure, earliest, alarm):
         return change
+    # The series may have taken on a slope since training.
+    structure = structure._replace(trending=structure.trending or alarm >= 64)
     regression = structure.regression(values, positions)
     regression.search(_LEAST_GAIN, most=12)
     sizes, statistics = regression.estimates()
-    # An old outlier cannot have raised the alarm, however large it was.
+    # An old outlier cannot have raised the alarm, and an old break only if nothing newer did.
     causes = [
         i
         for i, (kind, row) in enumerate(regression.found)
@@ -65,7 +67,7 @@ def diagnose(
     ]
     if not causes:
         return None
-    cause = max(causes, key=lambda i: abs(statistics[i]))
+    cause = max(causes, key=lambda i: (regression.found[i].row > alarm - 8, abs(statistics[i])))
     start = min(regression.found[cause].row, alarm) - LONGEST_OUTLIER
     members = [i for i, one in enumerate(regression.found) if one.row >= max(start, earliest)]
     return summarize([regression.found[i] for i in members], sizes[members].tolist())

@@ -77,10 +77,10 @@ def _given_the_others(residual: Matrix, seen: np.ndarray) -> tuple[Matrix, int]:
 
 def _joint_outliers(joint: Matrix, errors: Matrix, threshold: float) -> list[Sighting]:
     """The rows where a channel parts from those that it usually moves with."""
-    sightings = []
+    sightings, largest = [], np.abs(joint).max(1)
     for j, column in enumerate(joint.T):
         evidence = Tail.of(column[column != 0]).evidence(column)
-        leading = np.abs(column) >= np.abs(joint).max(1)
+        leading = np.abs(column) >= largest
         for row in np.flatnonzero((evidence > threshold) & leading).tolist():
             finding = Finding("outlier", row, row, float(np.nan_to_num(errors[row, j])))
             sightings.append(Sighting(finding, j, float(evidence[row])))

@@ -1,7 +1,7 @@
 """Reading arrays and pandas objects, and placing their rows in time."""
 
 import sys
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -199,7 +199,7 @@ def _ticks(labels: Any) -> tuple[Vector | None, tuple[str, str]]:
         return np.asarray(labels) / np.timedelta64(1, "us"), ("duration", "")
     if labels.dtype.kind != "M":
         return None, ("rows", "")
-    zone = getattr(labels, "tz", None)
+    zone, index = getattr(labels, "tz", None), cast(Any, labels)
     style = style or ("date", str(labels.dtype if isinstance(labels, np.ndarray) else zone or ""))
-    moments = np.asarray(labels.tz_convert(None) if zone else labels).astype("datetime64[us]")
+    moments = np.asarray(index.tz_convert(None) if zone else labels).astype("datetime64[us]")
     return (moments - np.datetime64(0, "us")) / np.timedelta64(1, "us"), style

@@ -31,7 +31,7 @@ class Reading(NamedTuple):
     spread: Channels
     loudness: Channels
     parts: Channels
-    """Each channel's part of this row's surprise, and below of the accumulated score."""
+    """Each channel's part of this row's surprise; `contributions` is its part of the score."""
     contributions: Channels
     evidence: Float[Array, ""]
     """Minus the log of the rate at which ordinary rows look as odd as this one, in any view."""
@@ -44,7 +44,7 @@ class MonitorState(NamedTuple):
 
     forecaster: ForecasterState
     row: Int[Array, ""]
-    count: Channels
+    observed: Channels
     """How often each channel has been observed."""
     second_value: Channels
     """A binary channel's value other than zero; zero if it has none, and infinite if many."""
@@ -68,21 +68,25 @@ class Monitor(eqx.Module):
 
     def init(self, tables: Array, key: PRNGKeyArray) -> MonitorState:
         """The state before the first training row."""
-        widths, zero = self.model_widths, np.zeros(self.model_widths.shape[1])
-        # The means of both sizes for Gaussian errors.
-        sizes = jnp.stack([0.8 * self.forecaster.spread, zero - 0.36])
-        fields: Any = zero, zero, sizes, 0 * widths, widths, widths**2
-        accumulated: Any = np.zeros((len(SCORE_MEMORIES), zero.size))
-        forecaster, calibration = (
-            self.forecaster.init(tables, key),
-            Calibration.start(*widths.shape),
+        widths, zero = self.model_widths, jnp.zeros(self.model_widths.shape[1])
+        return MonitorState(
+            forecaster=self.forecaster.init(tables, key),
+            row=jnp.zeros((), int),
+            observed=zero,
+            second_value=zero,
+            # The means of both sizes for Gaussian errors.
+            usual_sizes=jnp.stack([0.8 * self.forecaster.spread, zero - 0.36]),
+            averages=jnp.zeros_like(widths),
+            width=widths,
+            power=widths**2,
+            calibration=Calibration.start(*widths.shape),
+            accumulated=jnp.zeros((len(SCORE_MEMORIES), zero.size)),
         )
-        return MonitorState(forecaster, jnp.zeros((), int), *fields, calibration, accumulated)
 
     def step(self, state: MonitorState, row: Row) -> tuple[MonitorState, Reading]:
         """Judge a row by the rows before it, and then learn from it."""
         channels, seen = row.values.size, ~jnp.isnan(row.values)
-        forecaster, forecast = self.forecaster.step(state.forecaster, row, state.count)
+        forecaster, forecast = self.forecaster.step(state.forecaster, row, state.observed)
         signals, sizes = self._signals(state, forecast, seen)
         averages = state.averages + seen * (signals - state.averages) / views.column(
             channels, "rows"
@@ -93,7 +97,7 @@ class Monitor(eqx.Module):
         second = jnp.where(moved & (second != row.values), jnp.inf, second)
         second = jnp.where(moved & (state.second_value == 0), row.values, second)
 
-        judged = seen & (state.count >= _FEWEST_OBSERVATIONS)
+        judged = seen & (state.observed >= _FEWEST_OBSERVATIONS)
         surprises = jnp.minimum(state.calibration.surprise(averages), self._bound(state, averages))
         surprises = jnp.where(judged, surprises, -jnp.inf)
         # A mean of odds, over both sides of every view, keeps the rate of false alerts in bounds.
@@ -110,7 +114,7 @@ class Monitor(eqx.Module):
         accumulated = state.accumulated + (parts - state.accumulated) / SCORE_MEMORIES[:, None]
         contributions = jnp.maximum(jnp.sum(SCORE_WEIGHTS[:, None] * accumulated, 0), 0)
 
-        rate = seen / jnp.minimum(state.count + 2, MEMORY)
+        rate = seen / jnp.minimum(state.observed + 2, MEMORY)
         size = jnp.minimum(
             np.sqrt(np.pi / 2) * jnp.abs(averages), jnp.maximum(10 * state.width, self.model_widths)
         )
@@ -118,7 +122,7 @@ class Monitor(eqx.Module):
         following = MonitorState(
             forecaster,
             state.row + 1,
-            state.count + seen,
+            state.observed + seen,
             second,
             sizes,
             averages,
@@ -143,7 +147,7 @@ class Monitor(eqx.Module):
 
     def _bound(self, state: MonitorState, averages: Views) -> Views:
         """The surprise under the model, whose scale is estimated. No view may claim more."""
-        freedom = jnp.minimum(state.count, MEMORY) + 1
+        freedom = jnp.minimum(state.observed, MEMORY) + 1
         return freedom / 2 * jnp.log1p((averages / self.model_widths) ** 2 / freedom) + 1.5
 
     def _signals(
@@ -171,7 +175,7 @@ class Monitor(eqx.Module):
             signals["joint error"], signals["joint deviation"] = joint
             signals["distance"] = jnp.full_like(error, jnp.maximum(distance, 0))
         lesson = jnp.minimum(excess, 1000 * jnp.abs(state.usual_sizes) + 1)
-        usual = state.usual_sizes + seen * lesson / jnp.minimum(state.count + 2, _SIZE_ROWS)
+        usual = state.usual_sizes + seen * lesson / jnp.minimum(state.observed + 2, _SIZE_ROWS)
         return jnp.stack([signals[view.signal] for view in views.views_of(error.size)]), usual
 
 
@@ -246,10 +250,14 @@ def advance(monitor: Monitor, state: MonitorState, rows: Row) -> tuple[MonitorSt
     with jax.enable_x64(True):
         for first in range(0, max(total, 1), CHUNK):
             length = min(CHUNK, total - first)
-            chunk = Row(*(np.zeros((CHUNK, *x.shape[1:]), x.dtype) for x in rows))  # pyright: ignore
-            for padded, part in zip(chunk, rows, strict=True):
-                padded[:length] = part[first : first + length]  # pyright: ignore
+            chunk = Row._make(_padded(part[first : first + length]) for part in rows)
             state, reading = _advance(monitor, state, chunk, np.int64(length))
             readings.append([np.asarray(part)[:length] for part in reading])
         stacked: Any = (np.concatenate(parts) for parts in zip(*readings, strict=True))
         return jax.tree.map(np.asarray, state), Reading(*stacked)
+
+
+def _padded(part: Any) -> np.ndarray:
+    padded = np.zeros((CHUNK, *part.shape[1:]), part.dtype)
+    padded[: len(part)] = part
+    return padded

@@ -35,7 +35,9 @@ class Recent(NamedTuple):
     def empty(channels: int) -> "Recent":
         """A full window with nothing in it."""
         matrix, vector = np.zeros((WINDOW, channels)), np.zeros(WINDOW)
-        return Recent(matrix + np.nan, matrix + 1, matrix, *[vector] * 3, vector > 0, vector == 0)
+        return Recent(
+            matrix + np.nan, matrix + 1, matrix, vector, vector, vector, vector > 0, vector == 0
+        )
 
     def followed_by(self, other: "Recent") -> "Recent":
         """These rows and then the other's."""
@@ -58,7 +60,7 @@ class Recent(NamedTuple):
 
         def cause(column: Vector, structure: Structure | None) -> Finding | None:
             seen = np.flatnonzero(np.isfinite(column))
-            first, stop = np.searchsorted(seen, [earliest, alarm + 1]).tolist()
+            first, stop = np.searchsorted(seen, [int(earliest), alarm + 1]).tolist()
             if seen.size < 8 or first == stop:
                 return None
             values, positions = column[seen], np.cumsum(self.gaps)[seen]

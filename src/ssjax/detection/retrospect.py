@@ -125,11 +125,14 @@ def _analyse(values: Vector, positions: Vector, least: float, proposer: Proposer
     regression.loudness = loudness
     effects, (sizes, statistics) = regression.effects(), regression.estimates()
     information = structure.regression(values, positions).information[:, n // 2]
-    concentrations = np.minimum([1, *(information[:-1] / information[1:] / 2)], 1)
+    concentrations = [1, *(information[:-1] / information[1:] / 2)]
     cleaned = values - effects.sum(0)
     cost = best_structure(cleaned, positions).cost
     residual, clues = regression.statistics[OUTLIER], []
     for found, size, statistic in zip(regression.found, sizes, statistics, strict=True):
+        # A shift that is soon undone rests on few rows.
+        share = information[OUTLIER] * (size / statistic) ** 2
+        concentration = min(max(concentrations[found.kind], share), 1)
         if found.kind != OUTLIER:
             # A shift is only as sure as the best model without it is poor.
             without = best_structure(cleaned + size * cosine.signature(*found, n), positions)
@@ -137,7 +140,7 @@ def _analyse(values: Vector, positions: Vector, least: float, proposer: Proposer
                 gain = max(without.cost - cost, 0)
                 statistic = np.clip(statistic, -np.sqrt(2 * gain), np.sqrt(2 * gain))
         statistic /= loudness[max(found.row - 1, 0) : found.row + 2].max()
-        clues.append(Clue(found, float(size), float(statistic), concentrations[found.kind]))
+        clues.append(Clue(found, float(size), float(statistic), concentration))
         if found.kind == OUTLIER:
             residual[found.row] = statistic
 

@@ -68,7 +68,9 @@ def _best_season(
 ) -> Season | None:
     sample, places = values[-_ROWS_SEARCHED:], positions[-_ROWS_SEARCHED:]
     counts = np.isfinite(sample).sum(0)
-    usable = [j for j in np.flatnonzero(counts >= 12) if np.nanstd(sample[:, j]) > SMALLEST_NOISE]
+    usable = [
+        j for j in np.flatnonzero(counts >= 12).tolist() if np.nanstd(sample[:, j]) > SMALLEST_NOISE
+    ]
     if not usable:
         return None
     searched = usable[:: -(-len(usable) // _CHANNELS_SEARCHED)]
@@ -96,6 +98,9 @@ def _best_season(
     if not any(gains.values()):
         return None
     best = max(gains, key=gains.__getitem__)
+    # A calendar period beats a near miss of it, which would slip out of phase in the end.
+    near = [p for p in calendar if abs(p / best - 1) < 0.01 and gains.get(p, 0) > 0.9 * gains[best]]
+    best = near[0] if near else best
     # A multiple of the true period fits nearly as well, and learns more slowly.
     period = min(p for p in gains if gains[p] >= 0.9 * gains[best] and (best / p).is_integer())
     table, held_out = np.zeros((bin_count(period), values.shape[1])), np.zeros(values.shape)

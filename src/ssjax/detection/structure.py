@@ -108,9 +108,8 @@ def best_structure(values: Vector, positions: Vector) -> Fit:
     costs += (prices + np.array([[0], [1.5]]) + drifting) * np.log(n) / 2
     costs[0, drifting] = np.inf
     trending, best = np.unravel_index(np.argmin(costs), costs.shape)
-    shocks = (float(np.asarray(part)[best] * scales[trending, best]) for part in grid[:4])
-    persistence = float(np.asarray(grid.persistence)[best])
-    return Fit(Structure(*shocks, persistence, bool(trending)), float(costs[trending, best]))
+    shape = Structure._make([*(float(np.asarray(part)[best]) for part in grid[:5]), bool(trending)])
+    return Fit(shape.louder(float(scales[trending, best])), float(costs[trending, best]))
 
 
 def running_median(values: Vector, width: int) -> Vector:
@@ -173,7 +172,7 @@ def _grid() -> tuple[Structure, Vector]:
         rows += [(1, level, slope, 0, 0, 2.5) for level in (0.01, 0.1, 1)]
         rows += [(0, 0, slope, 1, ar, 2.5) for ar in coarse[:3]]
     *columns, prices = np.array(rows, float).T
-    return Structure(*columns, trending=False), prices  # pyright: ignore[reportCallIssue]
+    return Structure._make([*columns, False]), prices
 
 
 @functools.lru_cache(maxsize=4)

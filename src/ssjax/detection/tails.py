@@ -46,7 +46,7 @@ class Tail(NamedTuple):
         number of rows that it rests on.
         """
         heaviness = np.maximum(self.heaviness * concentration, _HEAVINESS[0])
-        squares = (statistic / self.width**concentration) ** 2
+        squares = (statistic / self.width ** np.sqrt(concentration)) ** 2
         return np.log1p(heaviness * squares) / heaviness / 2
 
 
