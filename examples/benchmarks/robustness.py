@@ -14,16 +14,16 @@ import numpy as np
 import ssjax as sj
 
 METHODS = (
-    sj.Kalman(),
-    sj.ACM2(),
-    sj.ACM(),
-    sj.Cellwise(),
-    sj.Gate(),
-    sj.RLS(),
-    sj.WeightedLikelihood(),
-    sj.StudentTFilter(),
-    sj.Masreliez(),
-    sj.InnovationHuber(),
+    sj.Kalman,
+    sj.ACM2,
+    sj.ACM,
+    sj.Cellwise,
+    sj.Gate,
+    sj.RLS,
+    sj.WeightedLikelihood,
+    sj.StudentTFilter,
+    sj.Masreliez,
+    sj.InnovationHuber,
 )
 LEVEL_SCALE, LENGTH, SHIFT_ROW = 0.1, 2000, 200
 
@@ -60,15 +60,16 @@ def tracking():
     ideal = error(sj.Kalman(), clean)
     print("Error over Kalman's on clean data, and rows to cover 80% of a shift")
     print(f"{'':20}{'clean':>8}{'outliers':>10}{'shift 5':>9}{'shift 10':>9}{'shift 30':>9}")
-    for method in METHODS:
+    for kind in METHODS:
+        method = kind()
         errors = f"{error(method, clean) / ideal:8.2f}{error(method, dirty) / ideal:10.2f}"
         delays = "".join(f"{delay(method, size):>9}" for size in (5, 10, 30))
-        print(f"{type(method).__name__:20}{errors}{delays}", flush=True)
+        print(f"{kind.__name__:20}{errors}{delays}", flush=True)
 
 
 def fitting():
     start = sj.LocalLevel(1.0) + sj.Noise(1.0)
-    learners = [(type(m).__name__, sj.fit, m, {"standard_errors": False}) for m in METHODS]
+    learners = [(m.__name__, sj.fit, m(), {"standard_errors": False}) for m in METHODS]
     learners.append(("ACM2, by EM", sj.em, sj.ACM2(), {"max_steps": 2000}))
     datasets = [ys for scale in (0.1, 0.5) for ys in simulate(8, scale)[1:]]
     print("\nLearned noise scale (true 1): median and range over 8 runs, and how many converged")

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-import ssjax.inference.linearized_smoothing
 from tests.contract import MethodContract
 from tests.filters.test_robust import jacobian
 from tests.oracles import dense_posterior, model_of, random_matrices

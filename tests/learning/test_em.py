@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import ssjax as sj
+from ssjax.inference.series import Series
+from ssjax.learning.screening import outlying_cells
 from tests.oracles import dense_posterior, random_cov, unit_level
 
 LENGTH = 30
@@ -152,6 +154,15 @@ def test_robust_learning_recovers_the_noise_among_gross_outliers(learn, start):
         assert result.rejected[dirty == clean].mean() < 0.01
         kept = np.where(result.rejected[:, 0], np.nan, dirty)
         assert_allclose(scales(result.model), gaussian_fit(kept), rtol=0.005)
+
+
+def test_cellwise_screening_leaves_out_cells_and_not_rows(rng):
+    model = unit_level(transition_cov=0.1, observation=np.ones((2, 1)), observation_cov=np.ones(2))
+    ys = rng.uniform(-1.5, 1.5, size=(LENGTH, 2))
+    ys[7, 0] = ys[20, 1] = 40
+    ys[7, 1] = np.nan
+    rejected = jax.jit(outlying_cells)(model, sj.Cellwise(), Series(ys[None], None, None))
+    assert np.argwhere(rejected[0]).tolist() == [[7, 0], [20, 1]]
 
 
 @pytest.mark.parametrize(
