@@ -81,6 +81,14 @@ def test_bad_rows_change_nothing_else(ssjax, whole):
     ]
 
 
+def test_absurd_rows_do_not_end_the_stream(ssjax):
+    absurd = [f"{TIMES[119]},1.7e308\n", f"{TIMES[119]},-1e200\n", "9999-01-01,20\n"]
+    spoiled = feed(0, 120) + "".join(absurd + LINES[120:])
+    lines = lines_of(ssjax("stream", "--train", TRAIN, feed=spoiled))
+    assert len(lines) == len(LINES) + 3 and lines[120]["alert"] >= 0.5
+    assert np.isfinite([line["score"] for line in lines[TRAIN:]]).all()
+
+
 def test_an_event_that_is_open_at_the_end_is_told(ssjax):
     assert "Still open" in ssjax("stream", "--train", TRAIN, feed=feed(0, 151)).stderr
 

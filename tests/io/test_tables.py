@@ -219,6 +219,8 @@ def test_limits(monkeypatch):
         read("\n".join([",".join(["1.5"] * 1001)] * 2))
     with pytest.raises(ValueError, match="20,001 columns"):
         read(",".join(["1"] * 20_001))
+    with pytest.raises(ValueError, match="more than 50,000,000 rows"):
+        read(gzip.compress(b"1\n" * 10**6) * 51)
     big = [gzip.compress(b"1\n" * 50_000), FORMS["Excel"]().content, FORMS["Parquet"]().content]
     with monkeypatch.context() as patch:
         patch.setattr(options, "MAX_UNPACKED_BYTES", 8000)

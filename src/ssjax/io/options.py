@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 MAX_CHANNELS = 1_000
 MAX_COLUMNS = 20_000
+MAX_ROWS = 50_000_000
 MAX_CELLS = 200_000_000
 MAX_LINE_LENGTH = 2**20
 MAX_UNPACKED_BYTES = 2**31
@@ -65,6 +66,8 @@ def check_size(rows: int, columns: int) -> None:
             f"There are {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
             "Time must run down the rows."
         )
+    if rows > MAX_ROWS:
+        raise ValueError(f"There are more than {MAX_ROWS:,} rows, the limit. Use `ssjax stream`.")
     if rows * columns > MAX_CELLS:
         raise ValueError(f"There are more than {MAX_CELLS:,} cells, the limit. Split the table.")
 

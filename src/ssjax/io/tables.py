@@ -17,7 +17,7 @@ from ssjax.io.habits import Habits, habits_of
 from ssjax.io.index import read_index, time_column
 from ssjax.io.layout import Layout, choose_layout
 from ssjax.io.numbers import MISSING
-from ssjax.io.options import Options, check_unpacked
+from ssjax.io.options import Options, check_size, check_unpacked
 from ssjax.io.times import TimeFormat
 from ssjax.io.values import read_values
 
@@ -149,13 +149,12 @@ def _grid(
         raise TypeError("Open the file in binary mode, so that its encoding can be found.")
     if file.seekable():
         # Measuring is many times as fast as parsing, so a file past the limit is refused early.
-        start = file.tell()
-        if file.read(2) == text.GZIP:
-            file.seek(start)
-            for _ in _counted(text.chunks_of(file), int):
-                pass
-        check_unpacked(file.seek(0, os.SEEK_END) - start)
-        file.seek(start)
+        origin = file.tell()
+        check_unpacked(file.seek(0, os.SEEK_END) - origin)
+        file.seek(origin)
+        for _ in _counted(text.chunks_of(file), int):
+            pass
+        file.seek(origin)
     start, chunks = text.peek(_counted(text.chunks_of(file), progress), 4)
     if start[:4] in _BINARY:
         return _BINARY[start[:4]](io.BytesIO(b"".join(chunks)), options, notes)
@@ -166,9 +165,10 @@ def _grid(
 
 
 def _counted(chunks: Iterator[bytes], progress: Callable[[int], Any]) -> Iterator[bytes]:
-    total = 0
+    total = lines = 0
     for chunk in chunks:
         check_unpacked(total := total + len(chunk))
+        check_size(lines := lines + chunk.count(b"\n"), 1)
         progress(len(chunk))
         yield chunk
 

@@ -100,7 +100,7 @@ def time_axis(ax: "Axes", index: pd.Index) -> np.ndarray:
     locator = dates.AutoDateLocator(index.tz)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, index.tz))
-    return np.asarray(dates.date2num(index.values))
+    return np.asarray(dates.date2num((index.tz_convert(None) if index.tz else index).to_numpy()))
 
 
 def draw_line(ax: "Axes", x: np.ndarray, y: np.ndarray, **style: Any) -> None:

@@ -109,6 +109,6 @@ def _continued(past: Any, steps: int) -> Any:
             raise ValueError("One date gives no step to go on by. Pass `future_times`.")
         return ahead + (past[-1] if len(past) else -1)
     # Months and years are steps too, although they differ in length.
-    if isinstance(past, pd.DatetimeIndex) and len(past) > 2 and (step := pd.infer_freq(past)):
+    if isinstance(past, pd.DatetimeIndex) and (step := pd.DatetimeIndex(past, freq="infer").freq):
         return pd.date_range(past[-1], periods=steps + 1, freq=step)[1:]
     return past[-1] + pd.Index(ahead) * pd.Series(past).diff().median()
