@@ -86,7 +86,7 @@ def dense_case(states, channels):
         run("dynamax", dynamax_filter, matrices, ys, at_least=1),
         run("statsmodels", statsmodels_filter, statsmodels(matrices, ys), ys, jit=False),
     ]
-    return Case(f"Filter, {name}", runs)
+    return Case(f"Filter, {name}", runs, plain=False)
 
 
 def gaps_case(states, channels):
@@ -102,7 +102,7 @@ def gaps_case(states, channels):
     if (states, channels) in SMALL:
         limit = "compiled loop, no gaps"
         runs.append(run(limit, compiled_filter, matrices, complete, jit=False, answer=None))
-    return Case(f"Filter with every 20th row missing, {name}", runs)
+    return Case(f"Filter with every 20th row missing, {name}", runs, plain=states <= 6)
 
 
 def gradient_case():
@@ -150,7 +150,7 @@ def fit_case():
         Run("statsmodels", lambda: peer.fit(disp=False), jit=False, answer=None, at_least=10),
     ]
     title = "Fit with standard errors, local linear trend, 10,000 points"
-    return Case(title, runs, unit="fit", check=at_least_as_likely)
+    return Case(title, runs, unit="fit", check=at_least_as_likely, plain=False)
 
 
 def streaming_case(states, channels):
@@ -179,7 +179,7 @@ def streaming_case(states, channels):
         run("ssjax", ours, model, ys[:100], jit=False),
         run("filterpy", by_filterpy, matrices, ys[:100], jit=False, at_most=2),
     ]
-    return Case(f"Streaming from Python, {name}", runs)
+    return Case(f"Streaming from Python, {name}", runs, plain=False)
 
 
 def statsmodels(matrices, ys):

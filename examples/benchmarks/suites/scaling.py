@@ -67,7 +67,7 @@ def batch_cases():
         Run("ssjax", score_all, many, jit=False),
         Run("100 series", score_all, few, jit=False, answer=None, at_most=12),
     ]
-    yield Case("Score 1,000 series of 1,000 steps", runs, unit="call")
+    yield Case("Score 1,000 series of 1,000 steps", runs, unit="call", plain=False)
 
 
 def length_cases():
@@ -90,17 +90,17 @@ def variant_cases():
 
         return function
 
-    model, ys = Matrices.random(4, 2).model(), np.random.default_rng(0).normal(size=(4096, 2))
+    model, ys = Matrices.random(4, 2).model(), np.random.default_rng(0).normal(size=(1024, 2))
     kalman = Run("Kalman", ssjax_filter, (model, ys), steps=len(ys))
     for method in (sj.SquareRootKalman(), sj.ParallelKalman()):
         ours = Run("ssjax", filtered_by(method), (model, ys), steps=len(ys))
         yield Case(f"{type(method).__name__}, 4 states", [ours, kalman], plain=False)
 
-    model, ys = Matrices.random(12, 2).model(), np.random.default_rng(0).normal(size=(20_000, 2))
+    model, ys = Matrices.random(8, 2).model(), np.random.default_rng(0).normal(size=(20_000, 2))
 
     def gradient(name, method):
         slope = jax.grad(functools.partial(sj.log_likelihood, method=method))
         return Run(name, slope, (model, ys), steps=len(ys), answer=lambda g: g.transition_cov)
 
     runs = [gradient("ssjax", sj.SteadyStateKalman()), gradient("Kalman", sj.Kalman())]
-    yield Case("SteadyStateKalman, gradient, 12 states", runs, tolerance=1e-4, plain=False)
+    yield Case("SteadyStateKalman, gradient, 8 states", runs, tolerance=1e-4, plain=False)

@@ -79,7 +79,7 @@ class SteadyStateKalman(Kalman):
         slack = float(jnp.finfo(y.dtype).eps) ** 0.5 * self.spacing
         even = jnp.abs((1 if dt is None else dt) - self.spacing) <= slack
         after, step, reached = branch(state.reached & even & ~jnp.isnan(y).any(), quick, full)
-        return SteadyState(*after, gain, state.exists, reached), step
+        return SteadyState(after.belief, after.clock, gain, state.exists, reached), step
 
 
 def converged_step(

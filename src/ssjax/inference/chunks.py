@@ -112,15 +112,13 @@ class Job(NamedTuple):
 
     def plan(self, length: int, most: int, threads: int, limit: int) -> Plan:
         """Compile for the most series on each device, up to `most`, that fit under the limit."""
-        example = self.inputs(self.panel.lengths.argmin(keepdims=True), length)
+        example = self.inputs(np.array([self.panel.lengths.argmin()]), length)
         leaves, structure = jax.tree.flatten((self.shared, example))
         shapes = tuple(jax.typeof(leaf) for leaf in leaves)
         share = max(1, min(most, limit // threads // max(1, _bytes(example))))
         while True:
             size = share * self.task.mesh.size
-            compiled, needed = _compile(
-                self.task, structure, shapes, size, jax.config.jax_enable_x64
-            )
+            compiled, needed = _compile(self.task, structure, shapes, size, _x64())
             if needed * threads <= limit or (share == 1 and needed <= limit):
                 return Plan(compiled, length, size, min(threads, limit // needed))
             if share == 1:
@@ -132,7 +130,7 @@ class Job(NamedTuple):
 
     def run(self, plan: Plan, indices: np.ndarray, results: Results) -> Iterator[int]:
         """Fill in the results, and yield the number of series in each chunk as it finishes."""
-        split, x64 = NamedSharding(self.task.mesh, devices.SPLIT), jax.config.jax_enable_x64
+        split, x64 = NamedSharding(self.task.mesh, devices.SPLIT), _x64()
 
         def chunk(start: int) -> int:
             own = indices[start : start + plan.size]
@@ -144,6 +142,10 @@ class Job(NamedTuple):
 
         with ThreadPoolExecutor(plan.threads) as pool:
             yield from pool.map(chunk, range(0, len(indices), plan.size))
+
+
+def _x64() -> bool:
+    return jnp.result_type(float) == jnp.float64
 
 
 def _bytes(tree: PyTree) -> int:

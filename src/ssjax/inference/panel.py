@@ -38,7 +38,7 @@ class Panel:
         if self.separate:
             self.model = self._one_for_each("model", self.model)
         self.state = self._one_for_each("state", state)
-        self._example = take(self.model, 0) if self.separate else model
+        self._example: Any = take(self.model, 0) if self.separate else model
         check_rows(self._example, max(lengths), 0)
         self._check_channels([self._ys[0]] if whole else self._ys)
         kinds = {self._ys.dtype} if whole else {y.dtype for y in self._ys}

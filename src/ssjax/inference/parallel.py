@@ -93,14 +93,14 @@ def filter_at_once(
     states, records, densities, objectives = jax.vmap(step)(before, clocks, ys, gaps, rows)
     # Each result is weighed against the noise of the step that takes it up, so that a variance
     # that is zero but for rounding does not count as a disagreement.
-    found = jax.tree.map(lambda x: x[:-1], (states.belief, Belief(means, covs)))
-    trusted = jnp.all(jax.vmap(_same)(*found, noise[1:])) & ~state.belief.starting
+    stepped, scanned = row_of((states.belief, Belief(means, covs)), slice(-1))
+    trusted = jnp.all(jax.vmap(_same)(stepped, scanned, noise[1:])) & ~state.belief.starting
     count = len(ys) if series.length is None else series.length
     real = jnp.arange(len(ys)) < count
     last = select(jnp.equal(count, 0), state, row_of(states, count - 1))
-    totals = (jnp.sum(jnp.where(real, terms, 0)) for terms in (densities, objectives))
+    likelihood, objective = jnp.sum(jnp.where(real, jnp.stack([densities, objectives]), 0), axis=1)
     ok = jnp.all(jnp.isfinite(states.belief.mean) | ~real[:, None])
-    return Pass(last, records, next(totals), next(totals), ok), trusted
+    return Pass(last, records, likelihood, objective, ok), trusted
 
 
 def _elapsed(gaps: Array | None, length: int, dtype: Any) -> Array:
@@ -141,9 +141,9 @@ def _(
         tail, evidence = _smooth_at_once(model, series.rows(split, length), first + split, *records)
         if not split:
             return tail
-        records = row_of(done.records, slice(split + 1))
+        beliefs, lessons = row_of(done.records, slice(split + 1))
         end = row_of(tail, 0), evidence
-        head = correct_backward(model, series.rows(0, split + 1), first, *records, end)
+        head = correct_backward(model, series.rows(0, split + 1), first, beliefs, lessons, end)
         return _chain(row_of(head, slice(split)), tail)
 
     if not split:

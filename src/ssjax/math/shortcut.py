@@ -73,7 +73,8 @@ def _scan_in_blocks(
     # The first block is the short one, so that the second overwrites its unused rows.
     # Unsigned rows spare each read the test for a negative index.
     edges = np.append(0, np.arange(length, 0, -_BLOCK)[::-1]).astype(np.uint32)
-    (_, carry, ys), _ = lax.scan(block, (carry, carry, blank(length)), (edges[:-1], np.diff(edges)))
+    spans = jnp.asarray(edges[:-1]), jnp.asarray(np.diff(edges))
+    (_, carry, ys), _ = lax.scan(block, (carry, carry, blank(length)), spans)
     return carry, ys
 
 
