@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from ssjax.filters.base import Method
 from ssjax.filters.kalman import Kalman
+from ssjax.filters.robust import RobustFilter
 from ssjax.learning import descent, sharded, stochastic
 from ssjax.learning.objective import Problem, stack_series
 from ssjax.math.checks import concrete, require_count
@@ -86,7 +87,8 @@ def fit(
         key: A random key, for methods that draw.
         max_steps: The most optimizer steps to take.
         tolerance: The largest entry of that loss's gradient that counts as converged: 1e-5 by
-            default in float64, or 1e-4 for a method that draws, and 1e-3 in float32.
+            default in float64, or 1e-4 for a method that draws, and 1e-3 in float32. For a robust
+            filter it is the gradient a tenth of a standard error away, `0.1 / sqrt(cells)`.
         standard_errors: Whether to compute them, from the curvature of the objective, at two
             gradients for each parameter. By default, only for up to 32 parameters. They are zero
             for frozen parameters, and NaN away from a maximum. For a method that draws they come
@@ -101,6 +103,8 @@ def fit(
         problem = sharded.spread(model, method, ys, times, mesh)
     max_steps = require_count("max_steps", max_steps)
     random = problem.is_random(key)
+    # A robust objective can peak at a corner, where the gradient never vanishes.
+    cornered = tolerance is None and isinstance(getattr(method, "correction", method), RobustFilter)
     if tolerance is None:
         tolerance = (1e-4 if random else 1e-5) if problem.data.ys.dtype == jnp.float64 else 1e-3
     POSITIVE.check("tolerance", tolerance)
@@ -122,6 +126,8 @@ def fit(
 
     if standard_errors is None:
         standard_errors = 0 < state.moves.size <= _MOST_PARAMETERS_WITH_ERRORS
+    if cornered:
+        limit = jnp.maximum(limit, 0.1 / jnp.sqrt(problem.cells))
     result = _conclude(problem, key, state, limit, bool(standard_errors and state.moves.size))
     result = result if mesh is None else sharded.local_copy(result)
     steps = concrete(result.steps)

@@ -70,7 +70,7 @@ class Problem(eqx.Module):
     @property
     def coordinates(self) -> Coordinates:
         """Coordinates for the pair (model, method)."""
-        spread = jnp.nanstd(self.data.ys)
+        spread = jnp.nanstd(self.data.ys - jnp.nanmean(self.data.ys, axis=(0, 1)))
         return Coordinates((self.model, self.method), jnp.where(spread > 0, spread, 1))
 
     def totals(
