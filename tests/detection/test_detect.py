@@ -108,6 +108,20 @@ def test_a_nightly_spike_is_ordinary_and_one_at_noon_is_not(train):
     assert "a day" in report.description
 
 
+def test_a_few_evenly_spaced_outliers_are_no_season():
+    values = clean("noise", 1000) + 10 * (np.arange(1000) % 200 == 100)
+    assert outline(sj.detect(values)) == [("outlier", row) for row in range(100, 1000, 200)]
+
+
+def test_a_shift_is_not_learned_as_part_of_the_season():
+    values = clean("seasonal", 3000) + 50 * (np.arange(3000) >= 1000)
+    assert outline(sj.detect(values, train=500)) == [("level_shift", 1000)]
+
+
+def test_rows_may_all_share_one_time():
+    assert sj.detect(clean("noise", 100), times=np.zeros(100)).events == ()
+
+
 def test_it_follows_months_of_drift_and_changing_noise():
     rows = np.arange(40_000)
     noise = 2 ** (2 * np.sin(rows * np.pi / 20_000))

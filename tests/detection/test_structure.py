@@ -58,7 +58,7 @@ def test_anomalies_do_not_spoil_the_structure():
 def test_periods_are_found_in_a_drifting_series(periods):
     rows = np.arange(1500.0)
     values = clean("level", 1500) + sum(3 * np.sin(2 * np.pi * rows / period) for period in periods)
-    seasons = find_seasons(values[:, None], rows, ())
+    seasons = find_seasons(values[:, None], rows, (), 4)
     pattern = sum((season.held_out[:, 0] for season in seasons), 0 * rows)
     assert np.std(values - clean("level", 1500) - pattern) < 0.35
     assert bool(seasons) == bool(periods)

@@ -29,8 +29,8 @@ class Survey(NamedTuple):
     seasons: list[Season]
 
     @staticmethod
-    def of(table: Table) -> "Survey":
-        """The survey of a table, whose rows may be in any order."""
+    def of(table: Table, *, repeats: int) -> "Survey":
+        """The survey of rows in any order. It takes `repeats` regular spikes to make a season."""
         observed = int(np.isfinite(table.values).sum(0).max(initial=0))
         if observed < FEWEST_ROWS:
             raise ValueError(
@@ -45,7 +45,9 @@ class Survey(NamedTuple):
         # Beside real measurements, binary channels are taken to be switches with no season.
         searched = np.where(np.equal(distinct, max(distinct)), values, np.nan)
         order = np.argsort(positions, kind="stable")
-        seasons = find_seasons(searched[order], positions[order], tuple(timeline.calendar()))
+        seasons = find_seasons(
+            searched[order], positions[order], tuple(timeline.calendar()), repeats
+        )
         seasons = [s._replace(held_out=s.held_out[np.argsort(order)]) for s in seasons]
         return Survey(timeline, scaling, positions, values, distinct, seasons)
 

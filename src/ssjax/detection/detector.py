@@ -227,7 +227,7 @@ def build(
     """A detector for this table that has seen no row yet, and the table's seasonal pattern."""
     threshold = threshold_for(sensitivity)
     check_choices(model, method, table.values.shape[1])
-    survey = Survey.of(table)
+    survey = Survey.of(table, repeats=4)
     gaps = _gaps(np.append(survey.positions[0], survey.positions))
     trained = train(survey, gaps, model, method, timed and table.ticks is not None)
     key = jax.random.key(0) if key is None else require_key(key, "Detector")

@@ -115,6 +115,9 @@ class Forecaster(eqx.Module):
         reach = 1000 * jnp.sqrt(state.scatter)
         baseline += jnp.clip(deviation, -reach, reach) / jnp.minimum(count + 1, BASELINE_ROWS)
         limit = 3 * jnp.sqrt(state.scatter)
+        if self.model is None:
+            # Once the filter has accepted a shift, the tables must not go on learning it.
+            centre = jnp.where(jnp.abs(expected - centre) > limit, expected, centre)
         lesson = jnp.clip(jnp.where(seen, adjusted - centre, 0), -limit, limit)
         centre += lesson / jnp.minimum(count + 1, _CENTRE_ROWS)
         scatter = state.scatter + seen * (lesson**2 - state.scatter) / _NOISE_ROWS

@@ -24,7 +24,8 @@ def hindsight(
     table: Table, proposer: Proposer, threshold: float, progress: Callable[[float], Any]
 ) -> Report:
     """The report under the automatic model."""
-    survey = Survey.of(table)
+    # Training rows are offered as ordinary and these are not, so a habit needs more proof here.
+    survey = Survey.of(table, repeats=11)
     (length, channels), pattern = survey.values.shape, survey.pattern
     adjusted = survey.values - pattern
     level, spread, residual, deviation = np.zeros((4, length, channels))

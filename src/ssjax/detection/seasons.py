@@ -44,15 +44,21 @@ def phases(positions: Vector, period: float) -> Vector:
 
 
 def find_seasons(
-    values: Float[np.ndarray, "time p"], positions: Vector, calendar: tuple[float, ...]
+    values: Float[np.ndarray, "time p"],
+    positions: Vector,
+    calendar: tuple[float, ...],
+    repeats: int,
 ) -> list[Season]:
     """Up to two seasons, each kept only if it predicts cycles that it was not estimated from.
 
     Candidates are the `calendar` periods and the peaks of the autocorrelation and the spectrum.
+    Evenly spaced spikes make a season if there are `repeats` of them, or three on the calendar.
     """
     seasons: list[Season] = []
     while len(seasons) < MOST_SEASONS:
-        season = _best_season(values, positions, calendar, [season.period for season in seasons])
+        season = _best_season(
+            values, positions, calendar, [season.period for season in seasons], repeats
+        )
         if season is None:
             break
         seasons.append(season)
@@ -65,6 +71,7 @@ def _best_season(
     positions: Vector,
     calendar: tuple[float, ...],
     known: list[float],
+    repeats: int,
 ) -> Season | None:
     sample, places = values[-_ROWS_SEARCHED:], positions[-_ROWS_SEARCHED:]
     counts = np.isfinite(sample).sum(0)
@@ -74,7 +81,7 @@ def _best_season(
     if not usable:
         return None
     searched = usable[:: -(-len(usable) // _CHANNELS_SEARCHED)]
-    plain = {j: _cost(sample[:, j], places) for j in usable}
+    plain = functools.cache(lambda j, spikes: _cost(sample[:, j], places, spikes))
     span = np.ptp(places) + 1
 
     @functools.cache
@@ -85,7 +92,8 @@ def _best_season(
         price = (1 + (period not in calendar)) * np.log(counts[j])
         price += min(harmonics, 8) * np.log(bin_count(period)) / 2
         price += counts[j] * _least_gain(span / period, period in calendar)
-        return max(plain[j] - _cost(sample[:, j] - held_out, places) - price, 0)
+        spikes = 3 if period in calendar else repeats
+        return max(plain(j, spikes) - _cost(sample[:, j] - held_out, places, spikes) - price, 0)
 
     periods = dict.fromkeys(map(float, [*calendar, *_candidates(sample[:, searched], places)]))
     periods = [period for period in periods if 2 <= period <= span / 1.9 and period not in known]
@@ -115,15 +123,15 @@ def _least_gain(cycles: float, expected: bool) -> float:
     return 0.002 if cycles > 10 else 0.01 if expected else 0.02 if cycles > 5 else 0.35
 
 
-def _cost(values: Vector, positions: Vector) -> float:
-    """How badly the best structure fits, with only the few worst spikes forgiven."""
+def _cost(values: Vector, positions: Vector, repeats: int) -> float:
+    """How badly the best structure fits, forgiving spikes unless there are `repeats` of them."""
     seen = np.isfinite(values)
     if seen.sum() < 12:
         return 0.0
     values = values[seen]
     calm = without_spikes(values)
     spikes = values - calm
-    limit = np.sort(np.abs(spikes))[-3]
+    limit = np.sort(np.abs(spikes))[-repeats]
     return best_structure(calm + np.clip(spikes, -limit, limit), positions[seen]).cost
 
 
@@ -229,6 +237,8 @@ def _candidates(values: Float[np.ndarray, "time p"], positions: Vector) -> list[
     recent = slots > slots[-1] - 4 * _ROWS_SEARCHED
     values, slots = values[recent], slots[recent] - slots[recent][0]
     n = int(slots[-1]) + 1
+    if n < 12:
+        return []
     size = 2 ** int(np.ceil(np.log2(4 * n)))
     power = np.zeros(size // 2 + 1)
     for column in values.T:
@@ -247,7 +257,7 @@ def _candidates(values: Float[np.ndarray, "time p"], positions: Vector) -> list[
         centres = np.bincount(band, np.arange(own.size)) / np.maximum(np.bincount(band), 1)
         floor = np.interp(np.arange(own.size), centres, _medians(own, band, centres.size))
         power += own / np.maximum(floor, 1e-6 * own.mean() + 1e-300)
-    if n < 12 or not power.any():
+    if not power.any():
         return []
     correlation = np.fft.irfft(power)[: int(n / 1.9) + 2]
     lags = _peaks(correlation, 2)
