@@ -97,6 +97,7 @@ def _following_quantile_jvp(
     a, log_draws = primals
     tiny = log_draws < math.log(jnp.finfo(log_draws.dtype).eps)
     draws = jnp.exp(jnp.where(tiny, 0, log_draws))
+    a = jnp.broadcast_to(a, draws.shape)
     slope = lax.random_gamma_grad(a, draws) / draws  # pyright: ignore[reportCallIssue]
     # Near zero the distribution function is x^a / Gamma(a + 1).
     return log_draws, jnp.where(tiny, (digamma(a + 1) - log_draws) / a, slope) * tangents[0]
