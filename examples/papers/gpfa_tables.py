@@ -14,6 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import ssjax as sj
 from ssjax import kernels
@@ -98,7 +99,9 @@ def report(folder, dataset, orthogonal):
         pooled, apart, precision = measures(labels, found)
         printed = PRINTED[dataset].get(name, "")
         print(f"  {name:8}{printed:>8}{pooled:8.1f}{apart:20.1f}{precision:8.3f}", flush=True)
-    return labels, scores
+    pairs = zip(scores["plain"], scores["robust"], strict=True)
+    alike = np.median([pd.DataFrame(np.transpose(pair)).corr("spearman")[0][1] for pair in pairs])
+    print(f"  Median rank correlation of plain and robust scores: {alike:.2f}")
 
 
 def main():

@@ -51,8 +51,9 @@ class Gate(RobustFilter):
             raise ValueError("A Gate takes `tail_probability` or `log_density`, not both.")
 
     def _skips(self, channels: int) -> Callable[[Innovation | Surprise], Bool[Array, ""]]:
-        if self.tail_probability is None:
-            return lambda found: (found.log_density < self.log_density) & (found.scored > 0)
+        if (least := self.log_density) is not None:
+            return lambda found: (found.log_density < least) & (found.scored > 0)
+        assert self.tail_probability is not None
         is_rare = tail_test(self.tail_probability, channels)
         return lambda found: is_rare(found.distance, found.scored)
 
