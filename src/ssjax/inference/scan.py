@@ -91,7 +91,7 @@ def _nothing(state: Any, step: Step) -> None:
 
 
 def run(
-    model: Model,
+    model: Any,
     method: Method,
     series: Series,
     *,
