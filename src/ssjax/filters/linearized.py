@@ -23,10 +23,10 @@ from ssjax.models.parameters import ParameterLike, checked, parameter
 class _OneStep(LinearModel):
     """The linear model that stands in for a nonlinear one during a single step."""
 
+    name: str = eqx.field(static=True)
     belief: Belief
     transition: Transition
     emission: Emission
-    name: str = eqx.field(static=True, default="state")
 
     @property
     def state_size(self) -> int:
@@ -84,13 +84,13 @@ class LinearizingFilter(CompiledMethod[GaussianState]):
 
     def _step(
         self, model: Nonlinear | LinearModel, state: GaussianState, y: Float[Array, " p"], dt: Gap
-    ) -> tuple[GaussianState, Step]:
+    ) -> tuple[Any, Step]:
         if isinstance(model, Nonlinear):
             belief, row = state.belief, state.clock.row
             transition = self.linearize(model.transition_at(row, dt), belief)
             predicted = gaussian.predict(belief, transition)
             emission = Emission(*self.linearize(model.emission_at(row), predicted))
-            model = _OneStep(belief, transition, emission)
+            model = _OneStep(name="state", belief=belief, transition=transition, emission=emission)
         return self.correction._step(model, state, y, dt)
 
 

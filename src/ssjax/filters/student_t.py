@@ -27,8 +27,8 @@ class StudentTFilter(RobustFilter):
         iterations: How often G is revised. The count is fixed, so that gradients exist.
     """
 
-    df: Float[Array, ""] = parameter(THRESHOLD, learned=False)
     iterations: int = eqx.field(static=True)
+    df: Float[Array, ""] = parameter(THRESHOLD, learned=False)
 
     def __init__(self, *, df: ParameterLike = 2.0, iterations: int = 10) -> None:
         self.df = checked(self, "df", df, ndim=0)

@@ -28,8 +28,8 @@ class WeightedLikelihood(RobustFilter):
             which `threshold` is in the data's units.
     """
 
-    threshold: Float[Array, ""] = parameter(THRESHOLD, learned=False)
     norm: str = eqx.field(static=True)
+    threshold: Float[Array, ""] = parameter(THRESHOLD, learned=False)
 
     def __init__(
         self,
