@@ -14,7 +14,7 @@ SETTLING_ROWS = 24
 # An incident goes on while its evidence stays within this of the threshold.
 _HYSTERESIS = 2.5
 # A near miss is evidence within this of the threshold, after this many rows with none.
-_NEAR_MISS, _NEAR_MISS_ROWS = 4.0, 50
+_NEAR_MISS, _NEAR_MISS_ROWS = 4.2, 50
 
 
 class Onsets(NamedTuple):
