@@ -171,8 +171,7 @@ def _outlying(ys: np.ndarray, count: int, shared: bool) -> np.ndarray:
             break
         far, data = found, data - _mean(data[~found])
         basis, _ = _principal_axes(data[~far], count)
-    rows[rows] = far
-    return rows
+    return np.isin(np.arange(len(ys)), np.flatnonzero(rows)[far])
 
 
 def _has_twin(data: np.ndarray) -> np.ndarray:

@@ -60,10 +60,10 @@ class Periodic(BasicKernel):
     `harmonics >= 4 / lengthscale + 1`. `lengthscale` has no unit.
     """
 
+    harmonics: int = eqx.field(static=True)
     period: Float[Array, ""] = parameter(POSITIVE)
     lengthscale: Float[Array, ""] = parameter(POSITIVE)
     variance: Float[Array, ""] = parameter(VARIANCE)
-    harmonics: int = eqx.field(static=True)
 
     def __init__(
         self,

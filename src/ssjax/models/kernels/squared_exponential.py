@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,9 +28,9 @@ class SquaredExponential(BasicKernel):
     orders 4, 6, 8 and 10.
     """
 
+    order: int = eqx.field(static=True)
     lengthscale: Float[Array, ""] = parameter(POSITIVE)
     variance: Float[Array, ""] = parameter(VARIANCE)
-    order: int = eqx.field(static=True)
 
     def __init__(
         self, lengthscale: ParameterLike = 1.0, variance: ParameterLike = 1.0, *, order: int = 6
@@ -71,7 +71,7 @@ class SquaredExponential(BasicKernel):
         return jnp.minimum(dt / self.lengthscale, FORGOTTEN)
 
 
-def _change(rates: np.ndarray, weights: np.ndarray, x: Array) -> Array:
+def _change(rates: Any, weights: Any, x: Array) -> Array:
     """The real sum of `weights expm1(rates x)` over the last axis, without complex arrays."""
     decay, turn, real, imaginary = (
         jnp.asarray(part, x.dtype) for part in (rates.real, rates.imag, weights.real, weights.imag)
