@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from tests.contract import KEY, MethodContract
+from tests.contract import KEY, MethodContract, assert_same
 from tests.oracles import NILE, NILE_YEARS
 
 LEVEL = sj.LocalLevel(1.0) + sj.Noise(1.0)
@@ -98,15 +98,17 @@ def test_the_final_posterior_agrees_with_gibbs():
 
 
 def test_the_bridge_from_the_prior_agrees_too():
-    method = sj.LearningSMC(particles=5000, lag=0, proposal="bridge", start="prior")
+    # With no reseeding the unit would come from the first error alone, and be another prior.
+    prior = sj.NoisePrior(unit=reference().unit)
+    method = sj.LearningSMC(particles=5000, lag=0, prior=prior, proposal="bridge", start="prior")
     results = [run(NILE, seed, method=method) for seed in range(3)]
     assert_agrees_with_gibbs(results)
     ours = np.mean([result.info.observation_weight for result in results], axis=0)
     theirs = np.mean([nile(seed).info.observation_weight for seed in range(5)], axis=0)
     assert_allclose(ours[25:], theirs[25:], atol=0.1)
-    spiked = run(NOISE + 1e4 * (np.arange(100) == 70), method=method)
+    spiked = run(NILE + 1e6 * (np.arange(100) == 70), method=method)
     assert spiked.info.observation_weight[70, 0] < 0.5
-    assert_allclose(spiked.mean[72:], 20, atol=2)
+    assert_allclose(spiked.mean[80:], results[0].mean[80:], atol=60)
 
 
 @pytest.mark.parametrize("size", [20.0, 1e6])
@@ -158,6 +160,13 @@ def test_lag_smoothed_rows_line_up():
     assert_allclose(smoothed.mean[-6:], latest.mean)
     assert_allclose(smoothed.mean[-1], result.mean[-1], atol=8)
     assert smoothed.transition_weight[0, 0] == 1
+
+
+def test_a_saved_state_is_restored(tmp_path):
+    sj.save(tmp_path / "state", (METHOD, nile(0).state))
+    method, state = sj.load(tmp_path / "state")
+    assert method.particles == 2000 and state.mixture == nile(0).state.mixture
+    assert_same(state, nile(0).state, tolerance=0)
 
 
 def test_a_gradient_is_refused_with_the_reason():

@@ -44,7 +44,7 @@ def _split(key: Array, shape: tuple[int, ...]) -> Array:
     return _hash(key, _counters((*shape, 2)), _SPLIT)
 
 
-def _fold_in(key: Array, data: Array) -> Array:
+def _fold_in(key: Array, data: Array | int) -> Array:
     return _hash(key, 2 * jnp.asarray(data, jnp.uint32) + _counters((2,)), _FOLD)
 
 

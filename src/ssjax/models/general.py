@@ -32,9 +32,9 @@ class Conjugate(eqx.Module):
             transition, and `previous` is `state`. `y` holds NaN where it is missing.
     """
 
-    statistics: PyTree = parameter(REAL, learned=False)
     sample: Callable[..., PyTree] = eqx.field(static=True)
     update: Callable[..., PyTree] = eqx.field(static=True)
+    statistics: PyTree = parameter(REAL, learned=False)
 
     def __init__(
         self, *, statistics: PyTree, sample: Callable[..., PyTree], update: Callable[..., PyTree]
@@ -66,7 +66,6 @@ class GeneralModel(Model):
         conjugate: The parameters' sufficient statistics, for `Storvik`.
     """
 
-    parameters: PyTree = parameter(REAL)
     conjugate: Conjugate | None
     initial: Callable[..., Array] = eqx.field(static=True)
     transition: Callable[..., Array] = eqx.field(static=True)
@@ -75,6 +74,7 @@ class GeneralModel(Model):
     observation_moments: Callable[..., tuple[Array, Array]] | None = eqx.field(static=True)
     parameter_prior: Callable[..., PyTree] | None = eqx.field(static=True)
     channel_count: int = eqx.field(static=True)
+    parameters: PyTree = parameter(REAL)
     dtype_marker: Float[Array, "0"] = parameter(REAL, learned=False)
     """Empty. It carries the filter's dtype into a model that has no parameters."""
 

@@ -49,9 +49,9 @@ class ParticleInfo(NamedTuple):
 class ParticleFilter(CompiledMethod[ParticleState]):
     """Sequential importance resampling. A subclass says what differs from the bootstrap filter."""
 
-    resample_below: Float[Array, ""] = parameter(REAL, learned=False)
     particles: int = eqx.field(static=True)
     resampling: Scheme = eqx.field(static=True)
+    resample_below: Float[Array, ""] = parameter(REAL, learned=False)
 
     _looks_ahead: ClassVar[bool] = False
     _needs: ClassVar[str | None] = None
@@ -59,8 +59,8 @@ class ParticleFilter(CompiledMethod[ParticleState]):
 
     def __init__(
         self,
-        *,
         particles: int = 1000,
+        *,
         resampling: Scheme = "systematic",
         resample_below: ParameterLike = 0.5,
     ) -> None:

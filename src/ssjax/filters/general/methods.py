@@ -63,8 +63,8 @@ class LiuWest(ParticleFilter):
 
     def __init__(
         self,
-        *,
         particles: int = 1000,
+        *,
         shrinkage: ParameterLike = 0.98,
         resampling: Scheme = "systematic",
         resample_below: ParameterLike = 0.5,

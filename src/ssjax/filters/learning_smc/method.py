@@ -72,19 +72,19 @@ class LearningSMC(CompiledMethod[LearningState]):
     """
 
     prior: NoisePrior
-    shrinkage: Float[Array, ""] = parameter(FRACTION, learned=False)
-    resample_below: Float[Array, ""] = parameter(REAL, learned=False)
     particles: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
     proposal: str = eqx.field(static=True)
     start: str = eqx.field(static=True)
     warmup: int = eqx.field(static=True)
     resampling: Scheme = eqx.field(static=True)
+    shrinkage: Float[Array, ""] = parameter(FRACTION, learned=False)
+    resample_below: Float[Array, ""] = parameter(REAL, learned=False)
 
     def __init__(
         self,
-        *,
         particles: int = 2000,
+        *,
         lag: int = 5,
         prior: NoisePrior | None = None,
         proposal: Literal["z_score", "bridge"] = "z_score",

@@ -42,11 +42,11 @@ class NoisePrior(eqx.Module):
             expects one noise in 20 to be Cauchy.
     """
 
+    degrees: tuple[int, ...] = eqx.field(static=True)
     unit: Float[Array, "*p"] | None = parameter(POSITIVE, learned=False)
     mean_bound: Float[Array, "*m"] = parameter(POSITIVE, learned=False)
     variance_bound: Float[Array, "*m"] | None = parameter(POSITIVE, learned=False)
     concentration: Float[Array, "*d"] | None = parameter(POSITIVE, learned=False)
-    degrees: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -122,7 +122,7 @@ class Knowledge(NamedTuple):
     fractions: Float[Array, "... m 2"]
     """a and b, as fractions of their bounds."""
     shares: Float[Array, "... m d"]
-    count: Float[Array, "... m"]
+    count: Float[Array, "... m"]  # pyright: ignore[reportIncompatibleMethodOverride]
     squares: Float[Array, "... m"]
     """The sum of `weight noise^2` over the `count` noises so far."""
 
