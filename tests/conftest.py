@@ -1,6 +1,7 @@
 """Settings for the whole suite.
 
-Tests run in float64 with fast loops. Set SSJAX_TEST_FAST_LOOPS=0 to run them without.
+Tests run in float64 with fast loops. Set SSJAX_TEST_FAST_LOOPS=0 to run them without. Most of
+their time is compilation, so LLVM's optimiser is off; set SSJAX_TEST_OPTIMIZE=1 to turn it on.
 """
 
 import os
@@ -12,6 +13,8 @@ from hypothesis import HealthCheck, settings
 
 import ssjax as sj
 
+if os.environ.get("SSJAX_TEST_OPTIMIZE") != "1":
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if os.environ.get("SSJAX_TEST_FAST_LOOPS") != "0":
     sj.enable_fast_loops()
 jax.config.update("jax_enable_x64", True)

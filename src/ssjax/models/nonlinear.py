@@ -37,7 +37,7 @@ class Nonlinear(Model):
 
     Filter it with `Extended` or `Unscented`. It moves one step for each row. Covariances are given
     and learned as in `LinearGaussian`. Define the functions once: a new one means a new
-    compilation. A model that holds functions cannot be saved, but its filter's state can.
+    compilation. To save the model, first name its functions with `register`.
 
     Args:
         transition: f, a JAX function from a state of shape (n,) to the next.
