@@ -187,3 +187,13 @@ def test_bad_settings_are_named(settings, message):
 def test_needs_a_key():
     with pytest.raises(ValueError, match="key="):
         sj.filter(trend_model(), SHORT, method=sj.CEBASS())
+
+
+def test_step_equals_batch_when_the_matrices_vary():
+    model = unit_level(transition_cov=sj.PerStep([50, 1, 2, 3]), initial_cov=2)
+    method, ys = sj.CEBASS(probability=0.1), np.array([4.0, 0, 1, 9])
+    state, densities = method.init(model, key=KEY), []
+    for y in ys:
+        state, step = method.step(model, state, y)
+        densities.append(step.log_density)
+    assert_allclose(sj.filter(model, ys, method=method, key=KEY).log_density, densities)

@@ -12,6 +12,7 @@ from ssjax.inference.series import Series
 from ssjax.math import gaussian
 from ssjax.math.belief import Belief, Emission, Transition
 from ssjax.math.linalg import diagonal, diagonal_matrix, matmul, matvec, outer, sandwich
+from ssjax.math.smoothing import given_later
 from ssjax.models.linear_gaussian import LinearGaussian
 from ssjax.models.parameters import at_step
 
@@ -63,14 +64,13 @@ def _transition_moments(
     counts: Array, filtered: Belief, transition: Transition, later: Belief
 ) -> Moments:
     """Given the later state x', the earlier one is `G x'` plus a term independent of x'."""
-    conditional, gain = gaussian.backward_kernel(filtered, transition)
+    conditional, gain = given_later(filtered, transition, later.mean)
     matrix, own, later_cov = transition.matrix, conditional.finite_cov, later.finite_cov
-    surprise = later.mean - matvec(matrix, filtered.mean) - transition.offset
     to_noise = jnp.eye(gain.shape[0], dtype=gain.dtype) - matmul(matrix, gain)
     return Moments(
         counts,
-        state=filtered.mean + matvec(gain, surprise),
-        noise=matvec(to_noise, surprise),
+        state=conditional.mean,
+        noise=later.mean - matvec(matrix, conditional.mean) - transition.offset,
         state_cov=own + sandwich(gain, later_cov),
         cross_cov=matmul(matmul(to_noise, later_cov), gain.T) - matmul(matrix, own),
         noise_cov=sandwich(to_noise, later_cov) + sandwich(matrix, own),

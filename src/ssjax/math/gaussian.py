@@ -56,17 +56,6 @@ def update(belief: Belief, emission: Emission, y: Float[Array, " p"]) -> tuple[B
     return belief._replace(cov=symmetrize(belief.cov)), innovation
 
 
-def backward_kernel(belief: Belief, transition: Transition) -> tuple[Belief, Float[Array, "n n"]]:
-    """The state before a transition, given the state x' after it.
-
-    Returns a belief and a gain G. The conditional mean is `mean + G (x' - A mean - b)`.
-    """
-    emission = Emission(transition.matrix, transition.offset, transition.cov)
-    expected = matvec(transition.matrix, belief.mean) + transition.offset
-    conditional, innovation = update(belief, emission, expected)
-    return conditional._replace(mean=belief.mean), innovation.gain
-
-
 def mixture_moments(
     weights: Float[Array, " k"], means: Float[Array, "k n"], covs: Float[Array, "k n n"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:

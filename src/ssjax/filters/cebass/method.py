@@ -30,6 +30,7 @@ from ssjax.models.parameters import (
     ParameterLike,
     as_floats,
     checked,
+    is_per_step,
     parameter,
     unwrap,
 )
@@ -148,7 +149,7 @@ class CEBASS(CompiledMethod[CEBASSState]):
         """Each anomaly's prior scale, as a variance; zero where no observation could show it."""
         if self.scale is not None:
             return jnp.broadcast_to(self.scale**2, len(component_names(model)))
-        if not model.varies_by_step:
+        if not any(map(is_per_step, jax.tree.leaves(model, is_leaf=is_per_step))):
             # Any row after the first will do, and a constant one keeps this out of the loop.
             row = jnp.ones((), jnp.int32)
         horizons, wanted = self._horizons(model)
