@@ -11,7 +11,7 @@ from ssjax.detection.report import Event, Report, ranked_channels
 from ssjax.detection.retrospect import NEIGHBOURS
 from ssjax.detection.scoring import SCORE_MEMORIES, SCORE_WEIGHTS, alert_level, probability
 
-EVEN_ODDS = 10.3
+EVEN_ODDS = 9.0
 """On simulated series, half of the events with this much evidence are real."""
 
 
