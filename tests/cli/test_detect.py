@@ -41,7 +41,7 @@ def test_json_scores_and_plot_are_the_librarys_results(ssjax):
     assert events(result) == json.loads(
         json.dumps([e._asdict() for e in report.events], default=int)
     )
-    scores = pd.read_csv("out.csv", float_precision="round_trip")
+    scores = pd.read_csv("out.csv", converters={"score": float, "alert": float})
     assert scores.to_dict("list") == {
         "row": list(range(100)),
         "time": YEARS,

@@ -92,7 +92,9 @@ def test_killed_streams_resume_to_the_results_of_an_unbroken_run(start, ssjax, t
     # A line is written just before its checkpoint, so these signals land around that write.
     for stop, ending in [(51, signal.SIGKILL), (122, signal.SIGKILL), (130, signal.SIGTERM)]:
         seconds = 0 if ending == signal.SIGKILL else 1000
-        run = start("stream", "--state", state, "--checkpoint-seconds", seconds)
+        # Equal last bits need equal compiler flags.
+        flags = os.environ.get("XLA_FLAGS", "")
+        run = start("stream", "--state", state, "--checkpoint-seconds", seconds, XLA_FLAGS=flags)
         run.stdin.write(HEADER + "".join(rows[:taken]))
         for row in range(taken, stop):
             print(rows[row], end="", file=run.stdin, flush=True)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -117,3 +117,24 @@ def test_inputs_in_the_smoother():
 def test_states_that_the_data_cannot_separate_stay_unknown(rng):
     result = sj.smooth(sj.LocalLevel() + sj.LocalLevel() + sj.Noise(), rng.normal(size=LENGTH))
     assert np.isinf(result.components["level_2"].cov).all() and np.isfinite(result.log_likelihood)
+
+
+@settings(max_examples=300)
+@given(
+    seed=st.integers(0, 2**31),
+    scales=st.tuples(*[st.sampled_from([0.0, 0.3, 1.0])] * 3),
+    form=st.sampled_from(["dummy", "trigonometric"]),
+)
+def test_diffuse_structural_models_with_still_components_and_early_gaps(seed, scales, form):
+    rng, length = np.random.default_rng(seed), 20
+    model = sj.LocalLinearTrend(*scales[:2]) + sj.Seasonal(4, scales[2], form=form) + sj.Noise()
+    ys = rng.normal(size=(length, 1))
+    ys[:10][rng.uniform(size=10) < 0.4] = np.nan
+    transition, emission = model.transition_at(1), model.emission_at(1)
+    names = [f"{x}{y}" for x in ("transition", "observation") for y in ("", "_offset", "_cov")]
+    values = *transition, emission.matrix, emission.offset, emission.cov
+    matrices = {k: np.stack([np.asarray(v)] * length) for k, v in zip(names, values, strict=True)}
+    matrices |= {"initial_mean": np.zeros(5), "initial_cov": np.eye(5)}
+    smoothed, dense = sj.smooth(model, ys), dense_posterior(matrices, ys, [True] * 5)
+    assert_allclose(smoothed.mean, dense.mean, **EXACT)
+    assert_allclose(smoothed.cov, dense.cov, **EXACT)

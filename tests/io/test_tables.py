@@ -117,8 +117,8 @@ def test_small_tables(content, expected):
         ('{"x": 1}\n{"x": Infinity}\n', "Line 2.*infinite"),
         ('[{"x": 1}, {"x": 2}]', "JSON Lines"),
         ("[" * 5000, "nested too deeply"),
-        (gzip.compress(text().encode())[:-20], "truncated"),
-        (gzip.compress(text().encode())[:-8] + b"12345678", "damaged"),
+        (gzip.compress(text().encode(), mtime=0)[:-20], "truncated"),
+        (gzip.compress(text().encode(), mtime=0)[:-8] + b"12345678", "damaged"),
         (b"PAR1 and no more", "Parquet file is damaged"),
         (b"PK\x03\x04 and no more", "workbook is truncated"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "Save it as .xlsx"),
@@ -220,8 +220,12 @@ def test_limits(monkeypatch):
     with pytest.raises(ValueError, match="20,001 columns"):
         read(",".join(["1"] * 20_001))
     with pytest.raises(ValueError, match="more than 50,000,000 rows"):
-        read(gzip.compress(b"1\n" * 10**6) * 51)
-    big = [gzip.compress(b"1\n" * 50_000), FORMS["Excel"]().content, FORMS["Parquet"]().content]
+        read(gzip.compress(b"1\n" * 10**6, mtime=0) * 51)
+    big = [
+        gzip.compress(b"1\n" * 50_000, mtime=0),
+        FORMS["Excel"]().content,
+        FORMS["Parquet"]().content,
+    ]
     with monkeypatch.context() as patch:
         patch.setattr(options, "MAX_UNPACKED_BYTES", 8000)
         patch.setattr(tables, "grid_from_lines", None)

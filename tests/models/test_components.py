@@ -150,3 +150,12 @@ def test_scalar_noise_spreads_over_channels():
 def test_bad_parameters_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_rounding_error_in_a_covariate_pins_nothing_down(rng):
+    wave, ys = np.sin(np.pi * np.arange(60) / 2), rng.normal(size=60)
+    ys[1] = np.nan
+    result = sj.filter(sj.LocalLevel(0) + sj.Regression(wave) + sj.Noise(), ys)
+    assert np.flatnonzero(result.log_density == 0).tolist() == [0, 1, 3]
+    seen = ~np.isnan(ys)
+    assert_allclose(result.mean[-1], np.polyfit(wave[seen], ys[seen], 1)[::-1], **EXACT)

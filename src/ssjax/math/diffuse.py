@@ -9,7 +9,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ssjax.math.belief import Belief, Emission, Start
-from ssjax.math.linalg import dot, matmul, matvec, outer, safe_reciprocal, safe_sqrt
+from ssjax.math.linalg import (
+    diagonal,
+    dot,
+    flushed,
+    matmul,
+    matvec,
+    outer,
+    rounding_error,
+    safe_reciprocal,
+    safe_sqrt,
+)
 
 # Weak columns join the covariance once that costs a predictive variance under two digits.
 _HARMLESS_CANCELLATION = 100.0
@@ -21,9 +31,36 @@ def _flush(total: Array, magnitude: Array) -> Array:
     return jnp.where(jnp.abs(total) <= tolerance * magnitude, 0, total)
 
 
+def _less(a: Array, b: Array) -> Array:
+    """`a - b`, and exactly zero where they agree to rounding."""
+    return flushed(a - b, rounding_error(jnp.abs(a), a.shape[0]))
+
+
 def map_diffuse(matrix: Float[Array, "k n"], diffuse: Float[Array, "n d"]) -> Float[Array, "k d"]:
     """The diffuse factor of `matrix @ x`, with exact zeros where the directions cancel."""
     return _flush(matmul(matrix, diffuse), matmul(jnp.abs(matrix), jnp.abs(diffuse)))
+
+
+def map_weak(matrix: Float[Array, "k n"], weak: Float[Array, "n d"]) -> Float[Array, "k d"]:
+    """The weak factor of `matrix @ x`. Left in, rounding error would pass for a tiny variance."""
+    magnitude = matmul(jnp.abs(matrix), jnp.abs(weak))
+    return flushed(matmul(matrix, weak), rounding_error(magnitude, matrix.shape[1]))
+
+
+def swamped(
+    belief: Belief, row: Float[Array, " n"], cross: Float[Array, " n"], variance: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether a noiseless cell's plain variance is best taken as zero.
+
+    It is if rounding has made it negative, or if it lies so far below the weak variance that its
+    gain, `cross / variance`, would blow the weak columns up past half of their digits.
+    """
+    assert belief.start is not None
+    loading = matvec(belief.start.weak.T, row)
+    spread = jnp.abs(diagonal(belief.cov)) + jnp.sum(belief.start.weak**2, axis=1)
+    noise = float(jnp.finfo(row.dtype).eps) * dot(loading, loading)
+    blown = jnp.abs(cross) * safe_sqrt(noise) > variance * safe_sqrt(spread)
+    return (variance < 0) | ((variance <= noise) & jnp.any(blown))
 
 
 def unknown_cells(belief: Belief, matrix: Float[Array, "p n"]) -> Bool[Array, " p"]:
@@ -60,10 +97,10 @@ def update_start(
     # Potter's square-root update of the weak columns.
     loading = matvec(start.weak.T, row)
     total = variance + dot(loading, loading)
-    weak = start.weak - outer(gain, loading)
+    weak = _less(start.weak, outer(gain, loading))
     pull = matvec(weak, loading)
     shrink = safe_reciprocal(total + safe_sqrt(total) * safe_sqrt(variance))
-    weak = weak - outer(pull * shrink, loading)
+    weak = _less(weak, outer(pull * shrink, loading))
     gain = gain + pull * safe_reciprocal(total)
 
     # A Householder reflection leaves one diffuse column in view, and the cell pins it down.
@@ -83,6 +120,6 @@ def update_start(
         + outer(matvec(jnp.abs(start.diffuse), jnp.abs(normal)), jnp.abs(scaled)),
     )
     diffuse_gain = matvec(start.diffuse, seen) * safe_reciprocal(norm_squared * largest)
-    weak = jnp.where(pivot, (safe_sqrt(total) * (diffuse_gain - gain))[:, None], weak)
+    weak = jnp.where(pivot, (safe_sqrt(total) * _less(diffuse_gain, gain))[:, None], weak)
     start = Start(jnp.where(pivot, 0, reflected), weak)
     return start, jnp.where(spent, diffuse_gain, gain), total, spent

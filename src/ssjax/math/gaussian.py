@@ -29,7 +29,9 @@ def predict(belief: Belief, transition: Transition) -> Belief:
     matrix, offset, cov = transition
     start = belief.start
     if start is not None:
-        start = Start(diffuse.map_diffuse(matrix, start.diffuse), matmul(matrix, start.weak))
+        start = Start(
+            diffuse.map_diffuse(matrix, start.diffuse), diffuse.map_weak(matrix, start.weak)
+        )
     cov = matmul(matmul(matrix, belief.cov), matrix.T) + cov
     return Belief(matvec(matrix, belief.mean) + offset, cov, start)
 
@@ -159,6 +161,8 @@ def _update_cell(belief: Belief, cell: Cell) -> tuple[Belief, Outcome]:
     cross = matvec(cov.T, cell.row)
     variance = dot(cell.row, cross) + cell.noise
     known = jnp.abs(variance) <= cell.floor
+    if start is not None:
+        known = known | ((cell.noise == 0) & diffuse.swamped(belief, cell.row, cross, variance))
     gain = jnp.where(known, 0, cross / jnp.where(known, 1, variance))
     # Joseph's form as two rank-one changes: the second removes the rounding error of the first.
     cov = cov - outer(gain, cross)

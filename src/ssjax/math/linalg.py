@@ -131,9 +131,9 @@ def rounding_error(magnitude: Float[Array, "..."], terms: int) -> Float[Array, "
     return 4 * (terms + 1) * float(jnp.finfo(magnitude.dtype).eps) * magnitude
 
 
-def flushed(pivot: Float[Array, "..."], noise: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Zero if `pivot` is within `noise` of it. The derivative stays: a zero variance can grow."""
-    return pivot - lax.stop_gradient(jnp.where(jnp.abs(pivot) <= noise, pivot, 0))
+def flushed(x: Float[Array, "..."], noise: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Zero where `x` is within `noise` of it. The derivative stays: a zero variance can grow."""
+    return x - lax.stop_gradient(jnp.where(jnp.abs(x) <= noise, x, 0))
 
 
 def ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ssjax.math.belief import Belief, Emission, Transition
+from ssjax.math.linalg import flushed, rounding_error
 from ssjax.models.base import Gap, Index, LinearModel, Shocks, diffuse_belief
 
 
@@ -50,4 +51,9 @@ def elapsed(dt: Gap) -> Float[Array, ""] | float:
 def rotation(angle: Float[Array, ""]) -> Float[Array, "2 2"]:
     """The transition of a sinusoid and its conjugate."""
     cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return jnp.array([[cos, sin], [-sin, cos]])
+    matrix = jnp.array([[cos, sin], [-sin, cos]])
+    # A diffuse start would take the 6e-17 of cos(pi / 2) for a faint sight of a hidden state.
+    noise = jnp.minimum(
+        rounding_error(jnp.abs(angle), 0), float(jnp.finfo(angle.dtype).eps) ** 0.75
+    )
+    return flushed(matrix, noise)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssjax.math.linalg import flushed
 from ssjax.models.base import Gap, Index, Shocks
 from ssjax.models.component import Component, elapsed
 from ssjax.models.constraints import REAL, SCALE
@@ -36,7 +37,7 @@ class Regression(Component):
     ) -> None:
         rows = covariates if isinstance(covariates, PerStep) else PerStep(covariates)
         rows = jax.tree.map(lambda x: x[:, None] if x.ndim == 1 else x, rows)
-        self.covariates = checked(self, "covariates", rows, ndim=2)
+        self.covariates = jax.tree.map(_exact_zeros, checked(self, "covariates", rows, ndim=2))
         self.scale = checked(self, "scale", scale)
         self.name = name
         shape = jax.tree.leaves(self.scale)[0].shape
@@ -58,3 +59,8 @@ class Regression(Component):
 
     def _loading(self, index: Index) -> Float[Array, " k"]:
         return self.covariates.at(index)
+
+
+def _exact_zeros(covariates: Float[Array, "time k"]) -> Float[Array, "time k"]:
+    """Turn the 1e-16 of sin(pi) into zero, or it would pin a diffuse coefficient down at 1e16."""
+    return flushed(covariates, 1e-14 * jnp.max(jnp.abs(covariates), axis=0, initial=0))
