@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-_SECONDS_A_RUN = 0.25
-_FEWEST_ROUNDS = 3
+_SECONDS_A_RUN = 0.5
+_FEWEST_ROUNDS = 5
 
 
 @dataclass

@@ -61,6 +61,11 @@ def batch_cases():
     ]
     yield Case("Filter 1,024 series of 1,000 steps, own parameters, 4 states", runs)
 
+    one_core = run(
+        "one core", functools.partial(score_all, **one_thread), (model, ys), at_least=1.6
+    )
+    yield Case("Score the same 1,024 series", [run("ssjax", score_all, (model, ys)), one_core])
+
     few = jax.tree.map(lambda x: x[:100], (model, ys))
     many = jax.tree.map(lambda x: x[:1000], (model, ys))
     runs = [

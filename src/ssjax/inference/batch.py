@@ -18,7 +18,7 @@ from ssjax.math.checks import require_count, require_key
 
 _HOST_MEMORY_LIMIT = 2**30
 # On a CPU, each thread gets about this many chunks, so that none is left waiting for the others.
-_CHUNKS_A_THREAD = 8
+_CHUNKS_A_THREAD = 4
 # Each padded length is compiled apart, so the lengths are few: they fall by this factor.
 _LENGTH_RATIO = 4
 _SHORTEST_LENGTH = 256
