@@ -271,3 +271,12 @@ def test_mistakes_get_one_line(data, options, message):
     with pytest.raises(ValueError, match=message) as error:
         sj.detect(data, **options)
     assert "\n" not in str(error.value)
+
+
+def test_merged_shifts_are_no_larger_than_the_series_moved(rng):
+    """Four jumps against a steep fall add up to 60, but the series never moves that far."""
+    values = -0.5 * np.arange(2000) + rng.normal(0, 0.3, 2000)
+    for row in (1000, 1030, 1060, 1090):
+        values[row:] += 15
+    (event,) = sj.detect(values).events
+    assert (event.row, event.end_row) == (1000, 1090) and 14 < event.size < 17

@@ -86,6 +86,10 @@ def look_back(
     for group in _incidents(clues, tail, threshold, reach=np.clip(n // 50, NEIGHBOURS, 36)):
         evidence = _evidence(group, tail)
         finding = summarize([clue.intervention for clue in group], [clue.size for clue in group])
+        if finding.last - finding.first > NEIGHBOURS:
+            # Jumps are measured against the drift between them, so their sum can dwarf the data.
+            moved = np.ptp(values[max(finding.first - 1, 0) : finding.last + 2])
+            finding = finding._replace(size=float(np.clip(finding.size, -moved, moved)))
         findings.append((finding, evidence))
         for clue in group:
             residual[clue.intervention.row] = clue.statistic

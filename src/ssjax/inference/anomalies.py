@@ -117,4 +117,4 @@ def _(
     found, done = _anomalies(model, method, series, key)
     likely = found.probability >= _LEAST_PROBABILITY
     variances = jnp.where(likely, found.probability * found.size**2, 0)
-    return kalman_smooth(_Loosened(model, PerStep(variances)), series)[0], done
+    return kalman_smooth(_Loosened(model=model, variances=PerStep(variances)), series)[0], done
