@@ -52,7 +52,7 @@ def _require(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(f"This file needs {module}: pip install 'ssjax[files]'.") from error
+        raise ImportError(f"This file needs {module}: pip install {module}.") from error
 
 
 def _arrow_text(arrow: Any, column: Any) -> np.ndarray:
