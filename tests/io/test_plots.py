@@ -122,5 +122,5 @@ def test_residuals_are_the_filters_own(model, series):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"ssjax\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         sj.plot.report(made_report())

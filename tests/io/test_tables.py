@@ -208,7 +208,7 @@ def test_sheets(tmp_path):
 def test_a_missing_extra_is_named(monkeypatch):
     content = FORMS["Excel"]().content
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"ssjax\[files\]"):
+    with pytest.raises(ImportError, match="pip install openpyxl"):
         read(content)
 
 
