@@ -13,17 +13,13 @@ from ssjax.inference.scan import Pass, by_row, run
 from ssjax.inference.series import Series
 from ssjax.math import loops, smoothing
 from ssjax.math.belief import Belief, Innovation, Transition
+from ssjax.math.loops import take
 from ssjax.models.base import LinearModel
 
 
 def first_index(state: Any) -> Any:
     """The row of the whole series at which a pass that starts from `state` begins."""
     return 0 if state is None else state.clock.row
-
-
-def row_of(stacked: PyTree, index: Any) -> PyTree:
-    """One time step of a pytree that is stacked over time."""
-    return jax.tree.map(lambda x: x[index], stacked)
 
 
 def scan_backward(
@@ -48,7 +44,7 @@ def scan_backward(
         index = jnp.ones((), jnp.int32) if constant else first + t + 1
         return step(carry, t, model_at(row).transition_at(index, dt))
 
-    inputs = jnp.arange(length - 1, dtype=jnp.int32), *row_of((series.gaps, rows), slice(1, None))
+    inputs = jnp.arange(length - 1, dtype=jnp.int32), *take((series.gaps, rows), slice(1, None))
     _, outputs = loops.scan(body, carry, inputs, reverse=True)
     return jax.tree.map(lambda xs, x: jnp.concatenate([xs, x[None]]), outputs, last)
 
@@ -57,10 +53,10 @@ def rts_smooth(model: LinearModel, series: Series, filtered: Belief, first: Any 
     """Smoothed beliefs from the filtered ones of any method that carries one Gaussian."""
 
     def step(later: Belief, t: Array, transition: Transition) -> tuple[Belief, Belief]:
-        belief = smoothing.rts_step(row_of(filtered, t), transition, later)
+        belief = smoothing.rts_step(take(filtered, t), transition, later)
         return belief, belief
 
-    last = row_of(filtered, -1).settled()
+    last = take(filtered, -1).settled()
     return scan_backward(model, series, first, step, last, last)
 
 
@@ -99,12 +95,12 @@ def correct_backward(
 
     def step(carry: Any, t: Array, transition: Transition) -> tuple[Any, Belief]:
         later, evidence = carry
-        evidence = smoothing.evidence_before(evidence, row_of(lessons, t + 1), transition)
-        belief = smoothing.kalman_smoother_step(row_of(filtered, t), evidence, transition, later)
+        evidence = smoothing.evidence_before(evidence, take(lessons, t + 1), transition)
+        belief = smoothing.kalman_smoother_step(take(filtered, t), evidence, transition, later)
         return (belief, evidence), belief
 
     if end is None:
-        last = row_of(filtered, -1).settled()
+        last = take(filtered, -1).settled()
         end = last, smoothing.Evidence(jnp.zeros_like(last.mean), jnp.zeros_like(last.cov))
     return scan_backward(model, series, first, step, end, end[0])
 
@@ -122,8 +118,8 @@ def sample_paths(
     normals = jax.random.normal(key, (length, draws, size), filtered.mean.dtype)
 
     def step(later: Array, t: Array, transition: Transition) -> tuple[Array, Array]:
-        states = smoothing.draw_before(row_of(filtered, t), transition, later, normals[t])
+        states = smoothing.draw_before(take(filtered, t), transition, later, normals[t])
         return states, states
 
-    last = smoothing.draw(row_of(filtered, -1), normals[-1])
+    last = smoothing.draw(take(filtered, -1), normals[-1])
     return jnp.swapaxes(scan_backward(model, series, first, step, last, last), 0, 1)

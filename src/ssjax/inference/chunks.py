@@ -12,9 +12,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ssjax.inference.panel import Panel, is_key, take
+from ssjax.inference.panel import Panel, is_key
 from ssjax.inference.series import Prepared
 from ssjax.math import devices
+from ssjax.math.loops import take
 
 
 class Task(NamedTuple):

@@ -5,11 +5,12 @@ from typing import Any, cast
 from jaxtyping import Array, PRNGKeyArray
 
 from ssjax.filters.linearized import LinearizingFilter
-from ssjax.inference.backward import first_index, row_of, scan_backward
+from ssjax.inference.backward import first_index, scan_backward
 from ssjax.inference.scan import Pass, run
 from ssjax.inference.series import Series
 from ssjax.inference.smoothing import smoothed_beliefs
 from ssjax.math.belief import Belief
+from ssjax.math.loops import take
 from ssjax.math.smoothing import rts_step
 from ssjax.models.nonlinear import Nonlinear
 
@@ -23,7 +24,7 @@ def _(
     done = run(model, method, series, state=state, record=lambda state, _: state.belief)
 
     def step(later: Belief, t: Array, mapping: Any) -> tuple[Belief, Belief]:
-        filtered = row_of(done.records, t)
+        filtered = take(done.records, t)
         belief = rts_step(filtered, method.linearize(mapping, filtered), later)
         return belief, belief
 

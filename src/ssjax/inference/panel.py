@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ssjax.inference.series import Series, check_rows, gaps_between, real_numbers, require_model
 from ssjax.math.checks import is_traced
+from ssjax.math.loops import take
 from ssjax.models.base import Model
 from ssjax.models.parameters import is_per_step
 
@@ -120,11 +121,6 @@ class Panel:
         return tuple(
             map(np.asarray, gaps_between(self._example, times, len(times), clock, self.dtype))
         )
-
-
-def take(stacked: PyTree, indices: Any) -> PyTree:
-    """Some members of a pytree that is stacked over series."""
-    return jax.tree.map(lambda x: x[indices], stacked)
 
 
 def is_key(x: Any) -> bool:

@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from ssjax.filters.base import Clock
 from ssjax.filters.kalman import GaussianState, Kalman
-from ssjax.inference.backward import RecordingKalman, correct_backward, first_index, row_of
+from ssjax.inference.backward import RecordingKalman, correct_backward, first_index
 from ssjax.inference.scan import Pass, Record, by_row, in_turn, take_steps
 from ssjax.inference.series import Series
 from ssjax.inference.smoothing import smoothed_beliefs
 from ssjax.math import associative, gaussian, linalg, smoothing
 from ssjax.math.belief import Belief, Transition
 from ssjax.math.checks import require_count
-from ssjax.math.loops import branch, everywhere, select
+from ssjax.math.loops import branch, everywhere, select, take
 from ssjax.math.smoothing import Evidence, Lesson
 from ssjax.math.steady import agree
 from ssjax.models.base import LinearModel
@@ -83,7 +83,7 @@ def filter_at_once(
 
     spans, noise = jax.vmap(span)(jnp.arange(len(ys)) == 0, clocks, ys, gaps, rows)
     _, means, covs = lax.associative_scan(jax.vmap(associative.join), spans).move
-    before = _chain(row_of(prior, None), Belief(means[:-1], covs[:-1]))
+    before = _chain(take(prior, None), Belief(means[:-1], covs[:-1]))
 
     def step(belief: Belief, clock: Clock, y: Array, dt: Any, row: Any) -> tuple[Any, ...]:
         after, step = method.step(model_at(row), GaussianState(belief, clock), y, dt=dt)
@@ -93,11 +93,11 @@ def filter_at_once(
     states, records, densities, objectives = jax.vmap(step)(before, clocks, ys, gaps, rows)
     # Each result is weighed against the noise of the step that takes it up, so that a variance
     # that is zero but for rounding does not count as a disagreement.
-    stepped, scanned = row_of((states.belief, Belief(means, covs)), slice(-1))
+    stepped, scanned = take((states.belief, Belief(means, covs)), slice(-1))
     trusted = jnp.all(jax.vmap(_same)(stepped, scanned, noise[1:])) & ~state.belief.starting
     count = len(ys) if series.length is None else series.length
     real = jnp.arange(len(ys)) < count
-    last = select(jnp.equal(count, 0), state, row_of(states, count - 1))
+    last = select(jnp.equal(count, 0), state, take(states, count - 1))
     likelihood, objective = jnp.sum(jnp.where(real, jnp.stack([densities, objectives]), 0), axis=1)
     ok = jnp.all(jnp.isfinite(states.belief.mean) | ~real[:, None])
     return Pass(last, records, likelihood, objective, ok), trusted
@@ -137,18 +137,18 @@ def _(
         return one_by_one(), done
 
     def at_once() -> Belief:
-        records = row_of(done.records, slice(split, None))
+        records = take(done.records, slice(split, None))
         tail, evidence = _smooth_at_once(model, series.rows(split, length), first + split, *records)
         if not split:
             return tail
-        beliefs, lessons = row_of(done.records, slice(split + 1))
-        end = row_of(tail, 0), evidence
+        beliefs, lessons = take(done.records, slice(split + 1))
+        end = take(tail, 0), evidence
         head = correct_backward(model, series.rows(0, split + 1), first, beliefs, lessons, end)
-        return _chain(row_of(head, slice(split)), tail)
+        return _chain(take(head, slice(split)), tail)
 
     if not split:
         return at_once(), done
-    return lax.cond(everywhere(~row_of(filtered, split).starting), at_once, one_by_one), done
+    return lax.cond(everywhere(~take(filtered, split).starting), at_once, one_by_one), done
 
 
 def _smooth_at_once(
@@ -173,11 +173,11 @@ def _smooth_at_once(
         return back._replace(offset=back.offset - belief.mean)
 
     steps = jnp.arange(len(series.ys), dtype=jnp.int32)
-    moves = jax.vmap(move)(*row_of((steps, series.gaps, rows), later))
+    moves = jax.vmap(move)(*take((steps, series.gaps, rows), later))
     evidence = Evidence(
-        *from_the_end(jax.vmap(smoothing.evidence_map)(row_of(lessons, later), moves))
+        *from_the_end(jax.vmap(smoothing.evidence_map)(take(lessons, later), moves))
     )
-    maps = jax.vmap(step_back)(row_of(filtered, earlier), evidence, moves, filtered.mean[later])
+    maps = jax.vmap(step_back)(take(filtered, earlier), evidence, moves, filtered.mean[later])
     last = associative.constant(Belief(jnp.zeros_like(filtered.mean[-1]), filtered.cov[-1]))
-    corrections, covs = from_the_end(_chain(maps, row_of(last, None)))
-    return Belief(filtered.mean + corrections, covs, start), row_of(evidence, 0)
+    corrections, covs = from_the_end(_chain(maps, take(last, None)))
+    return Belief(filtered.mean + corrections, covs, start), take(evidence, 0)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssjax.filters.base import Method
 from ssjax.filters.kalman import Kalman
-from ssjax.inference.backward import row_of
 from ssjax.inference.forecasting import Forecast
 from ssjax.inference.scan import ready
 from ssjax.inference.series import Series, prepare
@@ -19,6 +18,7 @@ from ssjax.inference.smoothing import smoothed_beliefs
 from ssjax.math import gaussian, linalg
 from ssjax.math.belief import Belief
 from ssjax.math.checks import concrete
+from ssjax.math.loops import take
 from ssjax.models.base import LinearModel
 from ssjax.models.component import Component
 from ssjax.models.constraints import FRACTION
@@ -136,7 +136,7 @@ def _predict(
         seen = gaussian.observe(belief, emission.with_cov(emission.cov * noise))
         return seen.mean, seen.reported_cov, belief.mean, belief.reported_cov
 
-    found = jax.vmap(at)(rows, row_of(beliefs, rows))
+    found = jax.vmap(at)(rows, take(beliefs, rows))
     mean, cov, state_mean, state_cov = (jnp.where(legal, part, jnp.nan) for part in found)
     reach = ndtri((1 + level) / 2) * linalg.safe_sqrt(linalg.diagonal(cov))
     ok = done.ok & jnp.all(jnp.isfinite(mean))

@@ -15,13 +15,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ssjax.filters.kalman import GaussianState
 from ssjax.filters.rbpf.bank import scalings_at
 from ssjax.filters.rbpf.method import RBPF, RBPFState
-from ssjax.inference.backward import kalman_smooth, row_of
+from ssjax.inference.backward import kalman_smooth
 from ssjax.inference.scan import Pass, by_row, run
 from ssjax.inference.series import Series
 from ssjax.inference.smoothing import smoothed_beliefs
 from ssjax.math import draws, gaussian, linalg, loops
 from ssjax.math.belief import Belief, Emission, Transition, phased
 from ssjax.math.linalg import matmul, matvec
+from ssjax.math.loops import take
 from ssjax.math.markov import Mixing
 from ssjax.math.mixtures import collapse
 from ssjax.math.resampling import inverse_cdf
@@ -56,7 +57,7 @@ def _(
     def smooth_path(path: tuple[Array, dict[str, Mixing]]) -> Belief:
         origin, mixing = path
         given = Conditioned(model, scalings_at(sources, mixing), start.clock.row)
-        before = GaussianState(row_of(start.beliefs, origin), start.clock)
+        before = GaussianState(take(start.beliefs, origin), start.clock)
         return kalman_smooth(given, series, before)[0]
 
     smoothed = lax.map(smooth_path, (origins, paths))
@@ -78,8 +79,8 @@ def _draw_paths(
 
     def step(carry: tuple[Array, _Future], inputs: Any) -> tuple[Any, dict[str, Mixing]]:
         (chosen, futures), (t, y, dt, row, uniform) = carry, inputs
-        current, index, before = model_at(row), first + t, row_of(history, t)
-        mixing = row_of(row_of(history.mixing, t + 1), chosen)
+        current, index, before = model_at(row), first + t, take(history, t)
+        mixing = take(take(history.mixing, t + 1), chosen)
         center = before.beliefs.mean[jnp.argmax(before.log_weights)]
         plain, shocks = current.transition_at(index, dt), current.shocks_at(index, dt)
 

@@ -13,13 +13,13 @@ from ssjax.filters.learning_smc.design import Design, read_row
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
 from ssjax.filters.learning_smc.survey import Survey
 from ssjax.filters.learning_smc.sweep import Chains, Passage, Problem
-from ssjax.inference.backward import row_of
 from ssjax.inference.scan import by_row
 from ssjax.inference.series import Series, prepare
 from ssjax.math import smoothing
 from ssjax.math.belief import Belief, phased
 from ssjax.math.checks import require_count, require_key
 from ssjax.math.fast_keys import split_off
+from ssjax.math.loops import take
 from ssjax.models.base import LinearModel
 from ssjax.models.parameters import cast, unwrap
 
@@ -195,8 +195,8 @@ def _draw_states(key: PRNGKeyArray, problem: Problem, passage: Passage) -> Array
         states = phased(draw, filtered)[1]
         return states, states
 
-    last = jax.vmap(smoothing.draw)(row_of(beliefs, -1), normals[-1])
-    earlier = row_of((beliefs, normals), slice(None, -1))
-    moves = row_of((problem.designs, passage.variances / passage.weights), slice(1, None))
+    last = jax.vmap(smoothing.draw)(take(beliefs, -1), normals[-1])
+    earlier = take((beliefs, normals), slice(None, -1))
+    moves = take((problem.designs, passage.variances / passage.weights), slice(1, None))
     _, states = lax.scan(retreat, last, (*earlier, *moves), reverse=True)
     return jnp.swapaxes(jnp.concatenate([states, last[None]])[:, :, 0], 0, 1)

@@ -135,3 +135,8 @@ def branch(
 def select(condition: Array, when_true: Carry, when_false: Carry) -> Carry:
     """`jnp.where` on every leaf of two pytrees, by one scalar condition."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), when_true, when_false)
+
+
+def take(stacked: Carry, index: Any) -> Carry:
+    """Index the leading axes of every leaf of a pytree."""
+    return jax.tree.map(lambda x: x[index], stacked)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.filters.cebass.candidates import AnomalyPrior, Choice, Continuation, Row, take
+from ssjax.filters.cebass.candidates import AnomalyPrior, Choice, Continuation, Row
 from ssjax.filters.cebass.state import AnomalyTrail, Backlog, CEBASSState, Generation, LatestAnomaly
 from ssjax.math import inflation, linalg, windows
 from ssjax.math.belief import Belief, Transition
+from ssjax.math.loops import take
 
 # A window is not used once rounding could move its log-likelihood by this much.
 _LARGEST_ROUNDING = 0.1

@@ -1,6 +1,6 @@
 """The current particles' descendants, and the particles that the survivors become."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,7 @@ from ssjax.filters.cebass.state import NO_ANOMALY, AnomalyTrail, CEBASSState, La
 from ssjax.math import gaussian, inflation
 from ssjax.math.belief import Belief, Emission, Transition, phased
 from ssjax.math.linalg import dot, matmul, matvec, outer, safe_reciprocal
-from ssjax.math.loops import select
-
-Tree = TypeVar("Tree")
+from ssjax.math.loops import select, take
 
 
 class Row(NamedTuple):
@@ -170,8 +168,3 @@ def become_particle(
         jnp.where(here, latest.component, components), jnp.where(here, latest.size, older.sizes)
     )
     return belief, latest, trail
-
-
-def take(stacked: Tree, index: Any) -> Tree:
-    """Index the leading axes of every leaf."""
-    return jax.tree.map(lambda x: x[index], stacked)

@@ -7,12 +7,12 @@ from jaxtyping import Array, Float
 
 from ssjax.filters.base import Step
 from ssjax.filters.cebass import backsampling, candidates, crowding
-from ssjax.filters.cebass.candidates import AnomalyPrior, Fresh, Row, take
+from ssjax.filters.cebass.candidates import AnomalyPrior, Fresh, Row
 from ssjax.filters.cebass.state import CEBASSInfo, CEBASSState, WeightedParticles
 from ssjax.math import inflation, resampling
 from ssjax.math.fast_keys import split_off
 from ssjax.math.gaussian import mixture_moments
-from ssjax.math.loops import select
+from ssjax.math.loops import select, take
 
 
 def next_generation(
