@@ -12,6 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import ssjax as sj
+from ssjax.io import classes
 
 if os.environ.get("SSJAX_TEST_OPTIMIZE") != "1":
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
@@ -42,3 +43,11 @@ def _release_compiled_code():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _own_registry():
+    """Which modules share a worker varies, so none may see the names that another registered."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(classes, "_registered", {})
+        yield
