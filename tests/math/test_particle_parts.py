@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from ssjax.math import fast_keys, shrinkage
+from ssjax.math import draws, fast_keys, shrinkage
 from ssjax.math.student_mixture import StudentMixture
 
 DEGREES = np.array([1, 4, 300])
@@ -55,7 +55,7 @@ def test_fast_keys_give_independent_draws():
         key, fast = fast_keys.split_off(key)
         relatives = [fast, *jax.random.split(fast), jax.random.fold_in(fast, 0)]
         relatives.append(fast_keys.split_off(key)[1])
-        return jax.vmap(lambda k: fast_keys.normals(k, (2**16,), float))(jnp.stack(relatives))
+        return jax.vmap(lambda k: draws.normal(k, (2**16,), float))(jnp.stack(relatives))
 
     normals = np.asarray(draw(jax.random.key(0)))
     assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-3

@@ -1,16 +1,12 @@
-"""The first stage of an auxiliary particle filter, and moments of weighted particles."""
+"""The first stage of an auxiliary particle filter."""
 
 import math
-from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssjax.math import resampling
-
-Tree = TypeVar("Tree")
 
 # Every guess is raised by this share of their mean, which bounds the second-stage weights
 # where a guess is far too low (Hesterberg 1995).
@@ -39,22 +35,3 @@ def first_stage(
     tilted, log_total = resampling.normalize(log_weights + log_guesses)
     ancestors, chosen = resampling.resample_if_needed(key, tilted, scheme, threshold)
     return ancestors, chosen + log_total - log_guesses[ancestors]
-
-
-def take(particles: Tree, ancestors: Int[Array, " m"]) -> Tree:
-    """The chosen members of a pytree whose leaves have the particles on their first axis."""
-    return jax.tree.map(lambda x: x.at[ancestors].get(mode="promise_in_bounds"), particles)
-
-
-def average(weights: Float[Array, " k"], values: Float[Array, "k ..."]) -> Float[Array, "..."]:
-    """The mean over the first axis, under normalised weights."""
-    return jnp.sum(jnp.expand_dims(weights, range(1, values.ndim)) * values, axis=0)
-
-
-def moments(
-    weights: Float[Array, " k"], points: Float[Array, "k n"]
-) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """The mean and covariance of weighted points."""
-    mean = points[0] + average(weights, points - points[0])
-    spread = points - mean
-    return mean, average(weights, spread[:, :, None] * spread[:, None, :])

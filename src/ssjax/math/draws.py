@@ -14,6 +14,8 @@ from jax.scipy.special import digamma
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssjax.math import vectorized
+
 Size = int | tuple[int, ...]
 
 
@@ -22,9 +24,15 @@ def uniform(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..
     return jax.random.uniform(key, _shape(size), dtype) + float(jnp.finfo(dtype).eps) / 2
 
 
-def normal_quantile(uniforms: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Standard normal draws from the draws of `uniform`."""
-    return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
+def normal(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..."]:
+    """Standard normal draws, which compile and run faster than `jax.random`'s quantiles."""
+    return to_normal(*uniform(key, (2, *_shape(size)), dtype))
+
+
+def to_normal(radius: Float[Array, "*size"], angle: Float[Array, "*size"]) -> Float[Array, "*size"]:
+    """Standard normal draws from two sets of the draws of `uniform` (Box and Muller 1958)."""
+    length = jnp.sqrt(-2 * vectorized.log(radius))
+    return vectorized.once(length * vectorized.sine(math.pi * (angle - 0.5)))
 
 
 def gamma(
@@ -48,13 +56,13 @@ def log_gamma(
     d = jnp.where(small, fixed + 1, fixed) - 1 / 3
 
     def propose(uniforms: Array) -> tuple[Array, Array]:
-        t = normal_quantile(uniforms[0]) / jnp.sqrt(9 * d)
-        log_cube = 3 * jnp.log1p(jnp.maximum(t, -1))
-        slack = d * (log_cube - t * (3 - t * (1.5 - t))) - jnp.log(uniforms[1])
+        t = to_normal(uniforms[0], uniforms[1]) / jnp.sqrt(9 * d)
+        log_cube = 3 * vectorized.log1p(jnp.maximum(t, -1))
+        slack = d * (log_cube - t * (3 - t * (1.5 - t))) - vectorized.log(uniforms[2])
         # Given acceptance the slack is a fresh exponential, which takes shape a + 1 down to a.
         return jnp.log(d) + log_cube - jnp.where(small, slack / fixed, 0), slack < 0
 
-    return _following_quantile(a, by_rejection(key, propose, 2, size, dtype))
+    return _following_quantile(a, by_rejection(key, propose, 3, size, dtype))
 
 
 def by_rejection(

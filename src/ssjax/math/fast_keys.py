@@ -13,10 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.random import define_prng_impl
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
-
-from ssjax.math import draws
+from jaxtyping import Array, PRNGKeyArray, UInt32
 
 # Keep a key's children, its bits and its folds apart.
 _SPLIT, _FOLD, _BITS = 0x243F6A88, 0x85A308D3, 0x13198A2E
@@ -64,12 +61,6 @@ _FAST = define_prng_impl(
     name="ssjax_fast",
     tag="fast",
 )
-
-
-def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    """Standard normal draws by Box and Muller (1958), which compile faster than by quantiles."""
-    radius, angle = draws.uniform(key, (2, *shape), dtype)
-    return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(math.pi * angle)
 
 
 def ordinary_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:

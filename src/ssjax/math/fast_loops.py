@@ -7,7 +7,7 @@ import jax
 
 _FLAG = "--xla_backend_extra_options="
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
-_THRESHOLD = 2**20
+_THRESHOLD = 2**24
 
 
 def enable_fast_loops() -> bool:

@@ -58,19 +58,6 @@ def update(belief: Belief, emission: Emission, y: Float[Array, " p"]) -> tuple[B
     return belief._replace(cov=symmetrize(belief.cov)), innovation
 
 
-def mixture_moments(
-    weights: Float[Array, " k"], means: Float[Array, "k n"], covs: Float[Array, "k n n"]
-) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """The mean and covariance of a mixture with normalised weights; infinite variances stay so."""
-    # Centred on one member, so that weights summing to 1 within rounding cost no digits.
-    mean = means[0] + jnp.sum(weights[:, None] * (means - means[0]), axis=0)
-    spread = means - mean
-    unknown = jnp.isinf(covs)
-    second = jnp.where(unknown, 0, covs) + spread[:, :, None] * spread[:, None, :]
-    cov = jnp.sum(weights[:, None, None] * second, axis=0)
-    return mean, jnp.where(jnp.any(unknown, axis=0), jnp.inf, cov)
-
-
 class Outcome(NamedTuple):
     """One cell's entries of an `Innovation`."""
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.math import draws
+from ssjax.math import draws, vectorized
 from ssjax.math.linalg import safe_reciprocal
 
 # Log odds in favour of the paper's proposal beyond its share of the evidence so far. The first
@@ -46,8 +46,9 @@ def draw_noise(key: PRNGKeyArray, shape: Float[Array, ""], size: tuple[int, ...]
     """Independent randomness for proposals of the given size."""
     gamma_key, uniform_key = jax.random.split(key)
     prior = draws.gamma(gamma_key, lax.stop_gradient(shape), size, shape.dtype)
-    first, second = draws.uniform(uniform_key, (2, *size), shape.dtype)
-    return Noise(prior, prior + lax.erf_inv(first) ** 2, jnp.log(second / (1 - second)))
+    radius, angle, chance = draws.uniform(uniform_key, (3, *size), shape.dtype)
+    tail = prior + draws.to_normal(radius, angle) ** 2 / 2
+    return Noise(prior, tail, vectorized.log(chance / (1 - chance)))
 
 
 def propose(
@@ -64,7 +65,7 @@ def propose(
     squared = score * safe_reciprocal(information) * score
     a, z2, k = lax.stop_gradient((shape, squared, reach))
     excess = z2 * safe_reciprocal(2 * k)
-    log_ratio = (a + 0.5) * _log(a + excess) - (
+    log_ratio = (a + 0.5) * vectorized.log(a + excess) - (
         a * jnp.log(a) + lax.lgamma(a + 0.5) - lax.lgamma(a)
     )
     odds = jnp.minimum(z2 / (2 + 2 * k) - log_ratio + _LEAN, _SUREST_LOG_ODDS)
@@ -75,23 +76,9 @@ def propose(
     tilt = odds + log_ratio - excess * omega
     small, root, total = jnp.exp(-jnp.abs(tilt)), jnp.sqrt(omega), omega + reach
     mixture = jnp.where(tilt > 0, small + root, 1 + root * small)
-    log_weight = _log((1 + jnp.exp(odds)) * root * lax.rsqrt(total) / mixture)
+    log_weight = vectorized.log((1 + jnp.exp(odds)) * root * lax.rsqrt(total) / mixture)
     log_weight = log_weight - jnp.maximum(tilt, 0) - squared * omega / total / 2
     return Proposal(log_weight + _prior_slope(shape, omega), scale / total * score, scale / total)
-
-
-def _log(x: Array) -> Array:
-    """The log of a positive number, by one step of Halley's method from a float32 guess.
-
-    XLA vectorises float32 logs and every exponential, but takes float64 logs one at a time.
-    """
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    limits = jnp.finfo(jnp.float32)
-    guess = jnp.log(jnp.clip(x, limits.tiny, limits.max).astype(jnp.float32)).astype(x.dtype)
-    guess = lax.stop_gradient(guess)
-    power = jnp.exp(guess)
-    return guess + 2 * (x - power) / (x + power)
 
 
 @jax.custom_jvp

@@ -100,10 +100,18 @@ def resample_if_needed(
     return ancestors, jnp.where(needed, keep_gradient(chosen) - math.log(size), log_weights)
 
 
+@jax.custom_jvp
 def keep_gradient(log_weights: Float[Array, " k"]) -> Float[Array, " k"]:
-    """Zeros that have the gradient of `log_weights`."""
-    finite = jnp.where(jnp.isfinite(log_weights), log_weights, 0)
-    return finite - lax.stop_gradient(finite)
+    """Zeros that have the gradient of `log_weights`, which are not computed unless it is wanted."""
+    return jnp.zeros_like(log_weights)
+
+
+keep_gradient.defjvp(
+    lambda primals, tangents: (
+        keep_gradient(*primals),
+        jnp.where(jnp.isfinite(*primals), *tangents, 0),
+    )
+)
 
 
 def prune(

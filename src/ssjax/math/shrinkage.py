@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssjax.math import linalg
-from ssjax.math.auxiliary import average, moments
+from ssjax.math.mixtures import average, moments
 
 # A cloud that has collapsed onto one point, or onto the corners, has no Dirichlet of its own.
 _CONCENTRATIONS = (1e-2, 1e5)

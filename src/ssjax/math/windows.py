@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.math import gaussian, linalg, loops
+from ssjax.math import gaussian, linalg, loops, vectorized
 from ssjax.math.belief import Belief, Emission, Transition
 from ssjax.math.linalg import diagonal, dot, matmul, matvec, sandwich
 
@@ -101,8 +101,9 @@ def fit(window: Window, offset: Float[Array, " n"], factor: Float[Array, "n n"])
     linear = dot(window.score[:n] + slope[:n], offset) / 2
     quadratic = dot(pull, pull / pivots) / 2
     mean = window.mean + matvec(window.response[:, :n], offset) + matvec(moved, pull)
+    log_determinant = linalg.total(vectorized.log(pivots), 0)
     return Fit(
-        log_likelihood=window.constant + linear + quadratic - jnp.sum(jnp.log(pivots)) / 2,
+        log_likelihood=window.constant + linear + quadratic - log_determinant / 2,
         score=slope[n:] - matvec(links.T, pull / pivots),
         information=diagonal(window.information[n:, n:]) - matvec(links.T**2, 1 / pivots),
         magnitude=jnp.abs(window.constant) + jnp.abs(linear) + quadratic,

@@ -17,6 +17,7 @@ from ssjax.filters.cebass.state import AnomalyTrail, Backlog, CEBASSState, Gener
 from ssjax.math import inflation, linalg, windows
 from ssjax.math.belief import Belief, Transition
 from ssjax.math.loops import take
+from ssjax.math.vectorized import once
 
 # A window is not used once rounding could move its log-likelihood by this much.
 _LARGEST_ROUNDING = 0.1
@@ -91,6 +92,7 @@ def propose(
     )
     over_ancestors = jax.vmap(windows.fit, (None, 0, 0), out_axes=-1)
     fit = jax.vmap(over_ancestors)(window, ancestors.offsets, ancestors.factors)
+    fit = fit._replace(score=once(fit.score), information=once(fit.information))
 
     shocks = slice(-wanted.shape[1], None)
     noise, log_probability = take((noise, prior.log_probability), shocks)
@@ -104,13 +106,13 @@ def propose(
     # Erring low keeps the rounding error of a far-off ancestor from passing for evidence.
     likelihood = fit.log_likelihood - linalg.rounding_error(fit.magnitude, 1)
     base = (ancestors.log_weights + evidence[:, None] + likelihood)[:, None] + explained
-    base = base + (log_probability + jnp.log(jax.lax.stop_gradient(shares)))[..., None]
+    base = once(base + (log_probability + jnp.log(jax.lax.stop_gradient(shares)))[..., None])
     scales = ancestors.scales[..., None, None]
     drawn = inflation.propose(
         noise, prior.shape, scales, fit.score[:, :, None], information[:, :, None]
     )
     log_weight = jnp.where(usable[..., None, None], base[:, :, None] + drawn.log_weight, -jnp.inf)
-    return Candidates(drawn._replace(log_weight=log_weight), shares, slots)
+    return Candidates(drawn._replace(log_weight=once(log_weight)), shares, slots)
 
 
 def share_taken(

@@ -11,8 +11,8 @@ from ssjax.filters.cebass.candidates import AnomalyPrior, Fresh, Row
 from ssjax.filters.cebass.state import CEBASSInfo, CEBASSState, WeightedParticles
 from ssjax.math import inflation, resampling
 from ssjax.math.fast_keys import split_off
-from ssjax.math.gaussian import mixture_moments
 from ssjax.math.loops import select, take
+from ssjax.math.mixtures import moments_if_known
 
 
 def next_generation(
@@ -80,8 +80,8 @@ def _report(
     lagged_probability, lagged_size = take(oldest.summary(after.log_weights, probability.size), 0)
     covs = jax.vmap(lambda belief: belief.reported_cov)(after.beliefs)
     mixture = WeightedParticles(jnp.exp(after.log_weights), after.beliefs.mean, covs)
-    mean, cov = mixture_moments(*mixture)
-    expected, expected_cov = mixture_moments(
+    mean, cov = moments_if_known(*mixture)
+    expected, expected_cov = moments_if_known(
         jnp.exp(before.log_weights), fresh.now.expected, fresh.now.expected_cov
     )
     info = CEBASSInfo(probability, fresh.size, lagged_probability, lagged_size, predictive, mixture)

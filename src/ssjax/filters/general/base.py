@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ssjax.filters.base import Clock, CompiledMethod, Step
 from ssjax.filters.general.dynamics import GeneralRow, LinearRow, Row, States, scatter
 from ssjax.filters.kalman import GaussianState, Kalman
-from ssjax.math import auxiliary, fast_keys, gaussian, linalg, resampling
+from ssjax.math import auxiliary, fast_keys, linalg, loops, mixtures, resampling
 from ssjax.math.belief import Belief
 from ssjax.math.checks import concrete, require, require_choice, require_count, require_key
 from ssjax.math.no_gradient import refuse_gradient
@@ -178,7 +178,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             keys[1], state.log_weights, guesses, self.resampling, self.resample_below
         )
         parameters = self._parameters(keys[2], model, state, ancestors)
-        previous, old = auxiliary.take((state.states, state.learned), ancestors)
+        previous, old = loops.take((state.states, state.learned), ancestors)
         states = row.move(keys[3], parameters, previous)
         log_weights, log_density = resampling.normalize(
             before + row.log_densities(parameters, states, y)
@@ -192,7 +192,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             )
         else:
             ahead = before, row.observe(parameters, states)
-        expected = gaussian.mixture_moments(jnp.exp(ahead[0]), *ahead[1])
+        expected = mixtures.moments_if_known(jnp.exp(ahead[0]), *ahead[1])
         weights = jnp.exp(log_weights)
         info = ParticleInfo(
             resampling.effective_sample_size(log_weights),
@@ -201,12 +201,12 @@ class ParticleFilter(CompiledMethod[ParticleState]):
         log_density = jnp.where(jnp.all(jnp.isnan(y)), 0, log_density)
         learned = self._learn(row, old, parameters, previous, states, y)
         state = state._replace(states=states, log_weights=log_weights, learned=learned)
-        return state, Step(*auxiliary.moments(weights, states), *expected, log_density, info)
+        return state, Step(*mixtures.moments(weights, states), *expected, log_density, info)
 
 
 def _mean_and_deviation(weights: Array, parameters: PyTree) -> tuple[PyTree, PyTree]:
     def deviation(x: Array, mean: Array) -> Array:
-        return linalg.safe_sqrt(auxiliary.average(weights, (x - mean) ** 2))
+        return linalg.safe_sqrt(mixtures.average(weights, (x - mean) ** 2))
 
-    means = jax.tree.map(lambda x: auxiliary.average(weights, x), parameters)
+    means = jax.tree.map(lambda x: mixtures.average(weights, x), parameters)
     return means, jax.tree.map(deviation, parameters, means)

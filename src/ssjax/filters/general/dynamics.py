@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ssjax.math import fast_keys, gaussian, linalg
+from ssjax.math import draws, fast_keys, gaussian, linalg
 from ssjax.math.belief import Belief, Emission, Transition
 from ssjax.models.general import GeneralModel, When
 
@@ -102,7 +102,7 @@ Row = GeneralRow | LinearRow
 
 def scatter(key: PRNGKeyArray, means: States, cov: Float[Array, "n n"]) -> States:
     """A Gaussian draw about each mean."""
-    normals = fast_keys.normals(key, means.shape, means.dtype)
+    normals = draws.normal(key, means.shape, means.dtype)
     return means + linalg.matmul(normals, linalg.psd_factor(cov).T)
 
 

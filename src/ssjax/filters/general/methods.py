@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssjax.filters.general.base import ParticleFilter, ParticleState
 from ssjax.filters.general.dynamics import GeneralRow, States
-from ssjax.math import fast_keys
+from ssjax.math import draws, fast_keys
 from ssjax.math import shrinkage as kernels
-from ssjax.math.auxiliary import take
+from ssjax.math.loops import take
 from ssjax.math.resampling import Scheme
 from ssjax.models.constraints import FRACTION
 from ssjax.models.general import GeneralModel
@@ -86,7 +86,7 @@ class LiuWest(ParticleFilter):
     ) -> PyTree:
         _, unravel = ravel_pytree(jax.tree.map(lambda x: x[0], state.learned))
         points = jax.vmap(lambda parameters: ravel_pytree(parameters)[0])(state.learned)
-        normals = fast_keys.normals(key, points.shape, points.dtype)
+        normals = draws.normal(key, points.shape, points.dtype)
         jitter = kernels.gaussian_jitter(
             normals, jnp.exp(state.log_weights), points, self.shrinkage
         )

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ssjax.filters.learning_smc.design import Outlook, spread
 from ssjax.filters.learning_smc.z_score import Scene
 from ssjax.math import draws, gaussian, resampling
-from ssjax.math.auxiliary import take
 from ssjax.math.belief import Belief, Emission, Innovation
+from ssjax.math.loops import take
 
 _MOVES = 3
 _MOST_STAGES = 100
@@ -67,8 +67,8 @@ def cross(
 
         def move(carry: tuple[Array, Array, Array], uniforms: Array) -> tuple[tuple, None]:
             logs, fits, priors = carry
-            steps, which, wide, test = jnp.split(uniforms, [m, 2 * m, 3 * m], axis=1)
-            steps = draws.normal_quantile(steps) * jnp.where(wide < 0.5, far[:, None], 1)
+            radius, angle, which, wide, test = jnp.split(uniforms, [m, 2 * m, 3 * m, 4 * m], axis=1)
+            steps = draws.to_normal(radius, angle) * jnp.where(wide < 0.5, far[:, None], 1)
             new = logs + jnp.where(which < 1.5 / m, steps, 0)
             new_fits = _innovations(scene, outlook, variance * jnp.exp(-new)).log_density
             new_priors = jnp.sum(scene.mixture.log_prior(share, new), axis=1)
@@ -78,7 +78,7 @@ def cross(
             return (logs, fits, priors), None
 
         start = logs, fits, jnp.sum(scene.mixture.log_prior(share, logs), axis=1)
-        uniforms = draws.uniform(move_key, (_MOVES, size, 3 * m + 1), dtype)
+        uniforms = draws.uniform(move_key, (_MOVES, size, 4 * m + 1), dtype)
         (logs, fits, _), _ = lax.scan(move, start, uniforms)
         log_total = now.log_total + log_total
         return _Crossing(now.stage + 1, power, ancestors, log_weights, log_total, logs, fits)

@@ -19,10 +19,10 @@ from ssjax.filters.learning_smc.prior import NoisePrior, check_prior, log_gammas
 from ssjax.filters.learning_smc.survey import Survey, Units
 from ssjax.filters.learning_smc.sweep import Problem
 from ssjax.filters.learning_smc.z_score import Scene
-from ssjax.math import auxiliary, fast_keys, resampling
-from ssjax.math.auxiliary import take
+from ssjax.math import auxiliary, draws, fast_keys, resampling
 from ssjax.math.belief import with_infinite_variance
 from ssjax.math.checks import require, require_choice, require_count, require_key
+from ssjax.math.loops import take
 from ssjax.math.no_gradient import refuse_gradient
 from ssjax.math.resampling import SCHEMES, Scheme
 from ssjax.math.student_mixture import StudentMixture
@@ -194,7 +194,7 @@ class LearningSMC(CompiledMethod[LearningState]):
         """Returns the particles, their log-weights, the log density, the variances and noises."""
         swarm, (p, m) = state.swarm, design.loadings.shape
         keys = jax.random.split(key, 6)
-        normals = fast_keys.normals(keys[0], (self.particles, p + 2 * m), design.y.dtype)
+        normals = draws.normal(keys[0], (self.particles, p + 2 * m), design.y.dtype)
         tracked, fresh = jnp.split(normals, [m], axis=1)
         variances = swarm.knowledge.rate(self.prior, units.values) / swarm.drawn
         outlooks = jax.vmap(design.outlook)(swarm.tracks.belief)

@@ -14,8 +14,8 @@ from ssjax.filters.learning_smc.prior import Knowledge, NoisePrior, log_gammas, 
 from ssjax.filters.learning_smc.simulation import Trace, Track
 from ssjax.filters.learning_smc.sweep import Chains, Passage, Problem
 from ssjax.math import draws, resampling, shrinkage
-from ssjax.math.auxiliary import take
 from ssjax.math.belief import Belief
+from ssjax.math.loops import take
 
 _DRAWS_A_CHAIN = 64
 # A seeding that a later one will replace gets a short run.

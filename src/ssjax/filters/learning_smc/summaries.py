@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssjax.filters.learning_smc import simulation
 from ssjax.filters.learning_smc.design import Design
 from ssjax.filters.learning_smc.particles import Swarm
-from ssjax.math import draws, gaussian, linalg
-from ssjax.math.auxiliary import average, moments
+from ssjax.math import draws, linalg
 from ssjax.math.belief import with_infinite_variance
+from ssjax.math.mixtures import average, moments
 from ssjax.math.student_mixture import StudentMixture
 
 _TAIL = 0.025
@@ -71,7 +71,7 @@ def capped_moments(weights: Array, means: Array, covs: Array) -> tuple[Array, Ar
     over = jnp.all(variances > 0, axis=0) & (variances > cap)
     factors = jnp.sqrt(jnp.where(over, cap / variances, 1))
     covs = covs * factors[:, :, None] * factors[:, None, :]
-    mean, cov = gaussian.mixture_moments(weights, means, covs)
+    mean, cov = moments(weights, means, covs)
     return mean, with_infinite_variance(cov, unknown)
 
 

@@ -11,7 +11,7 @@ from ssjax.filters.learning_smc import simulation
 from ssjax.filters.learning_smc.design import Design
 from ssjax.filters.learning_smc.prior import Knowledge, NoisePrior, log_gammas, usable
 from ssjax.filters.learning_smc.simulation import Trace, Track
-from ssjax.math import draws, fast_keys, shrinkage
+from ssjax.math import draws, shrinkage
 from ssjax.math.belief import Belief
 from ssjax.math.student_mixture import pick
 
@@ -62,8 +62,8 @@ def filter_forward(
 ) -> Passage:
     """Filter every row."""
     keys, shape = jax.random.split(key), (variances.shape[0], problem.origin.mean.size)
-    first = fast_keys.normals(keys[0], shape, weights.dtype)
-    normals = fast_keys.normals(keys[1], weights.shape, weights.dtype)
+    first = draws.normal(keys[0], shape, weights.dtype)
+    normals = draws.normal(keys[1], weights.shape, weights.dtype)
 
     def advance(tracks: Track, row: tuple[Design, Array, Array]) -> tuple[Track, Any]:
         tracks, traces, innovations = simulation.forward(row[0], tracks, variances, *row[1:])

@@ -12,6 +12,7 @@ from ssjax.math.belief import Belief, Emission, Innovation, Transition
 from ssjax.math.linalg import diagonal, diagonal_matrix, matmul, safe_reciprocal, safe_sqrt
 from ssjax.math.markov import Mixing
 from ssjax.math.mixtures import reported_moments
+from ssjax.math.vectorized import once
 from ssjax.models.base import Shocks
 from ssjax.models.noise.sources import Scalings, Source, scale_emission, scale_transition
 
@@ -31,7 +32,9 @@ class Bank(NamedTuple):
 
     def update(self, beliefs: Belief, scalings: Scalings, y: Array) -> tuple[Belief, Innovation]:
         """Each particle's Kalman step."""
-        return jax.vmap(lambda b, s: gaussian.update(*self._predict(b, s), y))(beliefs, scalings)
+        update = jax.vmap(lambda b, s: gaussian.update(*self._predict(b, s), y))
+        beliefs, innovations = update(beliefs, scalings)
+        return _stored(beliefs), innovations
 
     def forecast(
         self, beliefs: Belief, weights: Array, previous: dict[str, Array], drawn: dict[str, Mixing]
@@ -83,4 +86,9 @@ class Bank(NamedTuple):
 
     def _predict(self, belief: Belief, scalings: Scalings) -> tuple[Belief, Emission]:
         transition = scale_transition(self.transition, self.shocks, scalings)
-        return gaussian.predict(belief, transition), scale_emission(self.emission, scalings)
+        predicted = _stored(gaussian.predict(belief, transition))
+        return predicted, scale_emission(self.emission, scalings)
+
+
+def _stored(belief: Belief) -> Belief:
+    return belief._replace(mean=once(belief.mean), cov=once(belief.cov))

@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from ssjax.filters.rbpf.surprise import Surprise
-from ssjax.math import gig
+from ssjax.math import gig, vectorized
 from ssjax.math.markov import Mixing
 from ssjax.math.mixing import Categorical, ContinuousLaw, pick
 from ssjax.math.resampling import log_probabilities
@@ -40,11 +40,11 @@ class _Logistic(NamedTuple):
     width: Array
 
     def quantile(self, uniforms: Array) -> Array:
-        return self.center + self.width * jnp.log(uniforms / (1 - uniforms))
+        return self.center + self.width * vectorized.log(uniforms / (1 - uniforms))
 
     def log_density(self, value: Array) -> Array:
         z = jnp.abs(value - self.center) / self.width
-        return -z - jnp.log(self.width * (1 + jnp.exp(-z)) ** 2)
+        return -z - vectorized.log(self.width * (1 + jnp.exp(-z)) ** 2)
 
 
 class _Choice(NamedTuple):
@@ -101,7 +101,7 @@ def _log_blend(chance: Array, gain: Array) -> Array:
     """`log(1 - chance + chance exp(gain))`, with one logarithm and no overflow."""
     small = jnp.exp(-jnp.abs(gain))
     blend = jnp.where(gain > 0, (1 - chance) * small + chance, 1 - chance + chance * small)
-    return jnp.maximum(gain, 0) + jnp.log(blend)
+    return jnp.maximum(gain, 0) + vectorized.log(blend)
 
 
 def _guide(
@@ -131,7 +131,7 @@ def _misfit(surprise: Surprise, moved: Array) -> Array:
 def _choice(law: Categorical, surprise: Surprise, rest: Array, shift: Array) -> _Choice:
     surprise, rest, shift = jax.tree.map(lambda x: x[..., None], (surprise, rest, shift))
     total = rest + law.variances
-    cost = surprise.rank * jnp.log(total) + _misfit(surprise, law.shifts - shift) / total
+    cost = surprise.rank * vectorized.log(total) + _misfit(surprise, law.shifts - shift) / total
     log_weights = log_probabilities(law.weights) - cost / 2
     log_weights = log_weights - jnp.max(log_weights, axis=-1, keepdims=True)
     return _Choice(log_weights - logsumexp(log_weights, axis=-1, keepdims=True))
@@ -162,4 +162,4 @@ def _logistic(law: ContinuousLaw, surprise: Surprise, rest: Array, shift: Array)
         curvature = jnp.maximum(curvature, (_WIDTH / _WIDEST) ** 2)
         step = jnp.clip(slope / curvature, -1, 1)
         x = x * (2 + step) / (2 - step)
-    return _Logistic(jnp.log(x), _WIDTH / jnp.sqrt(curvature))
+    return _Logistic(vectorized.log(x), _WIDTH / jnp.sqrt(curvature))
