@@ -45,9 +45,17 @@ def total(terms: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     """The sum along an axis. In a large batch, XLA sums a very short axis ten times too slowly."""
     if not 0 < terms.shape[axis] <= _LARGEST_WRITTEN_SUM:
         return jnp.sum(terms, axis)
-    axis %= terms.ndim
+    return _written_sum(terms, axis % terms.ndim)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _written_sum(terms: Array, axis: int) -> Array:
     parts = (lax.index_in_dim(terms, i, axis, False) for i in range(terms.shape[axis]))
     return functools.reduce(jnp.add, parts)
+
+
+# In reverse mode the slices would become paddings, which are slower than a sum's broadcast.
+_written_sum.defjvp(lambda axis, x, dx: (_written_sum(*x, axis), jnp.sum(*dx, axis)))
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Bool, PyTree
 
 Carry = TypeVar("Carry")
@@ -51,15 +51,7 @@ def hoist_invariants(body: Body[Carry], carry: Carry, xs: PyTree) -> Body[Carry]
     x = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), xs)
     traced, shapes = jax.make_jaxpr(body, return_shape=True)(carry, x)
     jaxpr = traced.jaxpr
-    varying = set(jaxpr.invars)
-    inside, before = [], []
-    for equation in jaxpr.eqns:
-        inputs = [v for v in equation.invars if not isinstance(v, Literal)]
-        if equation.effects or any(v in varying for v in inputs):
-            varying.update(equation.outvars)
-            inside.append(equation)
-        else:
-            before.append(equation)
+    varying, inside, before = _dependence(jaxpr)
     used = [v for equation in inside for v in equation.invars] + list(jaxpr.outvars)
     shared = list(dict.fromkeys(v for v in used if not (isinstance(v, Literal) or v in varying)))
     unnamed = jaxpr.debug_info.with_unknown_names()
@@ -68,6 +60,27 @@ def hoist_invariants(body: Body[Carry], carry: Carry, xs: PyTree) -> Body[Carry]
     remainder = jaxpr_as_fun(ClosedJaxpr(jaxpr.replace(constvars=shared, eqns=inside), values))
     structure = jax.tree.structure(shapes)
     return lambda carry, x: structure.unflatten(remainder(*jax.tree.leaves((carry, x))))
+
+
+def varying_outputs(body: Body[Carry], carry: Carry, x: PyTree) -> PyTree:
+    """For each leaf of the output of `body`, whether it depends on the carry or the input."""
+    traced, shapes = jax.make_jaxpr(lambda *args: body(*args)[1], return_shape=True)(carry, x)
+    varying = _dependence(traced.jaxpr)[0]
+    flags = (not isinstance(v, Literal) and v in varying for v in traced.jaxpr.outvars)
+    return jax.tree.structure(shapes).unflatten(flags)
+
+
+def _dependence(jaxpr: Jaxpr) -> tuple[set[Any], list[Any], list[Any]]:
+    """The variables that depend on the arguments, their equations, and the other equations."""
+    varying, dependent, invariant = set(jaxpr.invars), [], []
+    for equation in jaxpr.eqns:
+        inputs = [v for v in equation.invars if not isinstance(v, Literal)]
+        if equation.effects or any(v in varying for v in inputs):
+            varying.update(equation.outvars)
+            dependent.append(equation)
+        else:
+            invariant.append(equation)
+    return varying, dependent, invariant
 
 
 def _scan_in_chunks(body: Body[Carry], carry: Carry, xs: PyTree, length: int) -> tuple[Carry, Any]:

@@ -48,9 +48,7 @@ def _scan_in_blocks(
     length = eligible.shape[0]
     eligible = loops.everywhere(eligible)
     shapes = jax.eval_shape(body, carry, _read(xs, 0))[1]
-
-    def blank(rows: int) -> PyTree:
-        return jax.tree.map(lambda y: jnp.zeros((rows, *y.shape), y.dtype), shapes)
+    blank = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
 
     def block(outer: Any, span: tuple[Array, Array]) -> tuple[Any, None]:
         (earlier, carry, ys), (start, count) = outer, span
@@ -63,9 +61,11 @@ def _scan_in_blocks(
 
             return lax.while_loop(lambda c: (c[0] < count) & allowed(start + c[0]), once, inner)
 
-        applies, quick = shortcut(earlier, carry, _read(xs, start))
+        x = _read(xs, start)
+        applies, quick = shortcut(earlier, carry, x)
         applies = loops.everywhere(applies) & (start > _BLOCK)
-        inner = jnp.zeros_like(start), carry, blank(_BLOCK)
+        quick, rows = _with_constants_filled(quick, carry, x)
+        inner = jnp.zeros_like(start), carry, rows
         inner = repeat(quick, lambda row: applies & _read(eligible, row), inner)
         _, later, rows = repeat(body, lambda row: True, inner)
         return (carry, later, _write(ys, rows, start)), None
@@ -74,8 +74,22 @@ def _scan_in_blocks(
     # Unsigned rows spare each read the test for a negative index.
     edges = np.append(0, np.arange(length, 0, -_BLOCK)[::-1]).astype(np.uint32)
     spans = jnp.asarray(edges[:-1]), jnp.asarray(np.diff(edges))
-    (_, carry, ys), _ = lax.scan(block, (carry, carry, blank(length)), spans)
+    (_, carry, ys), _ = lax.scan(block, (carry, carry, blank), spans)
     return carry, ys
+
+
+def _with_constants_filled(body: Body[Carry], carry: Carry, x: PyTree) -> tuple[Body[Carry], Any]:
+    """A body that gives None for its constant outputs, and a block of rows that holds them."""
+    varies = loops.varying_outputs(body, carry, x)
+
+    def fill(varies: bool, y: Array) -> Array:
+        return jnp.broadcast_to(jnp.zeros_like(y) if varies else y, (_BLOCK, *y.shape))
+
+    def lighter(carry: Carry, x: PyTree) -> tuple[Carry, PyTree]:
+        carry, ys = body(carry, x)
+        return carry, jax.tree.map(lambda varies, y: y if varies else None, varies, ys)
+
+    return lighter, jax.tree.map(fill, varies, body(carry, x)[1])
 
 
 def _read(stacked: PyTree, row: Any) -> PyTree:
@@ -84,4 +98,8 @@ def _read(stacked: PyTree, row: Any) -> PyTree:
 
 def _write(stacked: PyTree, rows: PyTree, first: Array) -> PyTree:
     """`stacked` with one row, or a block of them, put in at `first`."""
-    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, first, 0), stacked, rows)
+
+    def put(x: Array, y: Array | None) -> Array:
+        return x if y is None else lax.dynamic_update_index_in_dim(x, y, first, 0)
+
+    return jax.tree.map(put, stacked, rows)
