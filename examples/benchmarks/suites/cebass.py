@@ -29,6 +29,7 @@ def cases():
     yardstick = dynamax_kalman(trend, ys, at_most=150)
     yield Case("CE-BASS, linear trend, 40 particles, horizons 1 to 40", [ours, yardstick])
 
-    many = cebass("2,000 particles", level, sj.CEBASS(2000), ys[:200])
-    few = cebass("200 particles", level, sj.CEBASS(200), ys[:200], at_most=12)
-    yield Case("CE-BASS, ten times the particles", [many, few], plain=False)
+    for count in (20, 200):
+        many = cebass("ssjax", level, sj.CEBASS(10 * count), ys[:200])
+        few = cebass(f"{count} particles", level, sj.CEBASS(count), ys[:200], at_most=12)
+        yield Case(f"CE-BASS, {10 * count:,} particles", [many, few], plain=False)

@@ -23,5 +23,6 @@ def cases():
 
     runs = [run(50, ys), dynamax_kalman(model, ys, at_most=15)]
     yield Case("RBPF, 2 states, Student t noise", runs)
-    runs = [run(2000, ys[:100]), run(200, ys[:100], answer=None, at_most=12)]
-    yield Case("RBPF, ten times the particles", runs, plain=False)
+    for few in (20, 200, 2000):
+        runs = [run(10 * few, ys[:100]), run(few, ys[:100], answer=None, at_most=12)]
+        yield Case(f"RBPF, {10 * few:,} particles", runs, plain=False)

@@ -1,6 +1,9 @@
 """Batches, long series, and the variants of the Kalman filter."""
 
+import contextlib
 import functools
+import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -35,6 +38,27 @@ def score_all(model, ys, **options):
     return sj.batch(sj.log_likelihood, model, ys, stacked=True, **options)
 
 
+def on_one_core(function):
+    """With `threads=1` alone, XLA's own threads would still fill the outputs on another core."""
+    if not hasattr(os, "sched_setaffinity"):
+        return functools.partial(function, threads=1)
+    cores = os.sched_getaffinity(0)
+
+    def confine(cores):
+        for thread in Path("/proc/self/task").iterdir():
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread.name), cores)
+
+    def confined(*args):
+        confine({min(cores)})
+        try:
+            return function(*args, threads=1)
+        finally:
+            confine(cores)
+
+    return confined
+
+
 def by_simdkalman(matrices, ys):
     result = simdkalman.KalmanFilter(matrices.transition[0], *matrices[1:4]).compute(
         ys,
@@ -51,19 +75,16 @@ def by_simdkalman(matrices, ys):
 def batch_cases():
     matrices, model, ys = fleet(1024)
     run = functools.partial(Run, steps=1024 * 1000, jit=False)
-    one_thread = {"threads": 1}
     by_dynamax = jax.vmap(lambda *args: dynamax_filter(*args)[:2])
     runs = [
         run("ssjax", filter_all, (model, ys)),
         run("dynamax under vmap", by_dynamax, (matrices, ys), jit=True, at_least=5),
         run("simdkalman", by_simdkalman, (matrices, ys), at_least=10),
-        run("one core", functools.partial(filter_all, **one_thread), (model, ys), at_least=1.6),
+        run("one core", on_one_core(filter_all), (model, ys), at_least=1.6),
     ]
     yield Case("Filter 1,024 series of 1,000 steps, own parameters, 4 states", runs)
 
-    one_core = run(
-        "one core", functools.partial(score_all, **one_thread), (model, ys), at_least=1.6
-    )
+    one_core = run("one core", on_one_core(score_all), (model, ys), at_least=1.6)
     yield Case("Score the same 1,024 series", [run("ssjax", score_all, (model, ys)), one_core])
 
     few = jax.tree.map(lambda x: x[:100], (model, ys))
