@@ -1,4 +1,5 @@
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -97,11 +98,17 @@ def test_the_final_posterior_agrees_with_gibbs():
     assert_allclose(latest.observation_weight_interval[-6:, 0], ends, atol=0.1, rtol=0.1)
 
 
-def test_the_bridge_from_the_prior_agrees_too():
+def test_a_start_from_the_prior_agrees_too():
     # With no reseeding the unit would come from the first error alone, and be another prior.
     prior = sj.NoisePrior(unit=reference().unit)
-    method = sj.LearningSMC(particles=5000, lag=0, prior=prior, proposal="bridge", start="prior")
-    results = [run(NILE, seed, method=method) for seed in range(3)]
+    method = sj.LearningSMC(particles=5000, lag=0, prior=prior, start="prior")
+    # This start's bias takes up most of the margin, so the Monte Carlo error has to be small.
+    assert_agrees_with_gibbs([run(NILE, seed, method=method) for seed in range(10)])
+
+
+def test_the_bridge_agrees_too():
+    method = sj.LearningSMC(particles=5000, lag=0, proposal="bridge")
+    results = [run(NILE, seed, method=method) for seed in range(5)]
     assert_agrees_with_gibbs(results)
     ours = np.mean([result.info.observation_weight for result in results], axis=0)
     theirs = np.mean([nile(seed).info.observation_weight for seed in range(5)], axis=0)
@@ -201,3 +208,10 @@ def test_a_gradient_is_refused_with_the_reason():
 def test_bad_settings_are_named(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_fixed_scale_is_not_learned_in_silence():
+    with pytest.warns(UserWarning, match=r"model\.parts\[1\]\.scale` is `Fixed`"):
+        METHOD._check_model(sj.LocalLevel(1.0) + sj.Noise(sj.Fixed(2.0)))
+    with warnings.catch_warnings(action="error"):
+        METHOD._check_model(sj.LocalLevel(sj.Fixed(0.0)) + sj.Cycle(sj.Fixed(9.0)) + sj.Noise())

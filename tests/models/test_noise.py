@@ -53,7 +53,7 @@ def test_draws_and_density_match_an_independent_density(family, density):
 def test_a_vector_shares_one_mixing_variable(rng):
     cov, x, family = np.array([[2, 0.8], [0.8, 1]]), rng.normal(size=(5, 2)), noise.StudentT(3)
     assert_allclose(family.log_density(x, cov=cov), stats.multivariate_t(None, cov, 3).logpdf(x))
-    drawn = np.asarray(family.sample(KEY, 20_000, cov=cov))
+    drawn = np.asarray(family.sample(KEY, 500_000, cov=cov))
     distances = np.sum(drawn @ np.linalg.inv(cov) * drawn, axis=1)
     assert stats.kstest(distances / 2, stats.f(2, 3).cdf).pvalue > 1e-3
 

@@ -1,5 +1,7 @@
 """The Huber filter for innovative outliers."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from ssjax.filters.rls import ClippingFilter
@@ -19,9 +21,12 @@ class InnovationHuber(ClippingFilter):
     It costs a Kalman step and O(p^3 + p^2 n).
 
     Args:
-        clip: The longest u, in the data's units. By default it is twice the root mean square
-            length of that step's u on clean data.
+        clip: The longest u, in the data's units. By default it is three times the root mean
+            square length of that step's u on clean data.
     """
+
+    # Every clean row that is clipped moves the state, which costs more than it does in `RLS`.
+    _default_multiple: ClassVar[float] = 3.0
 
     def _revise(self, update: Update) -> Revision:
         innovation, emission = update.innovation, update.emission

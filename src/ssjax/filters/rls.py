@@ -1,6 +1,6 @@
 """The robust least-squares filter."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,13 +19,12 @@ from ssjax.models.base import LinearModel
 from ssjax.models.constraints import POSITIVE
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
-_DEFAULT_MULTIPLE = 2.0
-
 
 class ClippingFilter(RobustFilter):
     """A filter that cuts a vector back to a length of `clip`."""
 
     clip: Float[Array, ""] | None = parameter(THRESHOLD, learned=False)
+    _default_multiple: ClassVar[float] = 2.0
 
     def __init__(self, *, clip: ParameterLike | None = None) -> None:
         self.clip = None if clip is None else checked(self, "clip", clip, ndim=0)
@@ -34,7 +33,7 @@ class ClippingFilter(RobustFilter):
         """The share of `vector` that is kept. On clean data its covariance is `factor' factor`."""
         clip = self.clip
         if clip is None:
-            clip = _DEFAULT_MULTIPLE * safe_sqrt(jnp.sum(factor**2))
+            clip = self._default_multiple * safe_sqrt(jnp.sum(factor**2))
         return clipping_weight(safe_sqrt(dot(vector, vector)), clip)
 
 

@@ -30,7 +30,7 @@ class StudentTFilter(RobustFilter):
     iterations: int = eqx.field(static=True)
     df: Float[Array, ""] = parameter(THRESHOLD, learned=False)
 
-    def __init__(self, *, df: ParameterLike = 2.0, iterations: int = 10) -> None:
+    def __init__(self, *, df: ParameterLike = 4.0, iterations: int = 10) -> None:
         self.df = checked(self, "df", df, ndim=0)
         self.iterations = require_count("iterations", iterations)
 

@@ -34,7 +34,7 @@ class WeightedLikelihood(RobustFilter):
     def __init__(
         self,
         *,
-        threshold: ParameterLike = 4.0,
+        threshold: ParameterLike = 5.0,
         norm: Literal["mahalanobis", "euclidean"] = "mahalanobis",
     ) -> None:
         require_choice("norm", norm, ("mahalanobis", "euclidean"))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ssjax.inference.series import Series
-from ssjax.learning.em_moments import Moments, as_matrix, smoothed_moments
+from ssjax.learning.em_moments import Moments, smoothed_moments
 from ssjax.math import linalg
 from ssjax.math.linalg import diagonal, matmul, matvec, outer, sandwich
 from ssjax.models.constraints import Constraint, Covariance
@@ -49,7 +49,9 @@ def improve_matrices(
         if cov in learned:
             old = getattr(model, cov)
             pattern = _pattern(old, learned[cov])
-            spread = jnp.where(jnp.any(terms.counts), jnp.where(pattern, spread, 0), as_matrix(old))
+            spread = jnp.where(
+                jnp.any(terms.counts), jnp.where(pattern, spread, 0), linalg.covariance_matrix(old)
+            )
             if matrix == "observation":
                 spread, floored = _raise_to_floor(spread, old, floor)
             changes[cov] = jnp.where(pattern, spread, 0) if old.ndim == 2 else diagonal(spread)
@@ -97,7 +99,7 @@ def _regress(terms: Moments, sloped: bool, shifted: bool) -> tuple[Array, Array,
 
 def _pattern(cov: Array, constraint: Constraint) -> Bool[Array, "k k"]:
     """The entries that may be non-zero: the blocks of `cov`, or all of them if it is `Free`."""
-    linked = as_matrix(cov) != 0
+    linked = linalg.covariance_matrix(cov) != 0
     if cov.ndim == 1:
         return linked
     if constraint == Covariance(full=True):

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 from ssjax.inference.backward import kalman_smooth
 from ssjax.inference.scan import by_row
 from ssjax.inference.series import Series
-from ssjax.math import gaussian
+from ssjax.math import gaussian, linalg
 from ssjax.math.belief import Belief, Emission, Transition
-from ssjax.math.linalg import diagonal, diagonal_matrix, matmul, matvec, outer, sandwich
+from ssjax.math.linalg import diagonal, matmul, matvec, outer, sandwich
 from ssjax.math.smoothing import given_later
 from ssjax.models.linear_gaussian import LinearGaussian
 from ssjax.models.parameters import at_step
@@ -43,7 +43,7 @@ def smoothed_moments(
         counts = (index > 0) | model.prior_before_first
         moved = _transition_moments(counts, before, current.transition_at(index), now)
         if current.noise_input is not None:
-            cov = as_matrix(at_step(current.transition_cov, index))
+            cov = linalg.covariance_matrix(at_step(current.transition_cov, index))
             moved = _trace_back(moved, cov, at_step(current.noise_input, index), jnp.asarray(True))
         return moved, _observation_moments(now, current.emission_at(index), y)
 
@@ -53,11 +53,6 @@ def smoothed_moments(
     mean, cov, yes = moved.state[:1], moved.state_cov[:1], jnp.ones(1, bool)
     first = Moments(yes, mean[:, :0], mean - prior.mean, cov[:, :0, :0], cov[..., :0], cov)
     return jnp.where(done.ok, done.log_likelihood, jnp.nan), (moved, seen, first)
-
-
-def as_matrix(cov: Array) -> Float[Array, "k k"]:
-    """A covariance that may have been given as a vector of variances."""
-    return diagonal_matrix(cov) if cov.ndim == 1 else cov
 
 
 def _transition_moments(

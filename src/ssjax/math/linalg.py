@@ -98,6 +98,11 @@ def symmetrize(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return (a + a.T) / 2
 
 
+def covariance_matrix(cov: Float[Array, "n n"] | Float[Array, " n"]) -> Float[Array, "n n"]:
+    """A covariance that may have been given as variances. Its gradient is symmetric too."""
+    return diagonal_matrix(cov) if cov.ndim == 1 else symmetrize(cov)
+
+
 def sandwich(a: Float[Array, "i j"], cov: Float[Array, "j j"]) -> Float[Array, "i i"]:
     """The covariance `a @ cov @ a.T` of a linear map."""
     return symmetrize(matmul(matmul(a, cov), a.T))

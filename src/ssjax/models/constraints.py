@@ -27,9 +27,14 @@ class Constraint(abc.ABC):
     def apply(self, move: Array, start: Array, unit: Float[Array, ""]) -> Array:
         """The value reached from `start`. `unit` is the typical size of the data."""
 
+    @property
+    def is_noise(self) -> bool:
+        """Whether the values are the sizes of noises."""
+        return False
+
     def inflation(self, start: Array) -> Array:
         """The move that multiplies this noise's standard deviation by e; zero if not a noise."""
-        return jnp.zeros_like(start)
+        return jnp.full_like(start, self.is_noise)
 
     def released(self) -> "Constraint":
         """The constraint that holds when the value is wrapped in `Free`."""
@@ -68,8 +73,9 @@ class Positive(Constraint):
     def apply(self, move: Array, start: Array, unit: Float[Array, ""]) -> Array:
         return start * jnp.exp(move * max(self.power, 1))
 
-    def inflation(self, start: Array) -> Array:
-        return jnp.full_like(start, self.power > 0)
+    @property
+    def is_noise(self) -> bool:
+        return self.power > 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +113,10 @@ class Covariance(Constraint):
             return linalg.matmul(factor, factor.T)
 
         return jnp.vectorize(apply_to_matrix, signature="(n,n),(n,n)->(n,n)")(move, start)
+
+    @property
+    def is_noise(self) -> bool:
+        return True
 
     def inflation(self, start: Array) -> Array:
         if start.ndim < 2:

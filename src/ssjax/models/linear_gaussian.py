@@ -143,10 +143,12 @@ class LinearGaussian(DiscreteTimeModel):
         return self.prior_before_first
 
     def _prior(self) -> Belief:
-        return diffuse_belief(self.initial_mean, _as_matrix(self.initial_cov), self.diffuse)
+        return diffuse_belief(
+            self.initial_mean, linalg.covariance_matrix(self.initial_cov), self.diffuse
+        )
 
     def _transition(self, index: Index, dt: Gap) -> Transition:
-        cov = _as_matrix(at_step(self.transition_cov, index))
+        cov = linalg.covariance_matrix(at_step(self.transition_cov, index))
         if self.noise_input is not None:
             cov = linalg.sandwich(at_step(self.noise_input, index), cov)
         return Transition(
@@ -154,7 +156,9 @@ class LinearGaussian(DiscreteTimeModel):
         )
 
     def _shocks(self, index: Index, dt: Gap) -> Shocks:
-        directions, variances = linalg.ldl(_as_matrix(at_step(self.transition_cov, index)))
+        directions, variances = linalg.ldl(
+            linalg.covariance_matrix(at_step(self.transition_cov, index))
+        )
         if self.noise_input is not None:
             directions = linalg.matmul(at_step(self.noise_input, index), directions)
         return Shocks(directions, variances)
@@ -164,7 +168,7 @@ class LinearGaussian(DiscreteTimeModel):
         return Emission(
             at_step(self.observation, index),
             at_step(self.observation_offset, index),
-            _as_matrix(cov),
+            linalg.covariance_matrix(cov),
             independent=cov.ndim == 1,
         )
 
@@ -172,8 +176,3 @@ class LinearGaussian(DiscreteTimeModel):
 def _step_shape(value: Any) -> tuple[int, ...]:
     value = unwrap(as_floats(value))
     return value.values.shape[1:] if isinstance(value, PerStep) else jnp.shape(value)
-
-
-def _as_matrix(cov: Array) -> Float[Array, "n n"]:
-    # Symmetrising makes the gradient with respect to a covariance symmetric too.
-    return linalg.diagonal_matrix(cov) if cov.ndim == 1 else linalg.symmetrize(cov)

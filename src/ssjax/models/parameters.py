@@ -139,6 +139,18 @@ def learned_constraints(tree: PyTree) -> list[Constraint | None]:
     return [_constraint_at(tree, path) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
+def fixed_noises(tree: PyTree) -> list[str]:
+    """The paths of the noise scales and covariances that are `Fixed` at anything but zero."""
+    marked, plain = learned_constraints(tree), unwrap(tree)
+    return [
+        jax.tree_util.keystr(path)
+        for (path, leaf), now, usually in zip(
+            jax.tree.leaves_with_path(plain), marked, learned_constraints(plain), strict=True
+        )
+        if now is None and usually is not None and usually.is_noise and np.any(concrete(leaf))
+    ]
+
+
 def _declaration(module: Any, name: str) -> Any:
     fields = dataclasses.fields(module) if dataclasses.is_dataclass(module) else ()
     return next((field.metadata for field in fields if field.name == name), {})

@@ -24,6 +24,7 @@ from ssjax.filters.cebass.state import (
 from ssjax.math import windows
 from ssjax.math.checks import concrete, require, require_count, require_key
 from ssjax.math.linalg import safe_reciprocal
+from ssjax.math.mixtures import stack_of
 from ssjax.models.base import Gap, LinearModel
 from ssjax.models.constraints import POSITIVE
 from ssjax.models.parameters import (
@@ -130,7 +131,7 @@ class CEBASS(CompiledMethod[CEBASSState]):
         longest = int(self._horizons(model)[0][-1])
         lag = longest + SETTLING_ROWS if self.lag is None else self.lag
         ages = jnp.arange(lag + 1, dtype=jnp.int32)
-        beliefs = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), model.prior())
+        beliefs = stack_of(model.prior(), count)
         copies = crowding.copies(count)
         log_weights = jnp.where(jnp.arange(count) < copies, -math.log(copies), -jnp.inf).astype(
             dtype

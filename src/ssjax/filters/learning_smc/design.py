@@ -97,8 +97,3 @@ def read_row(
     variances = jnp.concatenate([pivots, shocks.variances])
     own, moving = jnp.split(jnp.sqrt(variances / jnp.where(reference > 0, reference, 1)), [y.size])
     return Design(y, matrix, offset, shocks.directions * moving, emission, mixing * own), reference
-
-
-def stack_of(belief: Belief, size: int) -> Belief:
-    """`size` copies of a belief."""
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), belief)

@@ -1,5 +1,6 @@
 """The latest rows, which `LearningSMC` keeps to seed its particles and to smooth."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,9 @@ from ssjax.math.belief import Belief
 
 # During the warm-up, the particles are seeded afresh when a unit moves by this factor.
 _DRIFT = 3.0
+# They are also seeded afresh as the rows grow by this factor. A particle's filter keeps the
+# variances that it drew for earlier rows, which biases it while the variances are barely known.
+_GROWTH = 1.25
 
 
 class History(NamedTuple):
@@ -36,6 +40,11 @@ class History(NamedTuple):
     def has_new(self, units: Units) -> Bool[Array, ""]:
         """Whether a unit has become known since the last seeding."""
         return jnp.any(units.known & (self.seeded == 0))
+
+    def has_grown(self, warmup: int) -> Bool[Array, ""]:
+        """Whether the age is one of a geometric series that ends with the warm-up."""
+        powers = range(int(math.log(warmup, _GROWTH)) + 1)
+        return jnp.any(self.age == jnp.array([round(warmup / _GROWTH**k) for k in powers]))
 
     def has_drifted(self, units: Units) -> Bool[Array, ""]:
         """Whether a unit is now far from what it was at the last seeding."""

@@ -169,11 +169,11 @@ class LearningSMC(CompiledMethod[LearningState]):
     def _seeded(
         self, key: PRNGKeyArray, model: LinearModel, state: LearningState, units: Units
     ) -> LearningState:
-        """Start afresh from the rows so far, if the warm-up ends or has found a new unit."""
+        """During the warm-up, start afresh from the rows so far whenever they say much more."""
         designs, origin, age, seeded = state.history
-        last, due = age == self.warmup, state.history.has_new(units)
+        due = state.history.has_new(units)
         if self.start == "gibbs":
-            due = due | last | state.history.has_drifted(units)
+            due = due | state.history.has_grown(self.warmup) | state.history.has_drifted(units)
         due = due & (age <= self.warmup)
 
         def seed(old: tuple[Swarm, Array]) -> tuple[Swarm, Array]:
@@ -181,7 +181,7 @@ class LearningSMC(CompiledMethod[LearningState]):
             problem = Problem(self.prior, units.values, start, designs)
             if self.start == "prior":
                 return particles.seed_from_prior(key, problem, old[0])
-            return particles.seed_by_gibbs(key, problem, old[0], last)
+            return particles.seed_by_gibbs(key, problem, old[0])
 
         swarm, log_weights = _when(due, seed, (state.swarm, state.log_weights))
         age = jnp.minimum(age + state.survey.begun, self.warmup + 1)

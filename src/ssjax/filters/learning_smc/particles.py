@@ -6,20 +6,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssjax.filters.learning_smc import sweep
-from ssjax.filters.learning_smc.design import stack_of
 from ssjax.filters.learning_smc.prior import Knowledge, NoisePrior, log_gammas, usable
 from ssjax.filters.learning_smc.simulation import Trace, Track
 from ssjax.filters.learning_smc.sweep import Chains, Passage, Problem
 from ssjax.math import draws, resampling, shrinkage
 from ssjax.math.belief import Belief
 from ssjax.math.loops import take
+from ssjax.math.mixtures import stack_of
 
 _DRAWS_A_CHAIN = 64
-# A seeding that a later one will replace gets a short run.
-_SHORT_RUN = 16
 _FEWEST_CHAINS = 4
 
 
@@ -98,28 +96,24 @@ def seed_from_prior(key: PRNGKeyArray, problem: Problem, like: Swarm) -> tuple[S
     return swarm, resampling.normalize(jnp.sum(passage.log_densities, axis=0))[0]
 
 
-def seed_by_gibbs(
-    key: PRNGKeyArray, problem: Problem, like: Swarm, final: Bool[Array, ""]
-) -> tuple[Swarm, Array]:
+def seed_by_gibbs(key: PRNGKeyArray, problem: Problem, like: Swarm) -> tuple[Swarm, Array]:
     """Particles from the second halves of many chains, and their log-weights."""
     size = like.drawn.shape[0]
     count = max(math.ceil(size / _DRAWS_A_CHAIN), _FEWEST_CHAINS)
     start_key, sweep_key = jax.random.split(key)
-    half = jnp.where(final, _DRAWS_A_CHAIN, _SHORT_RUN).astype(jnp.int32)
 
     def advance(index: Array, carry: tuple[Chains, Swarm]) -> tuple[Chains, Swarm]:
         chains, kept = carry
         moved, passage, noises = sweep.sweep(jax.random.fold_in(sweep_key, index), problem, chains)
         new = _as_swarm(problem, chains.knowledge, passage, noises, like)
-        slot = index % half
+        slot = index % _DRAWS_A_CHAIN
         store = jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, slot, 0), kept, new)
         return moved, store
 
     empty = jax.tree.map(lambda x: jnp.zeros((_DRAWS_A_CHAIN, count, *x.shape[1:]), x.dtype), like)
     start = Chains.start(start_key, problem, count), empty
-    _, kept = lax.fori_loop(jnp.zeros_like(half), 2 * half, advance, start)
-    flat = jax.tree.map(lambda x: x.reshape(_DRAWS_A_CHAIN * count, *x.shape[2:]), kept)
-    swarm = take(flat, (half * count - 1 - jnp.arange(size, dtype=jnp.int32)) % (half * count))
+    _, kept = lax.fori_loop(0, 2 * _DRAWS_A_CHAIN, advance, start)
+    swarm = jax.tree.map(lambda x: x.reshape(_DRAWS_A_CHAIN * count, *x.shape[2:])[-size:], kept)
     return swarm, jnp.full(size, -math.log(size), problem.units.dtype)
 
 

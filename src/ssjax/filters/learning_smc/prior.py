@@ -1,5 +1,6 @@
 """The prior on each noise's precision and tails, and what a particle knows of them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from ssjax.math.checks import require_count
 from ssjax.math.student_mixture import MOST_DEGREES, StudentMixture
 from ssjax.models.base import LinearModel
 from ssjax.models.constraints import POSITIVE
-from ssjax.models.parameters import ParameterLike, checked, parameter, unwrap
+from ssjax.models.parameters import ParameterLike, checked, fixed_noises, parameter, unwrap
 
 
 class NoisePrior(eqx.Module):
@@ -100,6 +101,12 @@ def check_prior(prior: Any, model: LinearModel | None = None) -> NoisePrior:
         noises = model.channels + len(model.shock_names)
         for name in ("mean_bound", "variance_bound"):
             prior._check_length(name, noises, f"channel and then each of {model.shock_names}")
+        if fixed := fixed_noises(model):
+            warnings.warn(
+                f"`model{fixed[0]}` is `Fixed`, but `LearningSMC` and `gibbs` learn every noise "
+                "that is not zero. To filter with known scales, use `RBPF` or `CEBASS`.",
+                stacklevel=2,
+            )
     return prior
 
 
