@@ -18,6 +18,9 @@ from ssjax.detection.tails import Tail
 
 # A binary channel that flips more often than this is a switch doing its job.
 _MOST_FLIPS = 12
+# Where a whole series is short, each row is more likely to hold its one event. So it is allowed
+# the false events of this many rows, or of this many times its own if those are fewer.
+_FEWEST_ROWS_CHARGED, _MOST_LENIENCE = 4000, 20
 
 
 def hindsight(
@@ -29,8 +32,7 @@ def hindsight(
     (length, channels), pattern = survey.values.shape, survey.pattern
     adjusted = survey.values - pattern
     level, spread, residual, deviation = np.zeros((4, length, channels))
-    # Where a whole series is short, each row is more likely to hold its one event.
-    bonus = min(max(math.log(2000 / length), 0), 1.5)
+    bonus = math.log(min(max(_FEWEST_ROWS_CHARGED / length, 1), _MOST_LENIENCE))
     sightings, structures, rows = [], [], np.arange(length)
     for j, distinct in enumerate(survey.distinct):
         seen = np.flatnonzero(np.isfinite(adjusted[:, j]))
