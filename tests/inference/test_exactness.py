@@ -6,8 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import ssjax as sj
+from ssjax.math.diffuse import exact_zeros_in_rotations
 from tests.oracles import (
     dense_posterior,
     directional_derivatives,
@@ -138,3 +140,39 @@ def test_diffuse_structural_models_with_still_components_and_early_gaps(seed, sc
     smoothed, dense = sj.smooth(model, ys), dense_posterior(matrices, ys, [True] * 5)
     assert_allclose(smoothed.mean, dense.mean, **EXACT)
     assert_allclose(smoothed.cov, dense.cov, **EXACT)
+
+
+def quarter_and_half_turns():
+    """A level and a season of period 4, as users write it: with cos(pi / 2) and sin(pi) in it."""
+    turns = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in (np.pi / 2, np.pi)]
+    return block_diag(1, *turns), np.array([[1.0, 1, 0, 1, 0]])
+
+
+def fourier_terms():
+    angles = np.pi / 2 * np.arange(3 * LENGTH)
+    return np.eye(3), np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)[:, None]
+
+
+@pytest.mark.parametrize("build", [quarter_and_half_turns, fourier_terms])
+def test_the_rounding_left_in_a_sine_pins_no_diffuse_state_down(rng, build):
+    ys = rng.normal(size=3 * LENGTH)
+    ys[[1, 3]] = np.nan
+
+    def signal(transition, observation):
+        model = sj.LinearGaussian(
+            transition=transition,
+            transition_cov=np.full(len(transition), 0.01),
+            observation=sj.PerStep(observation) if observation.ndim == 3 else observation,
+            observation_cov=1.0,
+            diffuse=True,
+        )
+        smoothed = sj.smooth(model, ys)
+        return np.append(smoothed.components["state"].mean, smoothed.log_likelihood)
+
+    assert_allclose(signal(*build()), signal(*map(np.round, build())), **EXACT)
+
+
+def test_small_entries_that_only_reflect_units_are_kept():
+    turn = np.array([[0.6, 0.8e-20], [-0.8e20, 0.6]])
+    for matrix in (turn, np.array([[1, 1e-20], [0, 1]]), np.diag([1, 1e-20])):
+        assert (exact_zeros_in_rotations(jax.numpy.asarray(matrix)) == matrix).all()

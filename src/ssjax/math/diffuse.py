@@ -23,6 +23,28 @@ from ssjax.math.linalg import (
 
 # Weak columns join the covariance once that costs a predictive variance under two digits.
 _HARMLESS_CANCELLATION = 100.0
+# What is left of a sine or a cosine that should be zero, for angles up to about a hundred.
+_RESIDUE = 1e-14
+
+
+def exact_zeros_over_time(rows: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
+    """Turn the 1e-16 of sin(pi) into zero, or it would pin a diffuse state down at 1e16."""
+    return flushed(rows, _RESIDUE * jnp.max(jnp.abs(rows), axis=0, initial=0))
+
+
+def exact_zeros_in_rotations(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The same for the cosine of a quarter turn, and the sine of a half turn, in a transition.
+
+    A single entry depends on the states' units. The diagonal does not, nor does the product of two
+    opposite entries, so each of these is judged by the other.
+    """
+    size = jnp.abs(lax.stop_gradient(matrix))
+    tolerance = max(_RESIDUE, 4 * float(jnp.finfo(matrix.dtype).eps))
+    roots, on_diagonal = jnp.sqrt(size), jnp.eye(len(matrix), dtype=bool)
+    turning, staying = roots * roots.T, outer(diagonal(roots), diagonal(roots))
+    faint = (turning > 0) & (turning <= tolerance * staying)
+    scales = jnp.where(on_diagonal, jnp.max(turning, axis=1, initial=0), faint * staying)
+    return flushed(matrix, tolerance * scales)
 
 
 def _flush(total: Array, magnitude: Array) -> Array:

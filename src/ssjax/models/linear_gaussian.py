@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ssjax.math import linalg
 from ssjax.math.belief import Belief, Emission, Transition
+from ssjax.math.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
 from ssjax.models.base import DiscreteTimeModel, Gap, Index, Shocks, diffuse_belief
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
 from ssjax.models.parameters import (
@@ -95,7 +96,10 @@ class LinearGaussian(DiscreteTimeModel):
             None if noise_input is None else self._shaped("noise_input", noise_input, (n, k))
         )
         self.transition_cov = self._shaped("transition_cov", transition_cov, (k, k))
-        self.observation = self._shaped("observation", observation, (p, n))
+        loadings = self._shaped("observation", observation, (p, n))
+        if any(self.diffuse) and isinstance(unwrap(loadings), PerStep):
+            loadings = jax.tree.map(exact_zeros_over_time, loadings)
+        self.observation = loadings
         self.observation_cov = self._shaped("observation_cov", observation_cov, (p, p))
         self.initial_mean = self._shaped("initial_mean", initial_mean, (n,))
         self.initial_cov = self._shaped("initial_cov", initial_cov, (n, n))
@@ -151,9 +155,10 @@ class LinearGaussian(DiscreteTimeModel):
         cov = linalg.covariance_matrix(at_step(self.transition_cov, index))
         if self.noise_input is not None:
             cov = linalg.sandwich(at_step(self.noise_input, index), cov)
-        return Transition(
-            at_step(self.transition, index), at_step(self.transition_offset, index), cov
-        )
+        matrix = at_step(self.transition, index)
+        if any(self.diffuse):
+            matrix = exact_zeros_in_rotations(matrix)
+        return Transition(matrix, at_step(self.transition_offset, index), cov)
 
     def _shocks(self, index: Index, dt: Gap) -> Shocks:
         directions, variances = linalg.ldl(

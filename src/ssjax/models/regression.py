@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssjax.math.linalg import flushed
+from ssjax.math.diffuse import exact_zeros_over_time
 from ssjax.models.base import Gap, Index, Shocks
 from ssjax.models.component import Component, elapsed
 from ssjax.models.constraints import REAL, SCALE
@@ -37,7 +37,8 @@ class Regression(Component):
     ) -> None:
         rows = covariates if isinstance(covariates, PerStep) else PerStep(covariates)
         rows = jax.tree.map(lambda x: x[:, None] if x.ndim == 1 else x, rows)
-        self.covariates = jax.tree.map(_exact_zeros, checked(self, "covariates", rows, ndim=2))
+        rows = checked(self, "covariates", rows, ndim=2)
+        self.covariates = jax.tree.map(exact_zeros_over_time, rows)
         self.scale = checked(self, "scale", scale)
         self.name = name
         shape = jax.tree.leaves(self.scale)[0].shape
@@ -59,8 +60,3 @@ class Regression(Component):
 
     def _loading(self, index: Index) -> Float[Array, " k"]:
         return self.covariates.at(index)
-
-
-def _exact_zeros(covariates: Float[Array, "time k"]) -> Float[Array, "time k"]:
-    """Turn the 1e-16 of sin(pi) into zero, or it would pin a diffuse coefficient down at 1e16."""
-    return flushed(covariates, 1e-14 * jnp.max(jnp.abs(covariates), axis=0, initial=0))
