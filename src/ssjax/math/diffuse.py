@@ -4,6 +4,9 @@ Whether an observation sees a diffuse direction is a question of rank. It is set
 entry, by how much of a sum has cancelled, so the answer does not depend on any unit.
 """
 
+import functools
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -108,14 +111,32 @@ def settle_if_harmless(belief: Belief, emission: Emission, variances: Float[Arra
     return Belief(belief.mean, cov, Start(diffuse, jnp.where(harmless, 0, weak)))
 
 
-def update_start(
-    start: Start, row: Float[Array, " n"], gain: Float[Array, " n"], variance: Float[Array, ""]
-) -> tuple[Start, Float[Array, " n"], Float[Array, ""], Bool[Array, ""]]:
-    """Extend a scalar update of the plain covariance to the weak and diffuse columns.
+class StartUpdate(NamedTuple):
+    """One cell's update, with the weak and diffuse columns taken in."""
 
-    Takes the gain and predictive variance that ignore `start`. Returns the new start, the
-    whole gain, the whole finite variance, and whether the cell was spent on a diffuse direction.
-    """
+    start: Start
+    gain: Float[Array, " n"]
+    variance: Float[Array, ""]
+    """The finite part of the predictive variance."""
+    spent: Bool[Array, ""]
+    """Whether the cell saw a diffuse direction."""
+    trust: Float[Array, ""]
+    """The share of a spent cell that went to that direction: 1, unless it saw very little."""
+
+    def correction(self, residual: Float[Array, ""]) -> Float[Array, ""]:
+        """The log density that makes the likelihood that of full trust."""
+        misfit = (1 - self.trust**2) * residual * safe_reciprocal(self.variance) * residual
+        return jnp.log(self.trust) - misfit / 2
+
+
+def update_start(
+    start: Start,
+    row: Float[Array, " n"],
+    target: Float[Array, ""],
+    gain: Float[Array, " n"],
+    variance: Float[Array, ""],
+) -> StartUpdate:
+    """Extend a scalar update, whose `gain` and `variance` ignore `start`, to its columns."""
     # Potter's square-root update of the weak columns.
     loading = matvec(start.weak.T, row)
     total = variance + dot(loading, loading)
@@ -142,6 +163,29 @@ def update_start(
         + outer(matvec(jnp.abs(start.diffuse), jnp.abs(normal)), jnp.abs(scaled)),
     )
     diffuse_gain = matvec(start.diffuse, seen) * safe_reciprocal(norm_squared * largest)
-    weak = jnp.where(pivot, (safe_sqrt(total) * _less(diffuse_gain, gain))[:, None], weak)
-    start = Start(jnp.where(pivot, 0, reflected), weak)
-    return start, jnp.where(spent, diffuse_gain, gain), total, spent
+    trust = _trust(start, row, target, diffuse_gain, variance, total)
+    weak = jnp.where(pivot, (trust * safe_sqrt(total) * _less(diffuse_gain, gain))[:, None], weak)
+    gain = jnp.where(spent, trust**2 * diffuse_gain + (1 - trust**2) * gain, gain)
+    return StartUpdate(Start(jnp.where(pivot, 0, reflected), weak), gain, total, spent, trust)
+
+
+def _trust(
+    start: Start, row: Array, target: Array, diffuse_gain: Array, plain: Array, total: Array
+) -> Float[Array, ""]:
+    """The factor that keeps a new weak column narrow enough to compute with.
+
+    The first rows of a long season barely tell its harmonics apart. Taken at its word, each would
+    widen the belief a thousandfold more, until no digit was left. A factor below 1 gives the
+    direction a finite prior instead, so wide that it is lost in the rounding that it prevents.
+    """
+    noise, spread = safe_sqrt(plain), safe_sqrt(total)
+    cancellation = dot(jnp.abs(row), jnp.abs(diffuse_gain))
+    widest = jnp.maximum(jnp.max(matvec(jnp.abs(start.weak.T), jnp.abs(row))), noise)
+    allowances = [
+        noise * float(jnp.finfo(row.dtype).eps) ** -0.5,
+        _HARMLESS_CANCELLATION * jnp.maximum(spread, jnp.abs(target)),
+        # One faint sight, as of a covariate with a large offset, does no harm alone.
+        10 * cancellation * noise * (noise * safe_reciprocal(widest)),
+    ]
+    width, allowed = cancellation * spread, functools.reduce(jnp.maximum, allowances)
+    return jnp.where(width > allowed, allowed * safe_reciprocal(width), 1)

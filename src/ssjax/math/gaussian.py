@@ -154,16 +154,23 @@ def _update_cell(belief: Belief, cell: Cell) -> tuple[Belief, Outcome]:
     # Joseph's form as two rank-one changes: the second removes the rounding error of the first.
     cov = cov - outer(gain, cross)
     cov = cov - outer(matvec(cov, cell.row) - cell.noise * gain, gain)
-    scored = ~known
-    if start is not None:
-        plain = jnp.where(known, 0, variance)
-        floor = linalg.rounding_error(matvec(jnp.abs(start.weak.T), jnp.abs(cell.row)), mean.size)
-        start, gain, variance, spent = diffuse.update_start(start, cell.row, gain, plain)
-        known = known & ~spent & (variance <= dot(floor, floor))
-        gain = jnp.where(known, 0, gain)
-        scored = ~known & ~spent
-    outcome = cell.outcome(mean, gain, variance, known, scored)
-    return Belief(mean + gain * outcome.residual, cov, start), outcome
+    if start is None:
+        outcome = cell.outcome(mean, gain, variance, known, ~known)
+    else:
+        start, outcome = _with_start(start, cell, mean, gain, jnp.where(known, 0, variance), known)
+    return Belief(mean + outcome.gain * outcome.residual, cov, start), outcome
+
+
+def _with_start(
+    start: Start, cell: Cell, mean: Array, gain: Array, variance: Array, known: Array
+) -> tuple[Start, Outcome]:
+    floor = linalg.rounding_error(matvec(jnp.abs(start.weak.T), jnp.abs(cell.row)), mean.size)
+    update = diffuse.update_start(start, cell.row, cell.target, gain, variance)
+    known = known & ~update.spent & (update.variance <= dot(floor, floor))
+    gain, scored = jnp.where(known, 0, update.gain), ~known & ~update.spent
+    outcome = cell.outcome(mean, gain, update.variance, known, scored)
+    log_density = outcome.log_density + update.correction(outcome.residual)
+    return update.start, outcome._replace(log_density=log_density)
 
 
 def _update_at_once(belief: Belief, emission: Emission, y: Array) -> tuple[Belief, Innovation]:

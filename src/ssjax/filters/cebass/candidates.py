@@ -126,6 +126,10 @@ def _continue_particle(
     scored = precisions > 0
     peak = jnp.where(scored, jnp.log(jnp.where(scored, precisions, 1)) - gaussian.LOG_TWO_PI, 0)
     explained = (jnp.sum(peak) - matvec(left.T**2, precisions)) / 2
+    if predicted.start is not None:
+        # A cell that is spent on a faint diffuse direction has a term of its own in the density.
+        unscored = log_density - (jnp.sum(peak) - innovation.distance) / 2
+        explained += jnp.where(innovation.scored < jnp.sum(~jnp.isnan(y)), unscored, 0)
     direct = jnp.hstack([jnp.zeros_like(gains.T), directions])
 
     cross = matvec(transition.matrix, latest.cross)

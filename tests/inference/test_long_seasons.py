@@ -1,0 +1,49 @@
+"""A diffuse start whose first rows are all but collinear, against least squares."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ssjax as sj
+
+PERIOD, HARMONICS, ROWS = 365.25, 10, np.arange(900)
+ANGLES = 2 * np.pi / PERIOD * np.outer(ROWS, np.arange(1, HARMONICS + 1))
+DESIGN = np.column_stack([np.ones(ROWS.size), np.cos(ANGLES), np.sin(ANGLES)])
+NOISE, COEFFICIENTS = np.split(np.random.default_rng(0).normal(size=921), [900])
+YS = 50 + DESIGN @ COEFFICIENTS + NOISE
+FITTED = DESIGN @ np.linalg.lstsq(DESIGN, YS)[0]
+
+
+def yearly(noise):
+    return sj.LocalLevel(0.0) + sj.Seasonal(PERIOD, 0.0, harmonics=HARMONICS) + sj.Noise(noise)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 0.05)])
+def test_the_smoother_and_the_likelihood_keep_their_digits(dtype, tolerance):
+    usual, louder = (sj.smooth(yearly(noise), YS.astype(dtype)) for noise in (1.0, 2.0))
+    signal = sum(share.mean[:, 0] for share in usual.components.values())
+    assert_allclose(signal, FITTED, rtol=0, atol=tolerance)
+    freedom, squares = ROWS.size - DESIGN.shape[1], np.sum((YS - FITTED) ** 2)
+    gain = -freedom * np.log(2) + squares * (1 - 1 / 4) / 2
+    assert_allclose(louder.log_likelihood - usual.log_likelihood, gain, rtol=0, atol=tolerance)
+
+
+def test_a_covariate_with_a_large_offset_is_taken_at_its_word(rng):
+    seconds = 1.7e9 + np.arange(40.0)
+    ys = 3 * (seconds - seconds[0]) + rng.normal(size=40)
+
+    def likelihood(covariate):
+        return sj.log_likelihood(sj.LocalLevel(0.1) + sj.Regression(covariate) + sj.Noise(1.0), ys)
+
+    assert_allclose(likelihood(seconds), likelihood(seconds - seconds[0]), rtol=1e-5)
+
+
+def test_cebass_takes_no_faint_sight_for_an_anomaly():
+    model = sj.LocalLevel(0.1) + sj.Seasonal(200, 0.0, harmonics=2) + sj.Noise(1.0)
+    ys, method = NOISE[:12].astype(np.float32), sj.CEBASS(4, horizons=1)
+    exact = sj.filter(model, ys).log_density
+    assert exact[4] < -1
+    result = sj.filter(model, ys, method=method, key=jax.random.key(0))
+    assert_allclose(result.info.probability[4, 0], 1e-4, rtol=0.5)
+    assert_allclose(result.log_density, exact, atol=0.01)
