@@ -86,3 +86,12 @@ def test_nothing_to_fit():
     with pytest.raises(ValueError, match="no observed value"):
         sj.fit(level(), np.full(5, np.nan))
     assert sj.fit(level(sj.Fixed(1), sj.Fixed(2)), NILE).converged
+
+
+def test_a_lengthscale_far_below_the_spacing_is_not_left_on_its_plateau(rng):
+    days = np.arange(200.0)
+    ys = np.sin(days / 8) + 0.1 * rng.normal(size=200)
+    in_days = sj.fit(sj.GP(sj.kernels.Matern12(10.0)) + sj.Noise(), ys, times=days)
+    in_seconds = sj.fit(sj.GP(sj.kernels.Matern12(1.0)) + sj.Noise(), ys, times=86400 * days)
+    assert in_seconds.converged
+    assert_allclose(in_seconds.log_likelihood, in_days.log_likelihood, rtol=1e-5)

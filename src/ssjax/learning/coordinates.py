@@ -1,15 +1,23 @@
 """One flat, unconstrained vector for the parameters that a fit may move."""
 
 import itertools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ssjax.models.constraints import Constraint
+from ssjax.models.constraints import LENGTH, Constraint
 from ssjax.models.parameters import learned_constraints
+
+
+class Probes(NamedTuple):
+    """For each noise and each lengthscale, the move that makes it e times as large."""
+
+    noises: Float[Array, "noises size"]
+    lengths: Float[Array, "lengths size"]
 
 
 class Coordinates:
@@ -45,13 +53,19 @@ class Coordinates:
         zeros = [jnp.zeros_like(x) if eqx.is_inexact_array(x) else x for x in self._leaves]
         return self._fill(zeros, values)
 
-    def inflations(self) -> Float[Array, "leaves size"]:
-        """For each free parameter, the move that makes its noise e times as large, or zero."""
-        rows = jnp.zeros((len(self._free), self.size), self._unit.dtype)
-        for row, (i, constraint) in enumerate(self._free):
-            move = constraint.inflation(self._leaves[i].astype(rows.dtype)).reshape(-1)
-            rows = rows.at[row, self._bounds[row] : self._bounds[row + 1]].set(move)
-        return rows
+    def probes(self) -> Probes:
+        """The directions in which the loss can be flat, far from any optimum."""
+        return Probes(
+            self._inflations(lambda c: c.is_noise), self._inflations(lambda c: c == LENGTH)
+        )
+
+    def _inflations(self, wanted: Callable[[Constraint], bool]) -> Float[Array, "leaves size"]:
+        rows = [jnp.zeros((0, self.size), self._unit.dtype)]
+        for (i, constraint), span in zip(self._free, itertools.pairwise(self._bounds), strict=True):
+            if wanted(constraint):
+                move = constraint.inflation(self._leaves[i].astype(self._unit.dtype)).ravel()
+                rows.append(jnp.pad(move, (span[0], self.size - span[1]))[None])
+        return jnp.concatenate(rows)
 
     def _split(self, moves: Array) -> list[Array]:
         spans = zip(self._free, itertools.pairwise(self._bounds), strict=True)

@@ -9,6 +9,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ssjax.learning.coordinates import Probes
 from ssjax.math.loops import select
 
 Loss: TypeAlias = Callable[[Array], Float[Array, ""]]
@@ -56,15 +57,15 @@ def advance(
     loss: Loss,
     optimizer: optax.GradientTransformation,
     descent: Descent,
-    inflations: Float[Array, "leaves size"],
+    probes: Probes,
     tolerance: Float[Array, ""],
     until: Int[Array, ""],
 ) -> Descent:
     """Descend until the gradient is within `tolerance`, or `until` steps have been taken.
 
-    On a log scale the loss is flat wherever a noise is far too small, so a zero gradient there
-    proves nothing. The descent therefore probes along `inflations` before its first step and
-    whenever it comes to rest or runs out of steps, and starts afresh from any better point.
+    On a log scale the loss is flat wherever a noise or a lengthscale is far too small, so a zero
+    gradient there proves nothing. The descent therefore tries the `probes` before its first step
+    and whenever it comes to rest or runs out of steps, and starts afresh from any better point.
     """
     extended = optax.with_extra_args_support(optimizer)
     searches = optax.tree.get(descent.optimizer_state, "grad") is not None
@@ -100,7 +101,7 @@ def advance(
         return select(jnp.isfinite(value) & jnp.isfinite(slope), moved, failed)
 
     def probe(d: Descent) -> Descent:
-        moves, value, better = best_probe(loss, d.moves, inflations, tolerance)
+        moves, value, better = best_probe(loss, d.moves, probes, tolerance, first=d.probes == 0)
         fresh = begin(optimizer, moves, d.history.size)
         fresh = fresh._replace(loss=value, steps=d.steps, history=d.history)
         again = better | (d.probes == 0)
@@ -115,10 +116,12 @@ def advance(
 
 
 def best_probe(
-    loss: Loss, moves: Array, inflations: Array, tolerance: Array
+    loss: Loss, moves: Array, probes: Probes, tolerance: Array, *, first: Bool[Array, ""]
 ) -> tuple[Array, Array, Array]:
     """The best of `moves` and its rescalings, its loss, and whether it is a real gain."""
-    common = jnp.asarray((0.0, *_COMMON_FACTORS), moves.dtype)[:, None] * inflations.sum(axis=0)
+    common = jnp.asarray((0.0, *_COMMON_FACTORS), moves.dtype)[:, None] * probes.noises.sum(axis=0)
+    # A lengthscale would make up for scales that are not fitted yet, and spoil a good start.
+    inflations = jnp.concatenate([probes.noises, jnp.where(first, 0, probes.lengths)])
     single = jnp.asarray(_SINGLE_FACTORS, moves.dtype)[:, None, None] * inflations
     candidates = moves + jnp.concatenate([common, single.reshape(-1, moves.size)])
     losses = lax.map(loss, candidates)

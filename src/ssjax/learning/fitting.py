@@ -41,9 +41,9 @@ class FitResult(NamedTuple):
     """The method, with any of its settings that were marked `Free` learned too."""
     log_likelihood: Float[Array, ""]
     converged: Bool[Array, ""]
-    """Whether the loss is finite, its gradient is within the tolerance, and no larger noise does
-    better. For a method that draws, it is the mean gradient of the last 60 steps, which is also
-    allowed three of its own standard errors."""
+    """Whether the loss is finite, its gradient is within the tolerance, and no larger noise or
+    lengthscale does better. For a method that draws, it is the mean gradient of the last 60 steps,
+    which is also allowed three of its own standard errors."""
     steps: Int[Array, ""]
     history: Float[Array, " steps"]
     """The objective at each step. Under `jit` it is padded with NaN to `max_steps`."""
@@ -145,11 +145,11 @@ def _advance(
     problem: Problem, optimizer: Any, key: Any, tolerance: Array, state: _State, until: Array
 ) -> _State:
     # Compiled as a unit so that it is traced once, however often the optimizer calls it.
-    loss, inflations = jax.jit(lambda m, k: problem.loss(m, k)), problem.coordinates.inflations()
+    loss, probes = jax.jit(lambda m, k: problem.loss(m, k)), problem.coordinates.probes()
     if isinstance(state, stochastic.StochasticDescent):
-        return stochastic.advance(loss, key, optimizer, state, inflations, tolerance, until)
+        return stochastic.advance(loss, key, optimizer, state, probes, tolerance, until)
     aim = _AIM * tolerance
-    return descent.advance(lambda m: loss(m, key), optimizer, state, inflations, aim, until)
+    return descent.advance(lambda m: loss(m, key), optimizer, state, probes, aim, until)
 
 
 def _advance_with_bar(advance: Any, state: _State, max_steps: int) -> _State:

@@ -14,6 +14,7 @@ from ssjax.inference.scan import Pass, ready, run
 from ssjax.inference.series import Series, prepare
 from ssjax.learning.coordinates import Coordinates
 from ssjax.math.checks import concrete, is_traced
+from ssjax.math.loops import keep_apart
 from ssjax.models.base import Model
 
 
@@ -102,7 +103,7 @@ class Problem(eqx.Module):
 
     def loss(self, moves: Float[Array, " size"], key: PRNGKeyArray | None) -> Float[Array, ""]:
         """Minus the objective for each observed cell; infinite where the filter fails."""
-        model, method = self.coordinates.tree(moves)
+        model, method = self.coordinates.tree(keep_apart(moves))
         value = -self.totals(model, method, key)[0] / self.cells
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
@@ -110,7 +111,8 @@ class Problem(eqx.Module):
         self, model: Model, method: Method, key: PRNGKeyArray | None, record: Callable[..., Any]
     ) -> Pass:
         def one(series: Series, key: PRNGKeyArray | None) -> Pass:
-            return run(model, method, series, key=key, record=record)._replace(state=None)
+            done = run(model, method, series, key=key, record=record, reuse_gain=True)
+            return done._replace(state=None)
 
         count = self.data.ys.shape[0]
         if count == 1:

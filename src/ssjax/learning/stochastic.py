@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssjax.learning import descent
+from ssjax.learning.coordinates import Probes
 from ssjax.math.linalg import matmul
 from ssjax.math.loops import select
 
@@ -94,13 +95,13 @@ def advance(
     key: PRNGKeyArray,
     optimizer: optax.GradientTransformation,
     state: StochasticDescent,
-    inflations: Float[Array, "leaves size"],
+    probes: Probes,
     tolerance: Float[Array, ""],
     until: Int[Array, ""],
 ) -> StochasticDescent:
     """Descend until enough windows are calm, or `until` steps have been taken.
 
-    It probes along `inflations` before the first step and at rest, as `descent.advance` does.
+    It tries the `probes` before the first step and at rest, as `descent.advance` does.
     """
     extended = optax.with_extra_args_support(optimizer)
     step_key, probe_key = jax.random.split(key)
@@ -131,7 +132,7 @@ def advance(
         margin = tolerance + 2 * _STANDARD_ERRORS * d.pool.deviations()[0]
         own_key = jax.random.fold_in(probe_key, d.probes)
         moves, value, better = descent.best_probe(
-            lambda moves: loss(moves, own_key), d.moves, inflations, margin
+            lambda moves: loss(moves, own_key), d.moves, probes, margin, first=d.probes == 0
         )
         fresh = begin(optimizer, moves, d.history.size)
         fresh = fresh._replace(loss=value, steps=d.steps, history=d.history)

@@ -12,7 +12,7 @@ from jax.core import eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 Carry = TypeVar("Carry")
 Body = Callable[[Carry, Any], tuple[Carry, Any]]
@@ -143,6 +143,15 @@ def branch(
 ) -> Carry:
     """`lax.cond`, which under `vmap` skips `rare` unless some member of the batch needs it."""
     return lax.cond(everywhere(condition), usual, lambda: lax.cond(condition, usual, rare))
+
+
+def keep_apart(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`x`, by way of a sort, which keeps XLA from fusing any loop around this call.
+
+    An optimizer and the filters that it calls would become one kernel, which runs no faster and
+    takes three times as long to compile.
+    """
+    return jnp.sort(jnp.stack([x, x]), axis=0)[0]
 
 
 def select(condition: Array, when_true: Carry, when_false: Carry) -> Carry:

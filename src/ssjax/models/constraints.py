@@ -33,8 +33,8 @@ class Constraint(abc.ABC):
         return False
 
     def inflation(self, start: Array) -> Array:
-        """The move that multiplies this noise's standard deviation by e; zero if not a noise."""
-        return jnp.full_like(start, self.is_noise)
+        """The move that multiplies a standard deviation, or a length, by e."""
+        return jnp.ones_like(start)
 
     def released(self) -> "Constraint":
         """The constraint that holds when the value is wrapped in `Free`."""
@@ -63,6 +63,8 @@ class Positive(Constraint):
     """
 
     power: int = 0
+    length: bool = False
+    """Whether it is a kernel's reach in time."""
 
     def check(self, name: str, value: Any) -> None:
         if self.power:
@@ -180,6 +182,7 @@ class LagPolynomial(Constraint):
 REAL = Real()
 LOCATION = Real(dimensional=True)
 POSITIVE = Positive()
+LENGTH = Positive(length=True)
 SCALE = Positive(power=1)
 VARIANCE = Positive(power=2)
 FRACTION = Fraction()

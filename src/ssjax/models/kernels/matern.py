@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.math.series_expansions import FORGOTTEN, poisson_tails, polynomial
-from ssjax.models.constraints import POSITIVE, VARIANCE
+from ssjax.models.constraints import LENGTH, VARIANCE
 from ssjax.models.kernels.base import BasicKernel, Move, derivative_names
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
@@ -20,7 +20,7 @@ class _Matern(BasicKernel):
     State k is the k-th derivative over that rate to the k, so all states are in the data's units.
     """
 
-    lengthscale: Float[Array, ""] = parameter(POSITIVE)
+    lengthscale: Float[Array, ""] = parameter(LENGTH)
     variance: Float[Array, ""] = parameter(VARIANCE)
     _states: ClassVar[int]
 

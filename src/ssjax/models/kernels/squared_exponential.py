@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ssjax.math import linalg
 from ssjax.math.checks import require_count
 from ssjax.math.series_expansions import FORGOTTEN
-from ssjax.models.constraints import POSITIVE, VARIANCE
+from ssjax.models.constraints import LENGTH, VARIANCE
 from ssjax.models.kernels.base import BasicKernel, Move, derivative_names
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
@@ -29,7 +29,7 @@ class SquaredExponential(BasicKernel):
     """
 
     order: int = eqx.field(static=True)
-    lengthscale: Float[Array, ""] = parameter(POSITIVE)
+    lengthscale: Float[Array, ""] = parameter(LENGTH)
     variance: Float[Array, ""] = parameter(VARIANCE)
 
     def __init__(
