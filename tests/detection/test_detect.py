@@ -280,3 +280,28 @@ def test_merged_shifts_are_no_larger_than_the_series_moved(rng):
         values[row:] += 15
     (event,) = sj.detect(values).events
     assert (event.row, event.end_row) == (1000, 1090) and 14 < event.size < 17
+
+
+@both_modes
+@pytest.mark.parametrize("value", [0.3, -1.0])
+def test_a_sensor_that_sticks_inside_its_usual_range_is_one_event(train, value):
+    values = clean("noise", 1000)
+    values[600:700] = value
+    (event,) = sj.detect(values, train=train).events
+    assert event.kind == "variance_change" and abs(event.row - 600) <= 2
+    assert event.size == pytest.approx(-1, abs=0.2)
+
+
+@both_modes
+def test_a_drop_to_a_flat_zero_is_reported_as_a_drop_at_its_own_rows(train):
+    values = 100 + clean("noise", 1000)
+    values[600:700] = values[900:915] = 0
+    report = sj.detect(values, train=train)
+    assert outline(report)[:2] == [("level_shift", 600), ("level_shift", 700)]
+    assert [round(event.size, -1) for event in report.events[:2]] == [-100, 100]
+    assert outline(report)[2:] == [("excursion", 900)]
+
+
+def test_a_few_even_steps_are_shifts_and_no_season():
+    report = sj.detect(clean("noise", 600) + 6 * (np.arange(600) // 100))
+    assert outline(report) == [("level_shift", row) for row in range(100, 600, 100)]

@@ -13,6 +13,8 @@ from jaxtyping import Float
 Vector: TypeAlias = Float[np.ndarray, " n"]
 
 OUTLIER, SHIFT, BEND = range(3)
+# How many rows a shift may move when it is placed anew.
+_SHIFT_REACH = 24
 
 
 def frequencies(length: int) -> Vector:
@@ -105,15 +107,26 @@ class Regression:
         # Rounding must not decide between kinds that fit equally well.
         gains = np.round(self.statistics[:, first:stop] ** 2 / 2, 6)
         kind, row = np.unravel_index(np.argmax(gains), gains.shape)
-        return Intervention(int(kind), first + int(row)), float(gains[kind, row])
+        gain = float(gains[kind, row])
+        if kind == SHIFT:
+            # Quiet rows make a shift surer, but must not draw it away from where it fits best.
+            fits = gains[SHIFT] * self.loudness[first:stop] ** 2
+            row = np.argmax(np.where(abs(np.arange(fits.size) - row) <= _SHIFT_REACH, fits, -1))
+        return Intervention(int(kind), first + int(row)), gain
 
     def revise(self, intervention: Intervention, least_gain: float) -> None:
         """Replace an intervention by the best one near it, or by none if that gains too little."""
-        self.remove(intervention)
-        reach = (2, 24, self.length // 4)[intervention.kind]
-        better, gain = self.best(intervention.row - reach, intervention.row + reach + 1)
-        if gain >= least_gain:
-            self.add(better)
+        kind, row = intervention
+        # A shift that is a row off leans on an outlier, and neither can move without the other.
+        props = [Intervention(OUTLIER, row - back) for back in (0, 1) if kind == SHIFT]
+        removed = [intervention, *(prop for prop in props if prop in self.found)]
+        for one in removed:
+            self.remove(one)
+        reach = (2, _SHIFT_REACH, self.length // 4)[kind]
+        for _ in removed:
+            better, gain = self.best(row - reach, row + reach + 1)
+            if gain >= least_gain:
+                self.add(better)
 
     def search(self, least_gain: float, most: int) -> None:
         """Add interventions while they gain enough, revising the earlier ones in their light."""

@@ -10,6 +10,8 @@ from ssjax.detection.structure import Structure
 
 LONGEST_OUTLIER = 3
 _LEAST_GAIN = 8.0
+_LEAP = 5.0
+_SHORTEST_STANDSTILL, _WAITING_POWER = 8, 2.0
 
 
 class Finding(NamedTuple):
@@ -73,13 +75,36 @@ def diagnose(
     return summarize([regression.found[i] for i in members], sizes[members].tolist())
 
 
+def standstills(values: Vector) -> list[tuple[int, int, float]]:
+    """The first row, last row and evidence of each stretch in which a lively series sticks."""
+    tied = np.diff(values) == 0
+    edges = np.flatnonzero(np.diff(tied, prepend=False, append=False)).reshape(-1, 2)
+    if tied.mean() > 0.5:
+        return []
+    lengths = edges[:, 1] - edges[:, 0]
+    # What has happened three times is the series' habit. Longer waits get rarer as a power.
+    habit = 1 + np.sort(np.append(lengths, [0, 0, 0]))[-3]
+    evidence = np.log(values.size) + _WAITING_POWER * np.log(lengths / max(habit, 2))
+    unusual = lengths >= max(_SHORTEST_STANDSTILL, 2 * habit)
+    return list(zip(*edges[unusual].T.tolist(), evidence[unusual].tolist(), strict=True))
+
+
+def jumps_at(values: Vector, row: int, noise: float) -> bool:
+    """Whether the level leaps near `row`. A drop to a flat zero is news for the drop."""
+    before, after = values[max(row - 6, 0) : row], values[row : row + 6]
+    if not before.size:
+        return False
+    leap = np.abs(np.diff(values[max(row - 3, 0) : row + 3])).max()
+    return bool(min(leap, abs(np.median(after) - np.median(before))) > _LEAP * noise)
+
+
 def _variance_change(
     values: Vector, structure: Structure, earliest: int, alarm: int
 ) -> Finding | None:
     """A change in the size of the row-to-row moves that holds for most rows after it."""
     moves = np.abs(np.diff(values, prepend=values[1]) - np.median(np.diff(values)))
     logs = np.log(moves + 0.1 * structure.spread)
-    rows = np.arange(max(earliest, 8), min(alarm + 1, values.size - 8))
+    rows = np.arange(8, min(alarm + 1, values.size - 8))
     if not rows.size:
         return None
     rest = values.size - rows
@@ -87,8 +112,14 @@ def _variance_change(
     statistics = (after - logs.mean()) * np.sqrt(rest * values.size / rows)
     best = np.argmax(np.abs(statistics))
     row = int(rows[best])
+    if row < earliest:
+        # That change has had its own event, so only what came after it can be news.
+        later = _variance_change(values[row:], structure, earliest - row, alarm - row)
+        return later and later._replace(first=row + later.first, last=row + later.last)
     # A Gaussian move's median size is 0.95 standard deviations of the noise.
     old, new = (np.median(part) / 0.95 for part in (moves[:row], moves[row:]))
     if abs(statistics[best]) < 4 or old / 2 <= new <= 2 * old:
+        return None
+    if jumps_at(values, row, max(old, new)) or jumps_at(values, alarm, max(old, new)):
         return None
     return Finding("variance_change", row, row, float(new - old))

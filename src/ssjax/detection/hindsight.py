@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ssjax.detection.automatic import FEWEST_ROWS, Survey, shared_precision
-from ssjax.detection.diagnosis import Finding
+from ssjax.detection.cosine import Vector
+from ssjax.detection.diagnosis import Finding, jumps_at, standstills
 from ssjax.detection.inputs import Matrix, Table
 from ssjax.detection.proposals import Proposer
 from ssjax.detection.report import BAND, Report
-from ssjax.detection.retrospect import look_back
+from ssjax.detection.retrospect import NEIGHBOURS, Retrospect, look_back
 from ssjax.detection.scoring import surprise_parts
 from ssjax.detection.sightings import Sighting, report_on
 from ssjax.detection.tails import Tail
@@ -53,7 +54,9 @@ def hindsight(
         residual[seen, j] = result.residual
         if not result.structure.trending:
             deviation[seen, j] = (values - np.median(values)) / (values.std() + 0.1)
-        for (kind, first, last, size), evidence in result.findings:
+        for (kind, first, last, size), evidence in _with_standstills(
+            result, survey.values[seen, j]
+        ):
             finding = Finding(
                 kind, int(seen[first]), int(seen[last]), survey.scaling.in_units(size, j)
             )
@@ -69,6 +72,19 @@ def hindsight(
     bands = (survey.scaling.undo(level + pattern + side * BAND * spread) for side in (0, -1, 1))
     parts, description = surprise_parts(squares, switches), survey.describe(structures, factors)
     return report_on(table, sightings, threshold, parts, description, *bands)
+
+
+def _with_standstills(result: Retrospect, values: Vector) -> list[tuple[Finding, float]]:
+    """The findings, with one for each stretch in which the channel stuck in place of its own."""
+    findings = result.findings
+    for first, last, evidence in standstills(values):
+        if jumps_at(values, first, result.structure.spread):
+            continue
+        own = [f for f in findings if first - NEIGHBOURS <= f[0].first <= last + NEIGHBOURS]
+        stuck = Finding("variance_change", first, last, -result.structure.spread)
+        findings = [f for f in findings if f not in own]
+        findings.append((stuck, max([evidence, *(other for _, other in own)])))
+    return findings
 
 
 def _given_the_others(residual: Matrix, seen: np.ndarray) -> tuple[Matrix, int]:

@@ -48,8 +48,10 @@ class MonitorState(NamedTuple):
     """How often each channel has been observed."""
     second_value: Channels
     """A binary channel's value other than zero; zero if it has none, and infinite if many."""
-    usual_sizes: Float[Array, "2 p"]
-    """The slow means of the error's size and of its log."""
+    latest: Channels
+    """The last value that each channel had."""
+    usual_sizes: Float[Array, "3 p"]
+    """The slow means of the error's size, of its log, and of the log size of a small move."""
     averages: Views
     width: Views
     """Each view's standard deviation as its mean absolute value gives it, and its mean square."""
@@ -74,8 +76,9 @@ class Monitor(eqx.Module):
             row=jnp.zeros((), int),
             observed=zero,
             second_value=zero,
-            # The means of both sizes for Gaussian errors.
-            usual_sizes=jnp.stack([0.8 * self.forecaster.spread, zero - 0.36]),
+            latest=zero,
+            # The means of the sizes for Gaussian errors.
+            usual_sizes=jnp.stack([0.8 * self.forecaster.spread, zero - 0.36, zero - 0.4]),
             averages=jnp.zeros_like(widths),
             width=widths,
             power=widths**2,
@@ -87,7 +90,7 @@ class Monitor(eqx.Module):
         """Judge a row by the rows before it, and then learn from it."""
         channels, seen = row.values.size, ~jnp.isnan(row.values)
         forecaster, forecast = self.forecaster.step(state.forecaster, row, state.observed)
-        signals, sizes = self._signals(state, forecast, seen)
+        signals, sizes = self._signals(state, forecast, row.values)
         averages = state.averages + seen * (signals - state.averages) / views.column(
             channels, "rows"
         )
@@ -124,6 +127,7 @@ class Monitor(eqx.Module):
             state.row + 1,
             state.observed + seen,
             second,
+            jnp.where(seen, row.values, state.latest),
             sizes,
             averages,
             state.width + rate * (size - state.width),
@@ -151,12 +155,16 @@ class Monitor(eqx.Module):
         return freedom / 2 * jnp.log1p((averages / self.model_widths) ** 2 / freedom) + 1.5
 
     def _signals(
-        self, state: MonitorState, forecast: Forecast, seen: Bool[Array, " p"]
+        self, state: MonitorState, forecast: Forecast, values: Channels
     ) -> tuple[Views, Array]:
         """The input of each view, and the new `usual_sizes`."""
         residual, error, deviation = forecast.residual, forecast.error, forecast.deviation
-        size = jnp.abs(error)
-        sizes = jnp.stack([size, jnp.log(jnp.minimum(size / self.forecaster.spread, 100) + 0.1)])
+        seen, size, spread = ~jnp.isnan(values), jnp.abs(error), self.forecaster.spread
+        # A sensor that sticks off its mean still has errors, but it no longer moves.
+        move = jnp.minimum(jnp.where(seen, jnp.abs(values - state.latest), 0) / spread, 1)
+        sizes = jnp.stack(
+            [size, jnp.log(jnp.minimum(size / spread, 100) + 0.1), jnp.log(move + 0.1)]
+        )
         excess = sizes - state.usual_sizes
         limit = GATE * jnp.sqrt(state.power[views.DEVIATION])
         signals = {
@@ -167,6 +175,7 @@ class Monitor(eqx.Module):
             "clipped deviation": jnp.clip(deviation, -limit, limit),
             "size": excess[0],
             "log size": excess[1],
+            "stillness": excess[2],
         }
         if error.size > 1:
             both = jnp.stack([error, deviation])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ssjax.detection.cosine import Vector
-from ssjax.detection.structure import SMALLEST_NOISE, best_structure, without_spikes
+from ssjax.detection.structure import SMALLEST_NOISE, best_structure, fit_structure, without_spikes
 
 MOST_SEASONS = 2
 MOST_BINS = 2048
@@ -82,6 +82,7 @@ def _best_season(
         return None
     searched = usable[:: -(-len(usable) // _CHANNELS_SEARCHED)]
     plain = functools.cache(lambda j, spikes: _cost(sample[:, j], places, spikes))
+    broken = functools.cache(lambda j: _cost_with_breaks(sample[:, j], places))
     span = np.ptp(places) + 1
 
     @functools.cache
@@ -93,7 +94,12 @@ def _best_season(
         price += min(harmonics, 8) * np.log(bin_count(period)) / 2
         price += counts[j] * _least_gain(span / period, period in calendar)
         spikes = 3 if period in calendar else repeats
-        return max(plain(j, spikes) - _cost(sample[:, j] - held_out, places, spikes) - price, 0)
+        found = plain(j, spikes) - _cost(sample[:, j] - held_out, places, spikes) - price
+        if found > 0 and span / period < spikes and period not in calendar:
+            # A few evenly spaced shifts are also a slope and a sawtooth.
+            rest = _cost_with_breaks(sample[:, j] - held_out, places)
+            found *= broken(j) > rest + price
+        return max(found, 0)
 
     periods = dict.fromkeys(map(float, [*calendar, *_candidates(sample[:, searched], places)]))
     periods = [period for period in periods if 2 <= period <= span / 1.9 and period not in known]
@@ -133,6 +139,11 @@ def _cost(values: Vector, positions: Vector, repeats: int) -> float:
     spikes = values - calm
     limit = np.sort(np.abs(spikes))[-repeats]
     return best_structure(calm + np.clip(spikes, -limit, limit), positions[seen]).cost
+
+
+def _cost_with_breaks(values: Vector, positions: Vector) -> float:
+    seen = np.isfinite(values)
+    return fit_structure(values[seen], positions[seen]).cost
 
 
 def _pattern(values: Vector, positions: Vector, period: float) -> tuple[Vector, Vector, int]:

@@ -1,4 +1,4 @@
-"""The statistics that are watched in each channel: moving averages of five or eight signals."""
+"""The statistics that are watched in each channel: moving averages of a few signals."""
 
 from typing import NamedTuple
 
@@ -39,13 +39,14 @@ _OWN = (
     View("clipped deviation", 16, own_tail=True, scored=True),
     View("size", 4),
     View("log size", 32, own_tail=True, scored=True),
+    View("stillness", 32, own_tail=True),
 )
 _JOINT = (
     View("joint error", 1, scored=True),
     View("joint deviation", 1, scored=True),
     View("distance", 1),
 )
-RESIDUAL, ERROR, DEVIATION, LOG_SIZE = 0, 1, 6, 10
+RESIDUAL, ERROR, DEVIATION = 0, 1, 6
 
 
 def views_of(channels: int) -> tuple[View, ...]:
@@ -71,6 +72,7 @@ def model_widths(structures: list[Structure]) -> Float[np.ndarray, "views p"]:
     spectra *= np.abs(1 - response(BASELINE_ROWS) * np.exp(-1j * angles)) ** 2
     # Sizes are skewed, so their figures allow for the longer of their two tails.
     white = {"error": spreads, "size": 0.85 * spreads, "log size": 0.85, "distance": 0.8}
+    white["stillness"] = 0.85
     widths = []
     for view in views_of(len(structures)):
         if view.signal in ("deviation", "clipped deviation"):
