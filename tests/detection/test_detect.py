@@ -305,3 +305,9 @@ def test_a_drop_to_a_flat_zero_is_reported_as_a_drop_at_its_own_rows(train):
 def test_a_few_even_steps_are_shifts_and_no_season():
     report = sj.detect(clean("noise", 600) + 6 * (np.arange(600) // 100))
     assert outline(report) == [("level_shift", row) for row in range(100, 600, 100)]
+
+
+def test_a_faint_shift_in_many_channels_is_one_event(rng):
+    values = rng.normal(size=(1000, 12)) + 0.8 * (np.arange(1000) >= 600)[:, None]
+    (event,) = sj.detect(values).events
+    assert event.kind == "level_shift" and abs(event.row - 600) <= 3

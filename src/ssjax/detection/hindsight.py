@@ -60,7 +60,9 @@ def hindsight(
             finding = Finding(
                 kind, int(seen[first]), int(seen[last]), survey.scaling.in_units(size, j)
             )
-            sightings.append(Sighting(finding, j, evidence + bonus))
+            faint = kind == "level_shift" and channels > 1
+            doubt = _doubt(size, result.structure.spread) if faint else 0
+            sightings.append(Sighting(finding, j, evidence + bonus, doubt))
 
     squares, factors = (residual**2 + deviation**2) / 2, 0
     if channels > 1:
@@ -72,6 +74,11 @@ def hindsight(
     bands = (survey.scaling.undo(level + pattern + side * BAND * spread) for side in (0, -1, 1))
     parts, description = surprise_parts(squares, switches), survey.describe(structures, factors)
     return report_on(table, sightings, threshold, parts, description, *bands)
+
+
+def _doubt(size: float, noise: float) -> float:
+    """The rows within which a shift lies, 19 times in 20, up to two dozen."""
+    return 11 * noise**2 / max(size**2, noise**2 * 11 / 24)
 
 
 def _with_standstills(result: Retrospect, values: Vector) -> list[tuple[Finding, float]]:

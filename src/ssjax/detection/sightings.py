@@ -1,6 +1,7 @@
 """From what hindsight finds in each channel to one report."""
 
 import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ class Sighting(NamedTuple):
     finding: Finding
     channel: int
     evidence: float
+    doubt: float = 0.0
+    """By how many rows it may miss the same incident in another channel."""
 
 
 def report_on(
@@ -35,13 +38,13 @@ def report_on(
     length, channels = table.values.shape
     groups: list[list[Sighting]] = []
     end = -math.inf
-    for sighting in sorted(sightings, key=lambda sighting: sighting.finding.first):
+    for sighting in sorted(sightings, key=lambda s: s.finding.first - s.doubt):
         if sighting.evidence < threshold - 2:
             continue
-        if sighting.finding.first - end > NEIGHBOURS:
+        if sighting.finding.first - sighting.doubt - end > NEIGHBOURS:
             groups.append([])
         groups[-1].append(sighting)
-        end = max(end, sighting.finding.last)
+        end = max(end, sighting.finding.last + sighting.doubt)
 
     events, alert = [], np.zeros(length)
     for group in groups:
@@ -56,6 +59,9 @@ def report_on(
         if kind in ("outlier", "excursion"):
             strong = [s.finding for s in group if s.evidence >= min(threshold, by_channel.max())]
             first, last = min(f.first for f in strong), max(f.last for f in strong)
+        shifts = [s.finding.first for s in group if s.finding.kind == "level_shift"]
+        if kind == "level_shift" and first == last and len(shifts) > 2:
+            first = last = statistics.median_low(shifts)
         alert[first] = alert_level(evidence, threshold)
         if evidence >= threshold:
             names = tuple(table.names[j] for j in order)
