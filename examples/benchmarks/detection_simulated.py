@@ -1,6 +1,6 @@
 """The default detector on simulated series: false events, faint events, honest probabilities.
 
-python examples/benchmarks/detection_simulated.py [--runs 15]
+python examples/benchmarks/detection_simulated.py [--runs 40]
 """
 
 import argparse
@@ -94,7 +94,7 @@ def honesty(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=15)
+    parser.add_argument("--runs", type=int, default=40)
     runs = parser.parse_args().runs
     sj.enable_fast_loops()
     for study in (false_events, power, honesty):

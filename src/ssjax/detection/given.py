@@ -11,8 +11,8 @@ from ssjax.detection.diagnosis import Finding
 from ssjax.detection.inputs import Table, Timeline
 from ssjax.detection.proposals import Proposer, clusters
 from ssjax.detection.report import BAND, Report
-from ssjax.detection.scoring import surprise_parts
-from ssjax.detection.sightings import EVEN_ODDS, Sighting, report_on
+from ssjax.detection.scoring import evidence_for, surprise_parts
+from ssjax.detection.sightings import Sighting, report_on
 from ssjax.detection.training import describe_choices
 from ssjax.filters.cebass.method import CEBASS
 from ssjax.inference.anomalies import anomalies
@@ -43,7 +43,7 @@ def with_model(
     sightings = []
     for row, component, chance in clusters(found.probability):
         kind, weights = effects[component]
-        evidence = EVEN_ODDS + math.log(chance / max(1 - chance, 1e-9) * channels)
+        evidence = evidence_for(chance) + math.log(channels)
         for j in np.flatnonzero(np.abs(weights) > 1e-6 * np.abs(weights).max()):
             finding = Finding(kind, row, row, found.size[row, component] * weights[j])
             sightings.append(Sighting(finding, int(j), evidence))

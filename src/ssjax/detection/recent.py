@@ -15,9 +15,6 @@ from ssjax.detection.structure import Structure, fit_structure
 
 WINDOW = 256
 
-# On simulated series, half of the events with this much evidence are real.
-_EVEN_ODDS = 9.3
-
 
 class Recent(NamedTuple):
     """What an event needs of each row. Rows from before the series began are missing."""
@@ -83,4 +80,4 @@ class Recent(NamedTuple):
             away = during - (np.median(before) if before.size else 0)
             kind = "outlier" if strong.size <= LONGEST_OUTLIER else "excursion"
             finding = Finding(kind, alarm, strong[-1], max(away, key=abs, default=0.0))
-        return finding, order, shares, probability(float(evidence.max()), _EVEN_ODDS)
+        return finding, order, shares, probability(float(evidence.max()))

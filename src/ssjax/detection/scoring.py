@@ -14,6 +14,8 @@ SCORE_WEIGHTS = np.array([0.1, 0.3, 0.6])
 _SWITCH_WEIGHT, _SWITCH_LIMIT = 0.1, 9.0
 # The rate of false events is itself an estimate, so the threshold keeps this margin in log odds.
 _MARGIN = 1.5
+# On simulated series, in both modes, the odds that an event is real are this power of its evidence.
+_EVEN_ODDS, _ODDS_POWER = 10.0, 7
 
 
 def surprise_parts(squares: Any, switches: Any, xp: Any = np) -> Any:
@@ -41,6 +43,12 @@ def alert_level(evidence: Any, threshold: float) -> Any:
     return odds / (1 + odds)
 
 
-def probability(evidence: float, even_odds: float) -> float:
-    """The probability that an event is real, given the evidence at which the odds are even."""
-    return 0.5 + 0.5 * math.tanh((evidence - even_odds) / 2)
+def probability(evidence: float) -> float:
+    """The probability that an event with this evidence is real."""
+    odds = (min(max(evidence, 0), 1e3) / _EVEN_ODDS) ** _ODDS_POWER
+    return odds / (1 + odds)
+
+
+def evidence_for(chance: float) -> float:
+    """The inverse of `probability`."""
+    return _EVEN_ODDS * (chance / max(1 - chance, 1e-9)) ** (1 / _ODDS_POWER)

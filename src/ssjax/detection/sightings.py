@@ -12,9 +12,6 @@ from ssjax.detection.report import Event, Report, ranked_channels
 from ssjax.detection.retrospect import NEIGHBOURS
 from ssjax.detection.scoring import SCORE_MEMORIES, SCORE_WEIGHTS, alert_level, probability
 
-EVEN_ODDS = 9.0
-"""On simulated series, half of the events with this much evidence are real."""
-
 
 class Sighting(NamedTuple):
     """A finding in one channel, in the data's units and rows."""
@@ -65,7 +62,7 @@ def report_on(
         alert[first] = alert_level(evidence, threshold)
         if evidence >= threshold:
             names = tuple(table.names[j] for j in order)
-            chance = probability(evidence, EVEN_ODDS)
+            chance = probability(evidence)
             events.append(Event(first, first, kind, chance, float(size), names, shares, last, last))
 
     decay = (1 - 1 / SCORE_MEMORIES[:, None]) ** np.abs(np.arange(-256, 257))
