@@ -29,6 +29,14 @@ def test_the_smoother_and_the_likelihood_keep_their_digits(dtype, tolerance):
     assert_allclose(louder.log_likelihood - usual.log_likelihood, gain, rtol=0, atol=tolerance)
 
 
+def test_a_sight_that_symmetry_all_but_cancels_pins_nothing_down():
+    angles = 2 * np.pi / 52.18 * np.outer(ROWS, np.arange(1, 7))
+    design = np.column_stack([np.ones(ROWS.size), ROWS, np.cos(angles), np.sin(angles)])
+    model = sj.LocalLinearTrend(0.0, 0.0) + sj.Seasonal(52.18, 0.0, harmonics=6) + sj.Noise(1.0)
+    signal = sum(share.mean[:, 0] for share in sj.smooth(model, YS).components.values())
+    assert_allclose(signal, design @ np.linalg.lstsq(design, YS)[0], rtol=0, atol=1e-6)
+
+
 def test_a_covariate_with_a_large_offset_is_taken_at_its_word(rng):
     seconds = 1.7e9 + np.arange(40.0)
     ys = 3 * (seconds - seconds[0]) + rng.normal(size=40)
@@ -47,3 +55,13 @@ def test_cebass_takes_no_faint_sight_for_an_anomaly():
     result = sj.filter(model, ys, method=method, key=jax.random.key(0))
     assert_allclose(result.info.probability[4, 0], 1e-4, rtol=0.5)
     assert_allclose(result.log_density, exact, atol=0.01)
+
+
+def test_the_first_rows_of_a_very_long_season_are_smoothed_well_in_float32(rng):
+    model = sj.LocalLinearTrend(0.05, 1e-4) + sj.Seasonal(2016, 0.0, harmonics=5) + sj.Noise(1.0)
+    ys = 10 + np.sin(2 * np.pi * np.arange(3000) / 2016) + rng.normal(size=3000)
+    exact, rough = (
+        sum(share.mean for share in sj.smooth(model, ys.astype(dtype)).components.values())
+        for dtype in (np.float64, np.float32)
+    )
+    assert_allclose(rough, exact, rtol=0, atol=0.3)

@@ -116,7 +116,7 @@ def test_small_tables(content, expected):
         ('{"x": 1}\n{"x": 2\n', "Line 2: not valid JSON"),
         ('{"x": 1}\n{"x": Infinity}\n', "Line 2.*infinite"),
         ('[{"x": 1}, {"x": 2}]', "JSON Lines"),
-        ("[" * 5000, "nested too deeply"),
+        pytest.param("[" * 200_000, "nested too deeply", id="deep"),
         (gzip.compress(text().encode(), mtime=0)[:-20], "truncated"),
         (gzip.compress(text().encode(), mtime=0)[:-8] + b"12345678", "damaged"),
         (b"PAR1 and no more", "Parquet file is damaged"),

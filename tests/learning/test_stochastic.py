@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import ssjax as sj
 from ssjax.learning import descent, stochastic
+from ssjax.learning.coordinates import Probes
 from tests.oracles import unit_level
 
 KEY = jax.random.key(0)
@@ -41,7 +42,7 @@ def noisy_descent(target, until):
         return jnp.where(moves[0] < 3.1, jnp.sum((moves - target + noise) ** 2), jnp.nan)
 
     start = stochastic.begin(ADAM, jnp.zeros(2), 300)
-    return stochastic.advance(loss, KEY, ADAM, start, jnp.zeros((1, 2)), 1e-4, until)
+    return stochastic.advance(loss, KEY, ADAM, start, Probes(*jnp.zeros((2, 1, 2))), 1e-4, until)
 
 
 def test_a_noisy_descent_converges_only_at_the_minimum():
@@ -65,5 +66,6 @@ def test_running_out_of_steps_on_a_plateau_is_not_convergence():
 
     optimizer = optax.sgd(0.25)
     start = descent.begin(optimizer, jnp.zeros(2), 13)
-    found = descent.advance(loss, optimizer, start, jnp.array([[0.0, 1.0]]), 1e-5, 13)
+    probes = Probes(noises=jnp.array([[0.0, 1.0]]), lengths=jnp.zeros((0, 2)))
+    found = descent.advance(loss, optimizer, start, probes, 1e-5, 13)
     assert found.moves[1] > 1 and not found.converged(1e-3)

@@ -151,8 +151,7 @@ def update_start(
     size = jnp.abs(lax.stop_gradient(seen))
     largest = jnp.max(size)
     spent = largest > 0
-    index = jnp.arange(size.shape[0])
-    pivot = spent & (index == jnp.min(jnp.where(size == largest, index, size.shape[0])))
+    pivot = spent & (jnp.arange(size.shape[0]) == jnp.argmax(size))
     seen = seen * safe_reciprocal(largest)
     norm_squared = dot(seen, seen)
     normal = seen + jnp.where(pivot, jnp.sign(seen) * safe_sqrt(norm_squared), 0)

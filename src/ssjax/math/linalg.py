@@ -54,8 +54,12 @@ def _written_sum(terms: Array, axis: int) -> Array:
     return functools.reduce(jnp.add, parts)
 
 
-# In reverse mode the slices would become paddings, which are slower than a sum's broadcast.
-_written_sum.defjvp(lambda axis, x, dx: (_written_sum(*x, axis), jnp.sum(*dx, axis)))
+@_written_sum.defjvp
+def _written_sum_jvp(
+    axis: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    # In reverse mode the slices would become paddings, which are slower than a sum's broadcast.
+    return _written_sum(primals[0], axis), jnp.sum(tangents[0], axis)
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:

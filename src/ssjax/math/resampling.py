@@ -106,12 +106,9 @@ def keep_gradient(log_weights: Float[Array, " k"]) -> Float[Array, " k"]:
     return jnp.zeros_like(log_weights)
 
 
-keep_gradient.defjvp(
-    lambda primals, tangents: (
-        keep_gradient(*primals),
-        jnp.where(jnp.isfinite(*primals), *tangents, 0),
-    )
-)
+@keep_gradient.defjvp
+def _keep_gradient_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return keep_gradient(primals[0]), jnp.where(jnp.isfinite(primals[0]), tangents[0], 0)
 
 
 def prune(

@@ -9,10 +9,22 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.math import diffuse, gaussian
 from ssjax.math.belief import Belief, Emission, Innovation, Start, Transition
-from ssjax.math.linalg import diagonal, matmul, matvec, psd_factor, sandwich
-from ssjax.math.loops import branch, everywhere
+from ssjax.math.linalg import (
+    diagonal,
+    dot,
+    matmul,
+    matvec,
+    outer,
+    psd_factor,
+    safe_reciprocal,
+    sandwich,
+)
+from ssjax.math.loops import branch, everywhere, select
 
 Result = TypeVar("Result")
+
+_DIFFUSE_PRIORITY = 100.0
+_REFINEMENTS = 3
 
 
 class Evidence(NamedTuple):
@@ -45,8 +57,41 @@ def given_later(
     Take the mean from here, not from the slope: early in a diffuse start the filtered mean can
     lie so far from `later` that the slope's rounding error would swamp the result.
     """
-    conditional, innovation = gaussian.update(filtered, Emission(*transition), later)
-    return conditional, innovation.gain
+    if filtered.start is None:
+        conditional, innovation = gaussian.update(filtered, Emission(*transition), later)
+        return conditional, innovation.gain
+    matrix, offset, cov = transition
+    order = _clearest_first(matrix, filtered.start)
+    emission = Emission(matmul(order, matrix), matvec(order, offset), sandwich(order, cov))
+    conditional, innovation = gaussian.update(filtered, emission, matvec(order, later))
+    gain = matmul(innovation.gain, order)
+    # Wide weak columns cost the mean its digits. Solving again for what it misses restores them.
+    mean, target = conditional.mean, later - offset - matvec(cov, matvec(order.T, innovation.score))
+    miss = target - matvec(matrix, mean)
+    for _ in range(_REFINEMENTS):
+        better = mean + matvec(gain, miss)
+        left = target - matvec(matrix, better)
+        mean, miss = select(dot(left, left) < dot(miss, miss), (better, left), (mean, miss))
+    return conditional._replace(mean=mean), gain
+
+
+def _clearest_first(matrix: Float[Array, "n n"], start: Start) -> Float[Array, "n n"]:
+    """The order in which to condition on the later states, as a permutation: a pivoted QR's.
+
+    A faint sight of a diffuse or a weak direction, taken first, would cost the mean its digits.
+    """
+    weak = start.weak * safe_reciprocal(_DIFFUSE_PRIORITY * jnp.max(jnp.abs(start.weak)))
+    sights = matmul(matrix, jnp.hstack([start.diffuse, weak]))
+    index = jnp.arange(len(sights))
+
+    def take_longest(carry: tuple[Array, Array], _: object) -> tuple[tuple[Array, Array], Array]:
+        rest, taken = carry
+        chosen = index == jnp.argmax(jnp.where(taken, -1, jnp.sum(rest**2, axis=1)))
+        row = matvec(rest.T, chosen.astype(rest.dtype))
+        rest = rest - outer(matvec(rest, row) * safe_reciprocal(dot(row, row)), row)
+        return (rest, taken | chosen), chosen.astype(rest.dtype)
+
+    return lax.scan(take_longest, (lax.stop_gradient(sights), index < 0), length=index.size)[1]
 
 
 def rts_step(filtered: Belief, transition: Transition, later: Belief) -> Belief:
