@@ -77,8 +77,9 @@ def batch(
     mesh = devices.line_of(mesh.local_devices)
     on_cpu = mesh.devices.flat[0].platform == "cpu"
     if threads is None:
-        # An accelerator needs a second thread only to read and write while it computes.
-        threads = max(1, devices.usable_cores() // mesh.size) if on_cpu else 2
+        # The extra thread reads and writes while the others compute.
+        cores = devices.usable_cores()
+        threads = max(1, cores // mesh.size) + (cores > 1) if on_cpu else 2
     threads = require_count("threads", threads)
     limit = _default_limit(mesh) if memory_limit is None else memory_limit
     limit = require_count("memory_limit", limit)
