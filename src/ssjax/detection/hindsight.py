@@ -82,7 +82,7 @@ def _doubt(size: float, noise: float) -> float:
 
 
 def _with_standstills(result: Retrospect, values: Vector) -> list[tuple[Finding, float]]:
-    """The findings, with one for each stretch in which the channel stuck in place of its own."""
+    """The findings, in which each stretch where the channel stuck replaces those inside it."""
     findings = result.findings
     for first, last, evidence in standstills(values):
         if jumps_at(values, first, result.structure.spread):

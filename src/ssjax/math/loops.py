@@ -148,8 +148,8 @@ def branch(
 def keep_apart(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`x`, by way of a sort, which keeps XLA from fusing any loop around this call.
 
-    An optimizer and the filters that it calls would become one kernel, which runs no faster and
-    takes three times as long to compile.
+    An optimizer and the filters that it calls would become one kernel, which takes up to three
+    times as long to compile. Apart, a fit of a few hundred rows runs tens of milliseconds longer.
     """
     return jnp.sort(jnp.stack([x, x]), axis=0)[0]
 
