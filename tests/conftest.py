@@ -12,7 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import ssjax as sj
-from ssjax.io import classes
+from ssjax.io.saving import registry
 
 if os.environ.get("SSJAX_TEST_OPTIMIZE") != "1":
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
@@ -49,5 +49,5 @@ def _release_compiled_code():
 def _own_registry():
     """Which modules share a worker varies, so none may see the names that another registered."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(classes, "_registered", {})
+        patch.setattr(registry, "_registered", {})
         yield

@@ -17,18 +17,20 @@ def compiled_filter(matrices, ys):
     a, q, c, r, mean, cov = matrices
     root = np.linalg.cholesky(r)
     scales = np.diag(root)
-    unmix = np.linalg.inv(root / scales)
+    inverse_ldl_factor = np.linalg.inv(root / scales)
     # NumPy asks for huge pages, which numba's own allocator does not.
     means, covs = np.empty((len(ys), *mean.shape)), np.empty((len(ys), *cov.shape))
     loop = _loop_of_size(*c.shape[::-1])
-    total = loop(a, q, unmix @ c, scales**2, unmix, mean, cov, ys, means, covs)
+    total = loop(
+        a, q, inverse_ldl_factor @ c, scales**2, inverse_ldl_factor, mean, cov, ys, means, covs
+    )
     return means, covs, total
 
 
 @functools.cache
 def _loop_of_size(n, p):
     @numba.njit(fastmath={"contract"}, error_model="numpy")
-    def loop(a, q, c, noise, unmix, first_mean, first_cov, ys, means, covs):
+    def loop(a, q, c, noise, inverse_ldl_factor, first_mean, first_cov, ys, means, covs):
         mean, cov = first_mean.copy(), first_cov.copy()
         cross, moved = np.empty(n), np.empty((n, n))
         total = 0.0
@@ -36,7 +38,7 @@ def _loop_of_size(n, p):
             for cell in range(p):
                 residual, variance = 0.0, noise[cell]
                 for k in range(cell + 1):
-                    residual += unmix[cell, k] * ys[t, k]
+                    residual += inverse_ldl_factor[cell, k] * ys[t, k]
                 for i in range(n):
                     entry = 0.0
                     for k in range(n):

@@ -6,209 +6,179 @@ them are not. Each is imported on first use, so that `ssjax --help` need not wai
 """
 
 import importlib
+import threading
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "math.fast_loops": ("enable_fast_loops",),
-    "models.parameters": ("Fixed", "Free", "PerStep"),
-    "models.linear_gaussian": ("LinearGaussian",),
-    "models.trend": ("LocalLevel", "LocalLinearTrend"),
-    "models.seasonal": ("Cycle", "Seasonal"),
-    "models.arma": ("ARMA",),
-    "models.regression": ("Regression",),
-    "models.white_noise": ("Noise",),
-    "filters.base": ("Method", "Step"),
-    "filters.kalman": ("Kalman",),
-    "inference.filtering": ("filter", "log_likelihood"),
-    "inference.smoothing": ("sample_posterior", "smooth"),
-    "inference.forecasting": ("forecast",),
-    "inference.simulation": ("simulate",),
-    "learning.fitting": ("fit",),
-    "detection.report": ("Event", "Report"),
-    "detection.detect": ("detect",),
-    "detection.detector": ("Detector",),
-    "io.saving": ("save", "load"),
-    "io.classes": ("register",),
-    "io.tables": ("read_table",),
-    "models.gp": ("GP",),
-    "models.gpfa": ("GPFA",),
-    "inference.prediction": ("predict",),
-    "inference.explanation": ("explain",),
-    "filters.cebass.method": ("CEBASS",),
-    "inference.anomalies": ("anomalies",),
-    "filters.rbpf.method": ("RBPF",),
-    "filters.imm": ("IMM",),
-    "filters.acm": ("ACM", "ACM2"),
-    "filters.rls": ("RLS",),
-    "filters.gate": ("Gate",),
-    "filters.weighted_likelihood": ("WeightedLikelihood",),
-    "filters.innovation_huber": ("InnovationHuber",),
-    "filters.student_t": ("StudentTFilter",),
-    "filters.masreliez": ("Masreliez",),
-    "filters.cellwise": ("Cellwise",),
-    "learning.em": ("em",),
-    "models.nonlinear": ("Nonlinear",),
-    "filters.linearized": ("Extended", "Unscented"),
-    "filters.learning_smc.method": ("LearningSMC",),
-    "filters.learning_smc.prior": ("NoisePrior",),
-    "inference.lag_smoothing": ("lag_smoothed",),
-    "learning.gibbs": ("gibbs",),
-    "models.general": ("Conjugate", "GeneralModel"),
-    "filters.general.methods": ("Auxiliary", "Bootstrap", "LiuWest", "Storvik"),
-    "filters.steady_state": ("SteadyStateKalman",),
-    "filters.square_root": ("SquareRootKalman",),
-    "inference.parallel": ("ParallelKalman",),
-    "inference.batch": ("batch",),
+_NAMES_BY_MODULE = {
+    "backend.fast_loops": ["enable_fast_loops"],
+    "math.gaussian.belief": ["Belief", "Emission", "Transition"],
+    "models.base": ["LinearModel", "Model"],
+    "models.parameters": ["Fixed", "Free", "PerStep", "parameter"],
+    "models.linear_gaussian": ["LinearGaussian"],
+    "models.nonlinear": ["Nonlinear"],
+    "models.general": ["Conjugate", "GeneralModel"],
+    "models.components.base": ["Component"],
+    "models.components.trend": ["LocalLevel", "LocalLinearTrend"],
+    "models.components.seasonal": ["Cycle", "Seasonal"],
+    "models.components.arma": ["ARMA"],
+    "models.components.regression": ["Regression"],
+    "models.components.white_noise": ["Noise"],
+    "models.gp.process": ["GP"],
+    "models.gp.gpfa": ["GPFA"],
+    "core.clock": ["Clock"],
+    "core.method": ["Method"],
+    "core.results": ["FilterResult", "Forecast", "ForwardPass", "SmoothResult", "Step"],
+    "filters.kalman.standard": ["Kalman"],
+    "filters.kalman.steady_state": ["SteadyStateKalman"],
+    "filters.kalman.square_root": ["SquareRootKalman"],
+    "filters.kalman.parallel": ["ParallelKalman"],
+    "filters.kalman.linearized": ["Extended", "Unscented"],
+    "filters.robust.base": ["RobustFilter"],
+    "filters.robust.acm": ["ACM", "ACM2"],
+    "filters.robust.rls": ["RLS"],
+    "filters.robust.gate": ["Gate"],
+    "filters.robust.weighted_likelihood": ["WeightedLikelihood"],
+    "filters.robust.innovation_huber": ["InnovationHuber"],
+    "filters.robust.student_t": ["StudentTFilter"],
+    "filters.robust.masreliez": ["Masreliez"],
+    "filters.robust.cellwise": ["Cellwise"],
+    "filters.cebass.method": ["CEBASS"],
+    "filters.cebass.anomalies": ["anomalies"],
+    "filters.rbpf.method": ["RBPF"],
+    "filters.imm": ["IMM"],
+    "filters.learning_smc.method": ["LearningSMC"],
+    "filters.learning_smc.prior": ["NoisePrior"],
+    "filters.learning_smc.lag_smoothing": ["lag_smoothed"],
+    "filters.particle.methods": ["Auxiliary", "Bootstrap", "LiuWest", "Storvik"],
+    "inference.filter": ["filter", "log_likelihood"],
+    "inference.smooth": ["sample_posterior", "smooth"],
+    "inference.forecast": ["forecast"],
+    "inference.predict": ["predict"],
+    "inference.simulate": ["simulate"],
+    "inference.explain": ["explain"],
+    "inference.batch.driver": ["batch"],
+    "learning.fit": ["FitResult", "fit"],
+    "learning.em.loop": ["em"],
+    "learning.gibbs": ["gibbs"],
+    "detection.report": ["Event", "Report"],
+    "detection.detect": ["detect"],
+    "detection.online.detector": ["Detector"],
+    "io.saving.archive": ["load", "save"],
+    "io.saving.registry": ["register"],
+    "io.tables.read": ["read_table"],
 }
 _NAMESPACES = {
+    "kernels": "models.gp.kernels",
+    "noise": "models.noise",
+    "psi": "filters.robust.psi",
+    "charts": "detection.charts",
     "metrics": "detection.metrics",
     "plot": "io.plot",
-    "kernels": "models.kernels",
-    "noise": "models.noise",
-    "psi": "filters.psi",
-    "charts": "detection.charts",
 }
 
-__all__ = [
-    "ACM",
-    "ACM2",
-    "ARMA",
-    "CEBASS",
-    "GP",
-    "GPFA",
-    "IMM",
-    "RBPF",
-    "RLS",
-    "Auxiliary",
-    "Bootstrap",
-    "Cellwise",
-    "Conjugate",
-    "Cycle",
-    "Detector",
-    "Event",
-    "Extended",
-    "Fixed",
-    "Free",
-    "Gate",
-    "GeneralModel",
-    "InnovationHuber",
-    "Kalman",
-    "LearningSMC",
-    "LinearGaussian",
-    "LiuWest",
-    "LocalLevel",
-    "LocalLinearTrend",
-    "Masreliez",
-    "Method",
-    "Noise",
-    "NoisePrior",
-    "Nonlinear",
-    "ParallelKalman",
-    "PerStep",
-    "Regression",
-    "Report",
-    "Seasonal",
-    "SquareRootKalman",
-    "SteadyStateKalman",
-    "Step",
-    "Storvik",
-    "StudentTFilter",
-    "Unscented",
-    "WeightedLikelihood",
-    "anomalies",
-    "batch",
-    "charts",
-    "detect",
-    "em",
-    "enable_fast_loops",
-    "explain",
-    "filter",
-    "fit",
-    "forecast",
-    "gibbs",
-    "kernels",
-    "lag_smoothed",
-    "load",
-    "log_likelihood",
-    "metrics",
-    "noise",
-    "plot",
-    "predict",
-    "psi",
-    "read_table",
-    "register",
-    "sample_posterior",
-    "save",
-    "simulate",
-    "smooth",
-]
-
+# The same names again, for type checkers and editors.
 if TYPE_CHECKING:
-    from ssjax.detection import charts, metrics
-    from ssjax.detection.detect import detect
-    from ssjax.detection.detector import Detector
-    from ssjax.detection.report import Event, Report
-    from ssjax.filters import psi
-    from ssjax.filters.acm import ACM, ACM2
-    from ssjax.filters.base import Method, Step
-    from ssjax.filters.cebass.method import CEBASS
-    from ssjax.filters.cellwise import Cellwise
-    from ssjax.filters.gate import Gate
-    from ssjax.filters.general.methods import Auxiliary, Bootstrap, LiuWest, Storvik
-    from ssjax.filters.imm import IMM
-    from ssjax.filters.innovation_huber import InnovationHuber
-    from ssjax.filters.kalman import Kalman
-    from ssjax.filters.learning_smc.method import LearningSMC
-    from ssjax.filters.learning_smc.prior import NoisePrior
-    from ssjax.filters.linearized import Extended, Unscented
-    from ssjax.filters.masreliez import Masreliez
-    from ssjax.filters.rbpf.method import RBPF
-    from ssjax.filters.rls import RLS
-    from ssjax.filters.square_root import SquareRootKalman
-    from ssjax.filters.steady_state import SteadyStateKalman
-    from ssjax.filters.student_t import StudentTFilter
-    from ssjax.filters.weighted_likelihood import WeightedLikelihood
-    from ssjax.inference.anomalies import anomalies
-    from ssjax.inference.batch import batch
-    from ssjax.inference.explanation import explain
-    from ssjax.inference.filtering import filter, log_likelihood
-    from ssjax.inference.forecasting import forecast
-    from ssjax.inference.lag_smoothing import lag_smoothed
-    from ssjax.inference.parallel import ParallelKalman
-    from ssjax.inference.prediction import predict
-    from ssjax.inference.simulation import simulate
-    from ssjax.inference.smoothing import sample_posterior, smooth
-    from ssjax.io import plot
-    from ssjax.io.classes import register
-    from ssjax.io.saving import load, save
-    from ssjax.io.tables import read_table
-    from ssjax.learning.em import em
-    from ssjax.learning.fitting import fit
-    from ssjax.learning.gibbs import gibbs
-    from ssjax.math.fast_loops import enable_fast_loops
-    from ssjax.models import kernels, noise
-    from ssjax.models.arma import ARMA
-    from ssjax.models.general import Conjugate, GeneralModel
-    from ssjax.models.gp import GP
-    from ssjax.models.gpfa import GPFA
-    from ssjax.models.linear_gaussian import LinearGaussian
-    from ssjax.models.nonlinear import Nonlinear
-    from ssjax.models.parameters import Fixed, Free, PerStep
-    from ssjax.models.regression import Regression
-    from ssjax.models.seasonal import Cycle, Seasonal
-    from ssjax.models.trend import LocalLevel, LocalLinearTrend
-    from ssjax.models.white_noise import Noise
+    from ssjax.backend.fast_loops import enable_fast_loops as enable_fast_loops
+    from ssjax.core.clock import Clock as Clock
+    from ssjax.core.method import Method as Method
+    from ssjax.core.results import (
+        FilterResult as FilterResult,
+        Forecast as Forecast,
+        ForwardPass as ForwardPass,
+        SmoothResult as SmoothResult,
+        Step as Step,
+    )
+    from ssjax.detection import charts as charts, metrics as metrics
+    from ssjax.detection.detect import detect as detect
+    from ssjax.detection.online.detector import Detector as Detector
+    from ssjax.detection.report import Event as Event, Report as Report
+    from ssjax.filters.cebass.anomalies import anomalies as anomalies
+    from ssjax.filters.cebass.method import CEBASS as CEBASS
+    from ssjax.filters.imm import IMM as IMM
+    from ssjax.filters.kalman.linearized import Extended as Extended, Unscented as Unscented
+    from ssjax.filters.kalman.parallel import ParallelKalman as ParallelKalman
+    from ssjax.filters.kalman.square_root import SquareRootKalman as SquareRootKalman
+    from ssjax.filters.kalman.standard import Kalman as Kalman
+    from ssjax.filters.kalman.steady_state import SteadyStateKalman as SteadyStateKalman
+    from ssjax.filters.learning_smc.lag_smoothing import lag_smoothed as lag_smoothed
+    from ssjax.filters.learning_smc.method import LearningSMC as LearningSMC
+    from ssjax.filters.learning_smc.prior import NoisePrior as NoisePrior
+    from ssjax.filters.particle.methods import (
+        Auxiliary as Auxiliary,
+        Bootstrap as Bootstrap,
+        LiuWest as LiuWest,
+        Storvik as Storvik,
+    )
+    from ssjax.filters.rbpf.method import RBPF as RBPF
+    from ssjax.filters.robust import psi as psi
+    from ssjax.filters.robust.acm import ACM as ACM, ACM2 as ACM2
+    from ssjax.filters.robust.base import RobustFilter as RobustFilter
+    from ssjax.filters.robust.cellwise import Cellwise as Cellwise
+    from ssjax.filters.robust.gate import Gate as Gate
+    from ssjax.filters.robust.innovation_huber import InnovationHuber as InnovationHuber
+    from ssjax.filters.robust.masreliez import Masreliez as Masreliez
+    from ssjax.filters.robust.rls import RLS as RLS
+    from ssjax.filters.robust.student_t import StudentTFilter as StudentTFilter
+    from ssjax.filters.robust.weighted_likelihood import WeightedLikelihood as WeightedLikelihood
+    from ssjax.inference.batch.driver import batch as batch
+    from ssjax.inference.explain import explain as explain
+    from ssjax.inference.filter import filter as filter, log_likelihood as log_likelihood
+    from ssjax.inference.forecast import forecast as forecast
+    from ssjax.inference.predict import predict as predict
+    from ssjax.inference.simulate import simulate as simulate
+    from ssjax.inference.smooth import sample_posterior as sample_posterior, smooth as smooth
+    from ssjax.io import plot as plot
+    from ssjax.io.saving.archive import load as load, save as save
+    from ssjax.io.saving.registry import register as register
+    from ssjax.io.tables.read import read_table as read_table
+    from ssjax.learning.em.loop import em as em
+    from ssjax.learning.fit import FitResult as FitResult, fit as fit
+    from ssjax.learning.gibbs import gibbs as gibbs
+    from ssjax.math.gaussian.belief import (
+        Belief as Belief,
+        Emission as Emission,
+        Transition as Transition,
+    )
+    from ssjax.models import noise as noise
+    from ssjax.models.base import LinearModel as LinearModel, Model as Model
+    from ssjax.models.components.arma import ARMA as ARMA
+    from ssjax.models.components.base import Component as Component
+    from ssjax.models.components.regression import Regression as Regression
+    from ssjax.models.components.seasonal import Cycle as Cycle, Seasonal as Seasonal
+    from ssjax.models.components.trend import (
+        LocalLevel as LocalLevel,
+        LocalLinearTrend as LocalLinearTrend,
+    )
+    from ssjax.models.components.white_noise import Noise as Noise
+    from ssjax.models.general import Conjugate as Conjugate, GeneralModel as GeneralModel
+    from ssjax.models.gp import kernels as kernels
+    from ssjax.models.gp.gpfa import GPFA as GPFA
+    from ssjax.models.gp.process import GP as GP
+    from ssjax.models.linear_gaussian import LinearGaussian as LinearGaussian
+    from ssjax.models.nonlinear import Nonlinear as Nonlinear
+    from ssjax.models.parameters import (
+        Fixed as Fixed,
+        Free as Free,
+        PerStep as PerStep,
+        parameter as parameter,
+    )
 else:
+    _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
+    __all__ = sorted(_MODULE_OF | _NAMESPACES)
+
+    # Threads that import overlapping modules in different orders can see one half initialised.
+    _importing = threading.RLock()
 
     def __getattr__(name: str) -> Any:
-        if name in _NAMESPACES:
-            value = importlib.import_module(f"ssjax.{_NAMESPACES[name]}")
-        elif home := next((home for home, names in _HOMES.items() if name in names), None):
-            value = getattr(importlib.import_module(f"ssjax.{home}"), name)
-        else:
+        if name not in __all__:
             raise AttributeError(f"module 'ssjax' has no attribute {name!r}")
+        with _importing:
+            if name in _NAMESPACES:
+                value = importlib.import_module(f"ssjax.{_NAMESPACES[name]}")
+            else:
+                value = getattr(importlib.import_module(f"ssjax.{_MODULE_OF[name]}"), name)
         globals()[name] = value
         return value
 

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import ssjax as sj
 from tests.detection.series import KINDS, clean, coupled, eventful

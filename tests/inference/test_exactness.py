@@ -3,13 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import ssjax as sj
-from ssjax.math.diffuse import exact_zeros_in_rotations
+from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations
 from tests.oracles import (
     dense_posterior,
     directional_derivatives,

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import ssjax as sj
 from ssjax import kernels as k
-from tests.models.test_gpfa import TIMES, data, dense, example
+from tests.models.gp.test_gpfa import TIMES, data, dense, example
 
 
 @pytest.mark.parametrize("method", [sj.Kalman(), sj.RLS(clip=1e9)])

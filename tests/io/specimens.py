@@ -68,6 +68,7 @@ def specimens():
             conjugate=conjugate,
         ),
         "Cycle": sj.Cycle(12.0),
+        "Emission": sj.Emission(matrix=jnp.eye(1), offset=jnp.zeros(1), cov=jnp.eye(1)),
         "Fixed": sj.Fixed(1.0),
         "Free": sj.Free(1.0),
         "GP": sj.GP(sj.kernels.Matern32() * sj.kernels.Cosine(7.0) + sj.kernels.Constant()),

@@ -8,8 +8,8 @@ import ssjax as sj
 from ssjax.filters.learning_smc import sweep
 from ssjax.filters.learning_smc.design import Design
 from ssjax.filters.learning_smc.prior import Knowledge
-from ssjax.math.belief import Belief, Emission
-from ssjax.math.fast_keys import split_off
+from ssjax.math.gaussian.belief import Belief, Emission
+from ssjax.math.sampling.fast_keys import split_off
 from tests.oracles import dense_posterior
 
 KEY = jax.random.key(0)

@@ -10,7 +10,7 @@ import click
 
 from ssjax import __version__
 from ssjax.cli.console import polite
-from ssjax.io.options import DATE_ORDERS, Options
+from ssjax.io.tables.options import DATE_ORDERS, Options
 
 _EPILOG = """\b
 Exit codes:

@@ -17,9 +17,9 @@ from ssjax.cli import console, runtime
 from ssjax.cli.listing import event_table
 from ssjax.cli.reading import read_file, shown_name
 from ssjax.io.atomic import replacing
-from ssjax.io.options import Options
 from ssjax.io.results import event_record, plain_time, write_csv
-from ssjax.io.tables import Series
+from ssjax.io.tables.options import Options
+from ssjax.io.tables.read import TableSeries
 
 if TYPE_CHECKING:
     from ssjax.detection.report import Event, Report
@@ -100,7 +100,7 @@ def _check_outputs(files: tuple[str, ...], outputs: list[str], plot: str | None)
 
 
 def _detect(
-    series: Series, source: dict[str, str], train: int | None, sensitivity: float
+    series: TableSeries, source: dict[str, str], train: int | None, sensitivity: float
 ) -> Result:
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
     with console.progress("Detecting", total=1.0, bar_format=layout) as bar:

@@ -5,8 +5,8 @@ import sys
 import ssjax as sj
 from ssjax.cli import console, runtime
 from ssjax.cli.reading import read_file, shown_name
-from ssjax.io.habits import has_times
-from ssjax.io.options import Options
+from ssjax.io.tables.dialect import has_times
+from ssjax.io.tables.options import Options
 
 
 def run(file: str, output: str, sensitivity: float | None, options: Options) -> None:
@@ -23,7 +23,7 @@ def run(file: str, output: str, sensitivity: float | None, options: Options) -> 
     except console.MISTAKES as error:
         console.complain(error, shown_name(file))
         sys.exit(console.FAILED)
-    from ssjax.io.saving import save_with_notes
+    from ssjax.io.saving.archive import save_with_notes
 
     save_with_notes(output, detector, {"habits": table.habits})
     console.note(detector.description)

@@ -6,8 +6,8 @@ from typing import Any
 
 from ssjax.cli.console import printable
 from ssjax.detection.report import Event
-from ssjax.io.layout import listed
 from ssjax.io.results import plain_time
+from ssjax.io.tables.columns import listed
 
 _NUMERIC = ("row", "probability", "size")
 

@@ -14,7 +14,7 @@ def start_jax() -> None:
     """Call this before the first computation."""
     import jax
 
-    from ssjax.math.fast_loops import enable_fast_loops
+    from ssjax.backend.fast_loops import enable_fast_loops
 
     enable_fast_loops()
     jax.config.update("jax_enable_x64", True)

@@ -9,12 +9,12 @@ import time
 from collections.abc import Iterator
 
 from ssjax.cli import console, runtime
-from ssjax.io import text
-from ssjax.io.bookmark import Bookmark
-from ssjax.io.feed import Feed
-from ssjax.io.options import Options
 from ssjax.io.results import plain_time
-from ssjax.io.rows import Row
+from ssjax.io.stream.feed import Feed
+from ssjax.io.stream.replay import Bookmark
+from ssjax.io.stream.rows import Row
+from ssjax.io.tables import text
+from ssjax.io.tables.options import Options
 
 _TRAINING_ROWS = 200
 _ROWS_AT_ONCE = 2048
@@ -35,7 +35,7 @@ def run(
     with the same content, and never lose one.
     """
     runtime.start_jax()
-    from ssjax.io.checkpoint import Checkpoint
+    from ssjax.io.stream.checkpoint import Checkpoint
 
     resuming = state is not None and os.path.exists(state)
     start = state if resuming else detector

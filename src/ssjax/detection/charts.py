@@ -15,8 +15,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from ssjax.inference.filtering import FilterResult
-from ssjax.math.checks import concrete, require, require_count
+from ssjax.backend.checks import concrete, require, require_count
+from ssjax.core.results import FilterResult
 from ssjax.math.linalg import diagonal
 from ssjax.models.constraints import POSITIVE, REAL, SCALE
 from ssjax.models.parameters import as_floats

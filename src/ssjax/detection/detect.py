@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ssjax.detection.automatic import FEWEST_ROWS
-from ssjax.detection.detector import Detector, build, learn
-from ssjax.detection.given import with_model
-from ssjax.detection.hindsight import hindsight
+from ssjax.backend.checks import require_key
 from ssjax.detection.inputs import Table, read_table
-from ssjax.detection.proposals import Proposer
+from ssjax.detection.model.preprocessing import FEWEST_ROWS
+from ssjax.detection.offline.detect import hindsight
+from ssjax.detection.offline.proposals import Proposer
+from ssjax.detection.offline.user_model import with_model
+from ssjax.detection.online.detector import Detector, build, learn
+from ssjax.detection.online.training import check_choices
 from ssjax.detection.report import Event, Report
 from ssjax.detection.scoring import threshold_for
-from ssjax.detection.training import check_choices
 from ssjax.filters.cebass.method import CEBASS
-from ssjax.math.checks import require_key
 from ssjax.models.base import LinearModel
 
 _BY_ROW = ("score", "alert", "level", "lower", "upper", "contributions")

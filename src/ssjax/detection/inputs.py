@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ssjax.detection.cosine import Vector
+from ssjax.detection.model.interventions import Vector
 
 Matrix = Float[np.ndarray, "time p"]
 

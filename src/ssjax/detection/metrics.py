@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ssjax.math.checks import require_choice, require_count
+from ssjax.backend.checks import require_choice, require_count
 
 __all__ = [
     "average_precision",

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.filters.base import Clock, CompiledMethod, Step
+from ssjax.core.clock import Clock
+from ssjax.core.compiled import CompiledMethod
+from ssjax.core.results import Step
 from ssjax.math import gaussian
-from ssjax.math.belief import Belief, Emission, Transition, phased
-from ssjax.math.mixtures import collapse, reported_moments, stack_of
-from ssjax.math.resampling import log_probabilities, normalize
-from ssjax.models.base import Gap, Index, LinearModel
-from ssjax.models.constraints import POSITIVE
+from ssjax.math.gaussian.belief import Belief, Emission, Transition, with_diffuse_phase
+from ssjax.math.sampling.mixtures import collapse, reported_moments, stack_of
+from ssjax.math.sampling.resampling import log_probabilities, normalize
+from ssjax.models.base import Index, LinearModel, TimeDelta
+from ssjax.models.constraints import POSITIVE, SIMPLEX
 from ssjax.models.parameters import ParameterLike, as_floats, checked, parameter, unwrap
-from ssjax.models.probabilities import SIMPLEX
 
 
 class IMMState(NamedTuple):
@@ -103,7 +104,7 @@ class IMM(CompiledMethod[IMMState]):
             )
         return lists.pop()[0] if lists else 1
 
-    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> IMMState:
+    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> IMMState:
         for other in self.alternatives:
             if (other.state_size, other.channels) != (model.state_size, model.channels):
                 raise ValueError(
@@ -115,8 +116,8 @@ class IMM(CompiledMethod[IMMState]):
         beliefs = stack_of(model.prior(), log_weights.shape[0])
         return IMMState(beliefs, log_weights, Clock.start(model.dtype))
 
-    def _step(
-        self, model: LinearModel, state: IMMState, y: Float[Array, " p"], dt: Gap
+    def advance(
+        self, model: LinearModel, state: IMMState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[IMMState, Step]:
         modes = self._modes(model, state.clock.row, dt)
         stay = jnp.eye(self.switching.shape[0], dtype=y.dtype)
@@ -143,10 +144,10 @@ class IMM(CompiledMethod[IMMState]):
             )
             return beliefs, (log_weights, step)
 
-        beliefs, (log_weights, step) = phased(advance, state.beliefs)
+        beliefs, (log_weights, step) = with_diffuse_phase(advance, state.beliefs)
         return IMMState(beliefs, log_weights, state.clock.tick(dt)), step
 
-    def _modes(self, model: LinearModel, row: Index, dt: Gap) -> tuple[Transition, Emission]:
+    def _modes(self, model: LinearModel, row: Index, dt: TimeDelta) -> tuple[Transition, Emission]:
         """Every mode's transition and emission, stacked."""
         transition, emission = model.transition_at(row, dt), model.emission_at(row)
         scales = self.transition_scales, self.observation_scales

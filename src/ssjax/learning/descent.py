@@ -9,8 +9,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ssjax.backend.trees import select
 from ssjax.learning.coordinates import Probes
-from ssjax.math.loops import select
 
 Loss: TypeAlias = Callable[[Array], Float[Array, ""]]
 

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssjax.backend.checks import require_count, require_key
+from ssjax.backend.trees import take
+from ssjax.core.rows import by_row
+from ssjax.core.series import Series, prepare
 from ssjax.filters.learning_smc import sweep
 from ssjax.filters.learning_smc.design import Design, read_row
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
 from ssjax.filters.learning_smc.survey import Survey
 from ssjax.filters.learning_smc.sweep import Chains, Passage, Problem
-from ssjax.inference.scan import by_row
-from ssjax.inference.series import Series, prepare
-from ssjax.math import smoothing
-from ssjax.math.belief import Belief, phased
-from ssjax.math.checks import require_count, require_key
-from ssjax.math.fast_keys import split_off
-from ssjax.math.loops import take
+from ssjax.math.gaussian import smoothing
+from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
+from ssjax.math.sampling.fast_keys import split_off
 from ssjax.models.base import LinearModel
 from ssjax.models.parameters import cast, unwrap
 
@@ -111,7 +111,7 @@ def pose(
         design, reference = read_row(model_at(row), survey.reference, index, dt, y)
         return survey.with_model(design, reference).with_observation(design), design
 
-    inputs = jnp.arange(length, dtype=jnp.int32), series.gaps, series.ys, rows
+    inputs = jnp.arange(length, dtype=jnp.int32), series.dts, series.ys, rows
     survey, designs = lax.scan(read, Survey.start(model, series.ys.dtype), inputs)
     units = survey.units(prior)
     origin = survey.in_units(model, model.prior(), units)
@@ -192,7 +192,7 @@ def _draw_states(key: PRNGKeyArray, problem: Problem, passage: Passage) -> Array
         def draw(filtered: Belief) -> tuple[Belief, Array]:
             return filtered, jax.vmap(smoothing.draw_before)(filtered, transitions, later, normals)
 
-        states = phased(draw, filtered)[1]
+        states = with_diffuse_phase(draw, filtered)[1]
         return states, states
 
     last = jax.vmap(smoothing.draw)(take(beliefs, -1), normals[-1])

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.filters.base import Method
-from ssjax.inference.scan import Pass, ready, run
-from ssjax.inference.series import Series, prepare
+from ssjax.backend.checks import concrete, is_traced
+from ssjax.backend.fusion import fusion_barrier
+from ssjax.core.method import Method, as_method, cast_inputs, run
+from ssjax.core.results import ForwardPass
+from ssjax.core.series import Series, prepare
 from ssjax.learning.coordinates import Coordinates
-from ssjax.math.checks import concrete, is_traced
-from ssjax.math.loops import keep_apart
 from ssjax.models.base import Model
 
 
@@ -38,9 +38,9 @@ def stack_series(model: Model, ys: Any, times: Any) -> Series:
     found = [prepare(model, y, t) for y, t in zip(ys, times, strict=True)]
     length = max(series.ys.shape[0] for series in found)
     padded = _pad_and_stack([series.ys for series in found], length, np.nan)
-    if found[0].gaps is None:
+    if found[0].dts is None:
         return Series(padded, None, None)
-    return Series(padded, _pad_and_stack([series.gaps for series in found], length, 1.0), None)
+    return Series(padded, _pad_and_stack([series.dts for series in found], length, 1.0), None)
 
 
 def _is_list_of_arrays(value: Any) -> bool:
@@ -86,12 +86,16 @@ class Problem(eqx.Module):
     ) -> Float[Array, " rows"]:
         """The objective's term at every row of every series."""
         model, method = self.coordinates.tree(moves)
-        model, method = ready(model, method, self.data)
-        objective = getattr(method, "objective", lambda step: step.log_density)
-        return self._passes(model, method, key, lambda _, step: objective(step)).records.reshape(-1)
+        model, method = cast_inputs(model, method, self.data)
+        return self._passes(
+            model, method, key, lambda _, step: method.objective(step)
+        ).records.reshape(-1)
 
     def is_random(self, key: PRNGKeyArray | None) -> bool:
-        """Whether the method draws random numbers, which shows as a key in its state."""
+        """Whether the method draws random numbers, as it declares or its state shows."""
+        declared = as_method(self.method).stochastic
+        if declared is not None:
+            return declared
         if key is None:
             return False
         leaves = jax.tree.leaves(eqx.filter_eval_shape(_first_state, self, key))
@@ -103,15 +107,15 @@ class Problem(eqx.Module):
 
     def loss(self, moves: Float[Array, " size"], key: PRNGKeyArray | None) -> Float[Array, ""]:
         """Minus the objective for each observed cell; infinite where the filter fails."""
-        model, method = self.coordinates.tree(keep_apart(moves))
+        model, method = self.coordinates.tree(fusion_barrier(moves))
         value = -self.totals(model, method, key)[0] / self.cells
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     def _passes(
         self, model: Model, method: Method, key: PRNGKeyArray | None, record: Callable[..., Any]
-    ) -> Pass:
-        def one(series: Series, key: PRNGKeyArray | None) -> Pass:
-            done = run(model, method, series, key=key, record=record, reuse_gain=True)
+    ) -> ForwardPass:
+        def one(series: Series, key: PRNGKeyArray | None) -> ForwardPass:
+            done = run(model, method, series, key=key, record=record)
             return done._replace(state=None)
 
         count = self.data.ys.shape[0]
@@ -121,5 +125,5 @@ class Problem(eqx.Module):
 
 
 def _first_state(problem: Problem, key: PRNGKeyArray) -> Any:
-    model, method = ready(problem.model, problem.method, problem.data)
+    model, method = cast_inputs(problem.model, problem.method, problem.data)
     return method.init(model, key=key)

@@ -9,12 +9,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from ssjax.filters.base import Method
-from ssjax.inference.scan import Pass, run
-from ssjax.inference.series import Series
+from ssjax.backend import devices
+from ssjax.backend.loops import recomputed
+from ssjax.core.method import Method, run
+from ssjax.core.results import ForwardPass
+from ssjax.core.series import Series
 from ssjax.learning.objective import Problem, stack_series
-from ssjax.math import devices
-from ssjax.math.loops import recomputed
 from ssjax.models.base import Model
 
 # How many series an accelerator differentiates at once, which bounds a gradient's memory.
@@ -30,8 +30,8 @@ class ShardedProblem(Problem):
 
     def _passes(
         self, model: Model, method: Method, key: PRNGKeyArray | None, record: Callable[..., Any]
-    ) -> Pass:
-        def one(shared: PyTree, each: tuple[Series, Array]) -> Pass:
+    ) -> ForwardPass:
+        def one(shared: PyTree, each: tuple[Series, Array]) -> ForwardPass:
             (model, method, key), (series, number) = shared, each
             key = None if key is None else jax.random.fold_in(key, number)
             return run(model, method, series, key=key, record=record)._replace(state=None)
@@ -67,9 +67,7 @@ def spread(model: Model, method: Method, ys: Any, times: Any, mesh: Mesh) -> Sha
         return jax.make_array_from_process_local_data(sharding, padded, whole)
 
     numbers = (gathered[:own, 0].sum() + np.arange(count)).astype(np.uint32)
-    series = Series(
-        place(data.ys, np.nan), None if data.gaps is None else place(data.gaps, 1), None
-    )
+    series = Series(place(data.ys, np.nan), None if data.dts is None else place(data.dts, 1), None)
     return ShardedProblem(model, method, series, place(numbers, 0), mesh)
 
 

@@ -15,10 +15,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ssjax.backend.trees import select
 from ssjax.learning import descent
 from ssjax.learning.coordinates import Probes
 from ssjax.math.linalg import matmul
-from ssjax.math.loops import select
 
 Loss: TypeAlias = Callable[[Array, PRNGKeyArray], Float[Array, ""]]
 

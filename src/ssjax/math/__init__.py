@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: small-matrix algebra, Gaussian updates, resampling and draws."""
+"""Arrays in, arrays out: small-matrix algebra, Gaussian updates and sampling."""

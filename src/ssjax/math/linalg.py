@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+# The sizes at which the faster form changes, as timed on x86 CPUs with fast loops.
 _LARGEST_BROADCAST_PRODUCT = 14**3
 _LARGEST_WRITTEN_SUM = 2
 _LARGEST_UNROLLED = 4
@@ -29,11 +30,11 @@ def sweep(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, size: int) ->
     """Scan `step(carry, j)` over `range(size)`, written out if that is short."""
     if not (size and unroll(size)):
         return lax.scan(step, carry, jnp.arange(size))
-    found = []
+    outputs = []
     for j in range(size):
-        carry, outputs = step(carry, j)
-        found.append(outputs)
-    return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+        carry, output = step(carry, j)
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
 
 
 def prefers_block_update(states: int, channels: int) -> bool:
@@ -125,7 +126,8 @@ def sum_after(terms: Float[Array, "... n"]) -> Float[Array, "... n"]:
 def block_diagonal(blocks: Sequence[Float[Array, "_ _"]]) -> Float[Array, "i j"]:
     """Join matrices, which may be empty or oblong, along the diagonal."""
     width = sum(block.shape[1] for block in blocks)
-    rows, left = [], 0
+    rows = []
+    left = 0
     for block in blocks:
         right = width - left - block.shape[1]
         rows.append(jnp.pad(block, ((0, 0), (left, right))))
@@ -230,8 +232,8 @@ def psd_factor(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def psd_solve(cov: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Solve `cov x = b`, by a generalised inverse where `cov` is singular."""
     lower, pivots = ldl(cov)
-    unmix = unit_lower_inverse(lower)
-    return matmul(unmix.T, safe_reciprocal(pivots)[:, None] * matmul(unmix, b))
+    inverse_lower = unit_lower_inverse(lower)
+    return matmul(inverse_lower.T, safe_reciprocal(pivots)[:, None] * matmul(inverse_lower, b))
 
 
 def stationary_cov(matrix: Float[Array, "n n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -37,7 +37,7 @@ def gram_schmidt(
         return rows - linalg.outer(weights, rows[j]), (weights, square)
 
     rows, (weights, squares) = lax.scan(remove, rows, index[:count])
-    return Orthogonalized(rows, weights.T, squares)
+    return Orthogonalized(rows=rows, weights=weights.T, squares=squares)
 
 
 def orthonormalize(columns: Float[Array, "d k"]) -> Float[Array, "d k"]:

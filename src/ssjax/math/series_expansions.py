@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssjax.math.vectorized import once
+from ssjax.backend.fusion import materialize
 
 FORGOTTEN = 800.0
 """`exp(-x)` is zero from here on in any precision. Clipping to it keeps powers of x finite."""
@@ -32,22 +32,38 @@ def poisson_tails(count: int, mean: Float[Array, "..."], none: Float[Array, "...
     own size however small the mean. `none` is `exp(-mean)`, which callers already have.
     """
     masses = _poisson_masses(count, mean, none)
-    limit, eps = count / 4, float(jnp.finfo(mean.dtype).eps)
-    ratios = (1 / math.perm(count + k, k) for k in itertools.count())
-    needed = itertools.takewhile(lambda pair: pair[1] * limit ** pair[0] > eps, enumerate(ratios))
-    series = polynomial([ratio for _, ratio in needed], jnp.minimum(mean, limit))
-    last = once(jnp.where(mean < limit, masses[count] * series, 1 - sum(masses[:count])))
-    return list(itertools.accumulate(masses[count - 1 : 0 : -1], initial=last))[::-1]
+
+    # For a small mean, 1 - sum(masses) cancels. There the tail from `count` on is that count's
+    # mass times the series of mean^k count! / (count + k)!, cut where it falls below rounding.
+    limit = count / 4
+    coefficients = []
+    for k in itertools.count():
+        coefficient = 1 / math.perm(count + k, k)
+        if coefficient * limit**k <= float(jnp.finfo(mean.dtype).eps):
+            break
+        coefficients.append(coefficient)
+    series = polynomial(coefficients, jnp.minimum(mean, limit))
+    tails = [materialize(jnp.where(mean < limit, masses[count] * series, 1 - sum(masses[:count])))]
+
+    for k in range(count - 1, 0, -1):
+        tails.insert(0, tails[0] + masses[k])
+    return tails
 
 
 @poisson_tails.defjvp
 def _poisson_tails_jvp(
     count: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[list[Array], list[Array]]:
-    slopes = _poisson_masses(count - 1, *primals)
-    return poisson_tails(count, *primals), [slope * tangents[0] for slope in slopes]
+    # The slope of P(k, mean) is the mass at k - 1, which takes in the change of `none` too.
+    mean, none = primals
+    mean_change, _ = tangents
+    slopes = _poisson_masses(count - 1, mean, none)
+    return poisson_tails(count, mean, none), [slope * mean_change for slope in slopes]
 
 
 def _poisson_masses(most: int, mean: Array, none: Array) -> list[Array]:
     """The chances of exactly 0, 1, ..., `most`."""
-    return list(itertools.accumulate(range(1, most + 1), lambda p, k: p * mean / k, initial=none))
+    masses = [none]
+    for k in range(1, most + 1):
+        masses.append(masses[-1] * mean / k)
+    return masses

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ssjax.backend.jaxprs import varying_outputs
+from ssjax.backend.trees import select
 from ssjax.math import linalg
-from ssjax.math.belief import Belief, Emission, Start, Transition
-from ssjax.math.loops import select
+from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Transition
 from ssjax.models.parameters import cast, float_dtype, unwrap
 
 Index: TypeAlias = Int[Array, ""]
-Gap: TypeAlias = Float[Array, ""] | None
+TimeDelta: TypeAlias = Float[Array, ""] | None
 """The time since the previous observation; None means one unit."""
 
 
@@ -45,7 +46,7 @@ class Model(eqx.Module):
         """The floating-point type of the parameters."""
         return float_dtype(self)
 
-    def check_gaps(self, gaps: np.ndarray) -> None:
+    def check_time_deltas(self, gaps: np.ndarray) -> None:
         """Raise if the model has no meaning for these gaps, of which the first leads into row 1."""
 
 
@@ -86,10 +87,9 @@ class LinearModel(Model):
 
         def equations(index: Index) -> tuple[Transition, Emission]:
             model = self._plain()
-            return model._transition(index, None), model._emission(index)
+            return model.build_transition(index, None), model.build_emission(index)
 
-        traced = jax.make_jaxpr(equations)(np.int32(1)).jaxpr
-        return any(used is traced.invars[0] for step in traced.eqns for used in step.invars)
+        return any(jax.tree.leaves(varying_outputs(equations, np.int32(1))))
 
     def __getitem__(self, name: str) -> "LinearModel":
         if name not in self.components:
@@ -103,65 +103,65 @@ class LinearModel(Model):
 
     def prior(self) -> Belief:
         """The distribution of the state, before the first step's transition."""
-        return self._plain()._prior()
+        return self._plain().build_prior()
 
-    def transition_at(self, index: Index, dt: Gap = None) -> Transition:
+    def transition_at(self, index: Index, dt: TimeDelta = None) -> Transition:
         """The move into step `index`. Where the prior describes step 0, that move is none."""
-        return self._plain()._transition_into(index, self._gap(dt))
+        return self._plain().build_transition_into(index, self._gap(dt))
 
-    def shocks_at(self, index: Index, dt: Gap = None) -> Shocks:
+    def shocks_at(self, index: Index, dt: TimeDelta = None) -> Shocks:
         """The process noise of `transition_at`, as independent shocks."""
-        return self._plain()._shocks_into(index, self._gap(dt))
+        return self._plain().build_shocks_into(index, self._gap(dt))
 
     def emission_at(self, index: Index) -> Emission:
         """The observation equation of step `index`."""
-        return self._plain()._emission(index)
+        return self._plain().build_emission(index)
 
     @abc.abstractmethod
-    def _prior(self) -> Belief: ...
+    def build_prior(self) -> Belief: ...
 
     @abc.abstractmethod
-    def _transition(self, index: Index, dt: Gap) -> Transition: ...
+    def build_transition(self, index: Index, dt: TimeDelta) -> Transition: ...
 
     @abc.abstractmethod
-    def _emission(self, index: Index) -> Emission: ...
+    def build_emission(self, index: Index) -> Emission: ...
 
-    def _shocks(self, index: Index, dt: Gap) -> Shocks:
-        return Shocks(*linalg.ldl(self._transition(index, dt).cov))
+    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
+        return Shocks(*linalg.ldl(self.build_transition(index, dt).cov))
 
     @property
-    def _moves_into_first_step(self) -> bool:
+    def moves_into_first_step(self) -> bool:
         return False
 
     @property
-    def _fits_any_channels(self) -> bool:
+    def fits_any_channels(self) -> bool:
         return False
 
-    def _transition_into(self, index: Index, dt: Gap) -> Transition:
-        transition = self._transition(index, dt)
-        if self._moves_into_first_step:
+    def build_transition_into(self, index: Index, dt: TimeDelta) -> Transition:
+        transition = self.build_transition(index, dt)
+        if self.moves_into_first_step:
             return transition
         still = jax.tree.map(jnp.zeros_like, transition)
         still = still._replace(matrix=jnp.eye(self.state_size, dtype=self.dtype))
         return select(jnp.equal(index, 0), still, transition)
 
-    def _shocks_into(self, index: Index, dt: Gap) -> Shocks:
-        shocks = self._shocks(index, dt)
-        if self._moves_into_first_step:
+    def build_shocks_into(self, index: Index, dt: TimeDelta) -> Shocks:
+        shocks = self.build_shocks(index, dt)
+        if self.moves_into_first_step:
             return shocks
         return select(jnp.equal(index, 0), jax.tree.map(jnp.zeros_like, shocks), shocks)
 
     def _plain(self) -> "LinearModel":
         return cast(unwrap(self), self.dtype)
 
-    def _gap(self, dt: Gap) -> Gap:
+    def _gap(self, dt: TimeDelta) -> TimeDelta:
         return None if dt is None else jnp.asarray(dt, self.dtype)
 
 
 class DiscreteTimeModel(LinearModel):
     """A model that moves in whole steps, one for each row, and has no meaning between them."""
 
-    def check_gaps(self, gaps: np.ndarray) -> None:
+    def check_time_deltas(self, gaps: np.ndarray) -> None:
         uneven = np.flatnonzero(gaps != 1)
         if uneven.size:
             raise ValueError(
@@ -171,8 +171,8 @@ class DiscreteTimeModel(LinearModel):
                 "a component that is defined in continuous time."
             )
 
-    def _transition_into(self, index: Index, dt: Gap) -> Transition:
-        transition = super()._transition_into(index, dt)
+    def build_transition_into(self, index: Index, dt: TimeDelta) -> Transition:
+        transition = super().build_transition_into(index, dt)
         if dt is None:
             return transition
         # A traced gap cannot raise, so a wrong one fails the series instead.
@@ -187,7 +187,7 @@ def diffuse_belief(mean: Array, cov: Array, diffuse: Sequence[bool]) -> Belief:
         return Belief(mean, cov)
     columns = jnp.asarray(np.eye(flags.size)[:, flags], mean.dtype)
     cov = jnp.where(np.outer(~flags, ~flags), cov, 0)
-    return Belief(mean, cov, Start(columns, jnp.zeros_like(columns)))
+    return Belief(mean, cov, DiffuseFactors(columns, jnp.zeros_like(columns)))
 
 
 class Sum(LinearModel):
@@ -199,7 +199,7 @@ class Sum(LinearModel):
     def __init__(self, parts: Sequence[LinearModel]) -> None:
         self.parts = tuple(part for model in parts for part in model.components.values())
         self.name = "sum"
-        sizes = {n: p.channels for n, p in self.components.items() if not p._fits_any_channels}
+        sizes = {n: p.channels for n, p in self.components.items() if not p.fits_any_channels}
         if len(set(sizes.values())) > 1:
             raise ValueError(f"Components must have equally many channels to add, but got {sizes}.")
 
@@ -230,12 +230,12 @@ class Sum(LinearModel):
             for shock in part.shock_names
         )
 
-    def check_gaps(self, gaps: np.ndarray) -> None:
+    def check_time_deltas(self, gaps: np.ndarray) -> None:
         for part in self.parts:
-            part.check_gaps(gaps)
+            part.check_time_deltas(gaps)
 
-    def _prior(self) -> Belief:
-        priors = [part._prior() for part in self.parts]
+    def build_prior(self) -> Belief:
+        priors = [part.build_prior() for part in self.parts]
         mean = jnp.concatenate([prior.mean for prior in priors])
         cov = linalg.block_diagonal([prior.cov for prior in priors])
         if all(prior.start is None for prior in priors):
@@ -243,29 +243,29 @@ class Sum(LinearModel):
         columns = linalg.block_diagonal(
             [prior.cov[:, :0] if prior.start is None else prior.start.diffuse for prior in priors]
         )
-        return Belief(mean, cov, Start(columns, jnp.zeros_like(columns)))
+        return Belief(mean, cov, DiffuseFactors(columns, jnp.zeros_like(columns)))
 
-    def _transition(self, index: Index, dt: Gap) -> Transition:
-        return _join([part._transition(index, dt) for part in self.parts])
+    def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
+        return _join([part.build_transition(index, dt) for part in self.parts])
 
-    def _transition_into(self, index: Index, dt: Gap) -> Transition:
-        if dt is None and not any(part._moves_into_first_step for part in self.parts):
+    def build_transition_into(self, index: Index, dt: TimeDelta) -> Transition:
+        if dt is None and not any(part.moves_into_first_step for part in self.parts):
             # Joining first leaves the joined matrices the same at every step.
-            return super()._transition_into(index, dt)
-        return _join([part._transition_into(index, dt) for part in self.parts])
+            return super().build_transition_into(index, dt)
+        return _join([part.build_transition_into(index, dt) for part in self.parts])
 
-    def _shocks_into(self, index: Index, dt: Gap) -> Shocks:
-        shocks = [part._shocks_into(index, dt) for part in self.parts]
+    def build_shocks_into(self, index: Index, dt: TimeDelta) -> Shocks:
+        shocks = [part.build_shocks_into(index, dt) for part in self.parts]
         return Shocks(
             linalg.block_diagonal([shock.directions for shock in shocks]),
             jnp.concatenate([shock.variances for shock in shocks]),
         )
 
-    def _emission(self, index: Index) -> Emission:
+    def build_emission(self, index: Index) -> Emission:
         size = self.channels
         matrices, offset, cov, independent = [], 0, 0, True
         for part in self.parts:
-            emission = part._emission(index)
+            emission = part.build_emission(index)
             matrices.append(jnp.broadcast_to(emission.matrix, (size, part.state_size)))
             offset = offset + jnp.broadcast_to(emission.offset, size)
             spread = jnp.eye(size, dtype=self.dtype) if part.channels < size else 1

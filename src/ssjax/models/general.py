@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ssjax.math.checks import require_count
+from ssjax.backend.checks import require_count
 from ssjax.models.base import Model
 from ssjax.models.constraints import REAL
 from ssjax.models.parameters import as_floats, checked, float_dtype, parameter

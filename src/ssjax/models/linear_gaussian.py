@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.math import linalg
-from ssjax.math.belief import Belief, Emission, Transition
-from ssjax.math.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
-from ssjax.models.base import DiscreteTimeModel, Gap, Index, Shocks, diffuse_belief
+from ssjax.math.gaussian.belief import Belief, Emission, Transition
+from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
+from ssjax.models.base import DiscreteTimeModel, Index, Shocks, TimeDelta, diffuse_belief
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
 from ssjax.models.parameters import (
     ParameterLike,
@@ -143,15 +143,15 @@ class LinearGaussian(DiscreteTimeModel):
         return (self.name,) if count == 1 else tuple(f"{self.name}[{i}]" for i in range(count))
 
     @property
-    def _moves_into_first_step(self) -> bool:
+    def moves_into_first_step(self) -> bool:
         return self.prior_before_first
 
-    def _prior(self) -> Belief:
+    def build_prior(self) -> Belief:
         return diffuse_belief(
             self.initial_mean, linalg.covariance_matrix(self.initial_cov), self.diffuse
         )
 
-    def _transition(self, index: Index, dt: Gap) -> Transition:
+    def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
         cov = linalg.covariance_matrix(at_step(self.transition_cov, index))
         if self.noise_input is not None:
             cov = linalg.sandwich(at_step(self.noise_input, index), cov)
@@ -160,7 +160,7 @@ class LinearGaussian(DiscreteTimeModel):
             matrix = exact_zeros_in_rotations(matrix)
         return Transition(matrix, at_step(self.transition_offset, index), cov)
 
-    def _shocks(self, index: Index, dt: Gap) -> Shocks:
+    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
         directions, variances = linalg.ldl(
             linalg.covariance_matrix(at_step(self.transition_cov, index))
         )
@@ -168,7 +168,7 @@ class LinearGaussian(DiscreteTimeModel):
             directions = linalg.matmul(at_step(self.noise_input, index), directions)
         return Shocks(directions, variances)
 
-    def _emission(self, index: Index) -> Emission:
+    def build_emission(self, index: Index) -> Emission:
         cov = at_step(self.observation_cov, index)
         return Emission(
             at_step(self.observation, index),

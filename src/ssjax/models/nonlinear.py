@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.math import linalg
-from ssjax.math.belief import Belief
-from ssjax.models.base import Gap, Index, Model
+from ssjax.math.gaussian.belief import Belief
+from ssjax.models.base import Index, Model, TimeDelta
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
 from ssjax.models.parameters import (
     ParameterLike,
@@ -97,7 +97,7 @@ class Nonlinear(Model):
     def channels(self) -> int:
         return self.observation_size
 
-    def check_gaps(self, gaps: np.ndarray) -> None:
+    def check_time_deltas(self, gaps: np.ndarray) -> None:
         uneven = np.flatnonzero(gaps != 1)
         if uneven.size:
             raise ValueError(
@@ -110,7 +110,7 @@ class Nonlinear(Model):
         """The distribution of the state, before the first step's transition."""
         return Belief(unwrap(self.initial_mean), _matrix_at(self.initial_cov, jnp.asarray(0)))
 
-    def transition_at(self, index: Index, dt: Gap = None) -> NoisyMap:
+    def transition_at(self, index: Index, dt: TimeDelta = None) -> NoisyMap:
         """The move into step `index`. Where the prior describes step 0, that move is none."""
         moves = jnp.not_equal(index, 0) | self.prior_before_first
         # A traced gap cannot raise, so a wrong one fails the series instead.

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 
-from ssjax.math.checks import concrete
+from ssjax.backend.checks import concrete
 from ssjax.models.constraints import REAL, Constraint
 
 Tree = TypeVar("Tree")
@@ -60,16 +60,6 @@ class PerStep(eqx.Module):
         return jnp.where(index < rows, row, jnp.nan)
 
 
-class CurrentRow(PerStep):
-    """The one row of a `PerStep` that a loop hands to the step it is taking."""
-
-    def __init__(self, values: Array) -> None:
-        self.values = values
-
-    def at(self, index: Int[Array, ""]) -> Float[Array, "..."]:
-        return self.values
-
-
 ParameterLike: TypeAlias = ArrayLike | list[Any] | tuple[Any, ...] | Fixed | Free
 
 
@@ -81,6 +71,11 @@ def at_step(value: Array | PerStep, index: Int[Array, ""]) -> Array:
 def is_per_step(node: Any) -> bool:
     """The `is_leaf` test that stops at a `PerStep`."""
     return isinstance(node, PerStep)
+
+
+def has_per_step(tree: PyTree) -> bool:
+    """Whether `tree` holds a `PerStep` anywhere."""
+    return any(map(is_per_step, jax.tree.leaves(tree, is_leaf=is_per_step)))
 
 
 def parameter(constraint: Constraint, *, learned: bool = True) -> Any:

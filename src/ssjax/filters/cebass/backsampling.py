@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ssjax.backend.fusion import materialize
+from ssjax.backend.trees import take
+from ssjax.filters.cebass import inflation, windows
 from ssjax.filters.cebass.candidates import AnomalyPrior, Choice, Continuation, Row
 from ssjax.filters.cebass.state import AnomalyTrail, Backlog, CEBASSState, Generation, LatestAnomaly
-from ssjax.math import inflation, linalg, windows
-from ssjax.math.belief import Belief, Transition
-from ssjax.math.loops import take
-from ssjax.math.vectorized import once
+from ssjax.math import linalg
+from ssjax.math.gaussian.belief import Belief, Transition
 
 # A window is not used once rounding could move its log-likelihood by this much.
 _LARGEST_ROUNDING = 0.1
@@ -92,7 +93,7 @@ def propose(
     )
     over_ancestors = jax.vmap(windows.fit, (None, 0, 0), out_axes=-1)
     fit = jax.vmap(over_ancestors)(window, ancestors.offsets, ancestors.factors)
-    fit = fit._replace(score=once(fit.score), information=once(fit.information))
+    fit = fit._replace(score=materialize(fit.score), information=materialize(fit.information))
 
     shocks = slice(-wanted.shape[1], None)
     noise, log_probability = take((noise, prior.log_probability), shocks)
@@ -106,13 +107,13 @@ def propose(
     # Erring low keeps the rounding error of a far-off ancestor from passing for evidence.
     likelihood = fit.log_likelihood - linalg.rounding_error(fit.magnitude, 1)
     base = (ancestors.log_weights + evidence[:, None] + likelihood)[:, None] + explained
-    base = once(base + (log_probability + jnp.log(jax.lax.stop_gradient(shares)))[..., None])
+    base = materialize(base + (log_probability + jnp.log(jax.lax.stop_gradient(shares)))[..., None])
     scales = ancestors.scales[..., None, None]
     drawn = inflation.propose(
         noise, prior.shape, scales, fit.score[:, :, None], information[:, :, None]
     )
     log_weight = jnp.where(usable[..., None, None], base[:, :, None] + drawn.log_weight, -jnp.inf)
-    return Candidates(drawn._replace(log_weight=once(log_weight)), shares, slots)
+    return Candidates(drawn._replace(log_weight=materialize(log_weight)), shares, slots)
 
 
 def share_taken(

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ssjax.backend.trees import select, take
+from ssjax.filters.cebass import inflation
 from ssjax.filters.cebass.state import NO_ANOMALY, AnomalyTrail, CEBASSState, LatestAnomaly
-from ssjax.math import gaussian, inflation
-from ssjax.math.belief import Belief, Emission, Transition, phased
+from ssjax.math import gaussian
+from ssjax.math.gaussian.belief import Belief, Emission, Transition, with_diffuse_phase
 from ssjax.math.linalg import dot, matmul, matvec, outer, safe_reciprocal
-from ssjax.math.loops import select, take
 
 
 class Row(NamedTuple):
@@ -79,7 +80,9 @@ class Choice(NamedTuple):
 def propose(state: CEBASSState, row: Row, prior: AnomalyPrior, noise: inflation.Noise) -> Fresh:
     """The candidates of algorithm 1 of Fisch et al. (2020)."""
     advance = jax.vmap(_continue_particle, (0, 0, None))
-    beliefs, now = phased(lambda beliefs: advance(beliefs, state.latest, row), state.beliefs)
+    beliefs, now = with_diffuse_phase(
+        lambda beliefs: advance(beliefs, state.latest, row), state.beliefs
+    )
     scales, score, information = (
         x[:, None] for x in (prior.scales[:, None], now.score.T, now.information.T)
     )
@@ -115,10 +118,10 @@ def _continue_particle(
     predicted = gaussian.predict(belief, transition)
     expected = gaussian.observe(predicted, emission)
     belief, innovation = gaussian.update(predicted, emission, y)
-    residuals, precisions, gains, unmix, log_density = innovation
-    rows = matmul(unmix, emission.matrix)
+    residuals, precisions, gains, inverse_ldl_factor, log_density = innovation
+    rows = matmul(inverse_ldl_factor, emission.matrix)
 
-    signals = jnp.hstack([unmix, matmul(rows, directions)])
+    signals = jnp.hstack([inverse_ldl_factor, matmul(rows, directions)])
     score = matvec(signals.T, precisions * residuals)
     information = matvec(signals.T**2, precisions)
     # Built from what is left over, since the distance less the part explained would cancel.

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ssjax.filters.cebass.state import NO_ANOMALY, SETTLING_ROWS, CEBASSState
 from ssjax.math.linalg import diagonal
-from ssjax.math.resampling import keep_gradient, normalize, running_sum
+from ssjax.math.sampling.resampling import keep_gradient, normalize, running_sum
 
 _PARTICLES_PER_COPY = 20
 # Means this many standard deviations apart count as the same.

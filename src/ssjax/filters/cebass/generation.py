@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.filters.base import Step
-from ssjax.filters.cebass import backsampling, candidates, crowding
+from ssjax.backend.trees import select, take
+from ssjax.core.results import Step
+from ssjax.filters.cebass import backsampling, candidates, crowding, inflation
 from ssjax.filters.cebass.candidates import AnomalyPrior, Fresh, Row
 from ssjax.filters.cebass.state import CEBASSInfo, CEBASSState, WeightedParticles
-from ssjax.math import inflation, resampling
-from ssjax.math.fast_keys import split_off
-from ssjax.math.loops import select, take
-from ssjax.math.mixtures import moments_if_known
+from ssjax.math.sampling import resampling
+from ssjax.math.sampling.fast_keys import split_off
+from ssjax.math.sampling.mixtures import moments_if_known
 
 
 def next_generation(

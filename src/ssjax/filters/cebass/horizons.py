@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ssjax.math.checks import require_count
+from ssjax.backend.checks import require_count
 
 Horizons: TypeAlias = tuple[tuple[int, ...], ...]
 """One set for every shock, or a single set that they share."""

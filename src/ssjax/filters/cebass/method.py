@@ -9,11 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.filters.base import Clock, CompiledMethod, Step
-from ssjax.filters.cebass import backsampling, crowding
-from ssjax.filters.cebass import horizons as horizon_sets
+from ssjax.backend.checks import concrete, require, require_count, require_key
+from ssjax.core.clock import Clock
+from ssjax.core.compiled import CompiledMethod
+from ssjax.core.method import warn_of_unused_step
+from ssjax.core.results import ForwardPass, Step
+from ssjax.core.series import Series
+from ssjax.filters.cebass import backsampling, crowding, horizons as horizon_sets, windows
+from ssjax.filters.cebass.alignment import find_anomalies
 from ssjax.filters.cebass.candidates import AnomalyPrior, Row
 from ssjax.filters.cebass.generation import next_generation
+from ssjax.filters.cebass.smoother import smooth_around
 from ssjax.filters.cebass.state import (
     NO_ANOMALY,
     SETTLING_ROWS,
@@ -21,11 +27,10 @@ from ssjax.filters.cebass.state import (
     CEBASSState,
     LatestAnomaly,
 )
-from ssjax.math import windows
-from ssjax.math.checks import concrete, require, require_count, require_key
+from ssjax.math.gaussian.belief import Belief
 from ssjax.math.linalg import safe_reciprocal
-from ssjax.math.mixtures import stack_of
-from ssjax.models.base import Gap, LinearModel
+from ssjax.math.sampling.mixtures import stack_of
+from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.constraints import POSITIVE
 from ssjax.models.parameters import (
     ParameterLike,
@@ -64,6 +69,8 @@ class CEBASS(CompiledMethod[CEBASSState]):
             filter can see in its steady state, which makes the components compete fairly.
         keep_particles: Whether `info.particles` holds the mixture at every row.
     """
+
+    stochastic = True
 
     particles: int = eqx.field(static=True)
     horizons: horizon_sets.Horizons | None = eqx.field(static=True)
@@ -107,8 +114,8 @@ class CEBASS(CompiledMethod[CEBASSState]):
         self.shape = checked(self, "shape", shape, ndim=0)
         self.scale = None if scale is None else checked(self, "scale", scale)
 
-    def _check_model(self, model: Any) -> None:
-        super()._check_model(model)
+    def check_model(self, model: Any) -> None:
+        super().check_model(model)
         names = component_names(model)
         log_probability, scale = unwrap((self.log_probability, self.scale))
         for label, value in (("probability", log_probability), ("scale", scale)):
@@ -123,10 +130,19 @@ class CEBASS(CompiledMethod[CEBASSState]):
                 f"The anomaly probabilities of the {len(names)} components must sum to less than 1."
             )
 
+    def smoothing_pass(
+        self, model: LinearModel, series: Series, *, key: PRNGKeyArray | None, state: Any
+    ) -> tuple[Belief, ForwardPass]:
+        if state is not None:
+            raise ValueError("Smoothing with CEBASS needs the series from its start: drop `state`.")
+        warn_of_unused_step(self, CEBASS, "its smoother")
+        found, forward = find_anomalies(model, self, series, key, component_names(model))
+        return smooth_around(model, series, found.probability, found.size), forward
+
     def _horizons(self, model: LinearModel) -> tuple[np.ndarray, np.ndarray]:
         return horizon_sets.table(self.horizons, model.state_size, model.shock_names)
 
-    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> CEBASSState:
+    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> CEBASSState:
         key, count, dtype = require_key(key, "CEBASS"), self.particles, model.dtype
         longest = int(self._horizons(model)[0][-1])
         lag = longest + SETTLING_ROWS if self.lag is None else self.lag
@@ -146,7 +162,9 @@ class CEBASS(CompiledMethod[CEBASSState]):
         gap, clock = jnp.ones((), dtype), Clock.start(dtype)
         return CEBASSState(beliefs, log_weights, latest, trail, ages, backlog, gap, key, clock)
 
-    def _scales(self, model: LinearModel, row: Array, gap: Gap) -> Float[Array, " components"]:
+    def _scales(
+        self, model: LinearModel, row: Array, gap: TimeDelta
+    ) -> Float[Array, " components"]:
         """Each anomaly's prior scale, as a variance; zero where no observation could show it."""
         if self.scale is not None:
             return jnp.broadcast_to(self.scale**2, len(component_names(model)))
@@ -165,8 +183,8 @@ class CEBASS(CompiledMethod[CEBASSState]):
         innovative = jnp.where(at_horizons > 0, at_horizons, innovative[-1])
         return safe_reciprocal(jnp.concatenate([additive, innovative]))
 
-    def _step(
-        self, model: LinearModel, state: CEBASSState, y: Float[Array, " p"], dt: Gap
+    def advance(
+        self, model: LinearModel, state: CEBASSState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[CEBASSState, Step]:
         index, mean_gap = state.clock.row, state.mean_gap
         if dt is not None:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ssjax.filters.base import Clock
-from ssjax.math.belief import Belief
+from ssjax.core.clock import Clock
+from ssjax.filters.cebass.windows import Window
+from ssjax.math.gaussian.belief import Belief
 from ssjax.math.linalg import safe_reciprocal
-from ssjax.math.windows import Window
 
 NO_ANOMALY = -1
 # Enough rows to tell a small shift from an outlier.

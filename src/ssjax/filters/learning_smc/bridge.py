@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ssjax.backend.trees import take
 from ssjax.filters.learning_smc.design import Outlook, spread
 from ssjax.filters.learning_smc.z_score import Scene
-from ssjax.math import draws, gaussian, resampling
-from ssjax.math.belief import Belief, Emission, Innovation
-from ssjax.math.loops import take
+from ssjax.math import gaussian
+from ssjax.math.gaussian.belief import Belief, Emission, Innovation
+from ssjax.math.sampling import draws, resampling
 
 _MOVES = 3
 _MOST_STAGES = 100

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ssjax.math import gaussian, linalg
-from ssjax.math.belief import Belief, Emission, Innovation, Transition, phased
-from ssjax.models.base import Gap, Index, LinearModel
+from ssjax.math.gaussian.belief import Belief, Emission, Innovation, Transition, with_diffuse_phase
+from ssjax.models.base import Index, LinearModel, TimeDelta
 
 
 class Design(NamedTuple):
@@ -50,7 +50,7 @@ class Design(NamedTuple):
 
     def step_all(self, beliefs: Belief, variances: Array) -> tuple[Belief, Innovation]:
         """One Kalman step of each of a stack of beliefs."""
-        return phased(lambda beliefs: jax.vmap(self.step)(beliefs, variances), beliefs)
+        return with_diffuse_phase(lambda beliefs: jax.vmap(self.step)(beliefs, variances), beliefs)
 
     def outlook(self, belief: Belief) -> "Outlook":
         """What `belief`, about the state before this row, says of the observation."""
@@ -80,7 +80,11 @@ def spread(loadings: Float[Array, "i j"], variances: Float[Array, " j"]) -> Floa
 
 
 def read_row(
-    model: LinearModel, reference: Float[Array, " m"], row: Index, dt: Gap, y: Float[Array, " p"]
+    model: LinearModel,
+    reference: Float[Array, " m"],
+    row: Index,
+    dt: TimeDelta,
+    y: Float[Array, " p"],
 ) -> tuple[Design, Float[Array, " m"]]:
     """A row's design, and `reference` brought up to date.
 

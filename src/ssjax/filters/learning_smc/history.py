@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.filters.learning_smc.design import Design
 from ssjax.filters.learning_smc.survey import Units
 from ssjax.math import gaussian
-from ssjax.math.belief import Belief
+from ssjax.math.gaussian.belief import Belief
 
 # During the warm-up, the particles are seeded afresh when a unit moves by this factor.
 _DRIFT = 3.0

@@ -10,23 +10,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.filters.base import Clock, CompiledMethod, Step
+from ssjax.backend.checks import require, require_choice, require_count, require_key
+from ssjax.backend.no_gradient import refuse_gradient
+from ssjax.backend.trees import take
+from ssjax.core.clock import Clock
+from ssjax.core.compiled import CompiledMethod
+from ssjax.core.results import Step
 from ssjax.filters.learning_smc import bridge, particles, simulation, summaries, z_score
 from ssjax.filters.learning_smc.design import Design, read_row, spread
 from ssjax.filters.learning_smc.history import History
 from ssjax.filters.learning_smc.particles import Memory, Swarm
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior, log_gammas, usable
+from ssjax.filters.learning_smc.student_mixture import StudentMixture
 from ssjax.filters.learning_smc.survey import Survey, Units
 from ssjax.filters.learning_smc.sweep import Problem
 from ssjax.filters.learning_smc.z_score import Scene
-from ssjax.math import auxiliary, draws, fast_keys, resampling
-from ssjax.math.belief import with_infinite_variance
-from ssjax.math.checks import require, require_choice, require_count, require_key
-from ssjax.math.loops import take
-from ssjax.math.no_gradient import refuse_gradient
-from ssjax.math.resampling import SCHEMES, Scheme
-from ssjax.math.student_mixture import StudentMixture
-from ssjax.models.base import Gap, LinearModel
+from ssjax.math.gaussian.belief import with_infinite_variance
+from ssjax.math.sampling import auxiliary, draws, fast_keys, resampling
+from ssjax.math.sampling.resampling import SCHEMES, Scheme
+from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.constraints import FRACTION, REAL
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
@@ -71,6 +73,8 @@ class LearningSMC(CompiledMethod[LearningState]):
             particles; at every row if 1.
     """
 
+    stochastic = True
+
     prior: NoisePrior
     particles: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
@@ -106,11 +110,11 @@ class LearningSMC(CompiledMethod[LearningState]):
         self.shrinkage = checked(self, "shrinkage", shrinkage, ndim=0)
         self.resample_below = checked(self, "resample_below", resample_below, ndim=0)
 
-    def _check_model(self, model: Any) -> None:
-        super()._check_model(model)
+    def check_model(self, model: Any) -> None:
+        super().check_model(model)
         check_prior(self.prior, model)
 
-    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> LearningState:
+    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> LearningState:
         key = require_key(key, "LearningSMC")
         size, n, p, dtype = self.particles, model.state_size, model.channels, model.dtype
         survey, clock, origin = Survey.start(model, dtype), Clock.start(dtype), model.prior()
@@ -123,8 +127,8 @@ class LearningSMC(CompiledMethod[LearningState]):
         mixture = self.prior._mixture
         return LearningState(swarm, log_weights, survey, history, mixture, key, clock)
 
-    def _step(
-        self, model: LinearModel, state: LearningState, y: Float[Array, " p"], dt: Gap
+    def advance(
+        self, model: LinearModel, state: LearningState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[LearningState, Step]:
         key, fast_key = fast_keys.split_off(state.key)
         seed_key, move_key, look_key = jax.random.split(fast_key, 3)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ssjax.backend.trees import take
 from ssjax.filters.learning_smc import sweep
 from ssjax.filters.learning_smc.prior import Knowledge, NoisePrior, log_gammas, usable
 from ssjax.filters.learning_smc.simulation import Trace, Track
 from ssjax.filters.learning_smc.sweep import Chains, Passage, Problem
-from ssjax.math import draws, resampling, shrinkage
-from ssjax.math.belief import Belief
-from ssjax.math.loops import take
-from ssjax.math.mixtures import stack_of
+from ssjax.math.gaussian.belief import Belief
+from ssjax.math.sampling import draws, resampling, shrinkage
+from ssjax.math.sampling.mixtures import stack_of
 
 _DRAWS_A_CHAIN = 64
 _FEWEST_CHAINS = 4

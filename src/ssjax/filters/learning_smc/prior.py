@@ -10,9 +10,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.math import draws
-from ssjax.math.checks import require_count
-from ssjax.math.student_mixture import MOST_DEGREES, StudentMixture
+from ssjax.backend.checks import require_count
+from ssjax.filters.learning_smc.student_mixture import MOST_DEGREES, StudentMixture
+from ssjax.math.sampling import draws
 from ssjax.models.base import LinearModel
 from ssjax.models.constraints import POSITIVE
 from ssjax.models.parameters import ParameterLike, checked, fixed_noises, parameter, unwrap

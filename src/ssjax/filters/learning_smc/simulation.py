@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssjax.filters.learning_smc.design import Design, Outlook
-from ssjax.math.belief import Belief, Innovation
+from ssjax.math.gaussian.belief import Belief, Innovation
 from ssjax.math.linalg import matmul, matvec, psd_factor
-from ssjax.math.mixtures import stack_of
+from ssjax.math.sampling.mixtures import stack_of
 
 
 class Track(NamedTuple):

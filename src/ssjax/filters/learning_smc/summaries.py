@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssjax.filters.learning_smc import simulation
 from ssjax.filters.learning_smc.design import Design
 from ssjax.filters.learning_smc.particles import Swarm
-from ssjax.math import draws, linalg
-from ssjax.math.belief import with_infinite_variance
-from ssjax.math.mixtures import average, moments
-from ssjax.math.student_mixture import StudentMixture
+from ssjax.filters.learning_smc.student_mixture import StudentMixture
+from ssjax.math import linalg
+from ssjax.math.gaussian.belief import with_infinite_variance
+from ssjax.math.sampling import draws
+from ssjax.math.sampling.mixtures import average, moments
 
 _TAIL = 0.025
 _BISECTIONS = 12

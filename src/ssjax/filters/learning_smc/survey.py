@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.filters.learning_smc.design import Design
 from ssjax.filters.learning_smc.prior import NoisePrior
 from ssjax.math import linalg
-from ssjax.math.belief import Belief
+from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel, diffuse_belief
-from ssjax.models.component import Component
-from ssjax.models.gp import GP
+from ssjax.models.components.base import Component
+from ssjax.models.gp.process import GP
 
 _SAMPLE = 20
 _HORIZON = 16

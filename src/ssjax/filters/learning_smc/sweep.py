@@ -11,9 +11,9 @@ from ssjax.filters.learning_smc import simulation
 from ssjax.filters.learning_smc.design import Design
 from ssjax.filters.learning_smc.prior import Knowledge, NoisePrior, log_gammas, usable
 from ssjax.filters.learning_smc.simulation import Trace, Track
-from ssjax.math import draws, shrinkage
-from ssjax.math.belief import Belief
-from ssjax.math.student_mixture import pick
+from ssjax.filters.learning_smc.student_mixture import pick
+from ssjax.math.gaussian.belief import Belief
+from ssjax.math.sampling import draws, shrinkage
 
 _CANDIDATES = 4
 _SHIFT_CHANCE = 0.25

@@ -16,10 +16,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.filters.learning_smc.design import Design, Outlook, spread
+from ssjax.filters.learning_smc.student_mixture import StudentMixture, pick
 from ssjax.filters.learning_smc.survey import Units
-from ssjax.math import draws, linalg
+from ssjax.math import linalg
 from ssjax.math.gaussian import LOG_TWO_PI
-from ssjax.math.student_mixture import StudentMixture, pick
+from ssjax.math.sampling import draws
 
 # A noise stands trial at the first cell where it has this share of its strongest effect.
 _VISIBLE = 0.1

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssjax.backend.fusion import materialize
 from ssjax.filters.rbpf.surprise import Miss, Surprise, about_channels, about_shocks
 from ssjax.math import gaussian
-from ssjax.math.belief import Belief, Emission, Innovation, Transition
+from ssjax.math.gaussian.belief import Belief, Emission, Innovation, Transition
 from ssjax.math.linalg import diagonal, diagonal_matrix, matmul, safe_reciprocal, safe_sqrt
-from ssjax.math.markov import Mixing
-from ssjax.math.mixtures import reported_moments
-from ssjax.math.vectorized import once
+from ssjax.math.sampling.mixtures import reported_moments
 from ssjax.models.base import Shocks
+from ssjax.models.noise.markov import MixingState
 from ssjax.models.noise.sources import Scalings, Source, scale_emission, scale_transition
 
 
-def scalings_at(sources: dict[str, Source], mixing: dict[str, Mixing]) -> Scalings:
+def scalings_at(sources: dict[str, Source], mixing: dict[str, MixingState]) -> Scalings:
     """What the mixing variables do to each noise."""
     return {name: source.at(mixing[name].value) for name, source in sources.items()}
 
@@ -37,7 +37,11 @@ class Bank(NamedTuple):
         return _stored(beliefs), innovations
 
     def forecast(
-        self, beliefs: Belief, weights: Array, previous: dict[str, Array], drawn: dict[str, Mixing]
+        self,
+        beliefs: Belief,
+        weights: Array,
+        previous: dict[str, Array],
+        drawn: dict[str, MixingState],
     ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
         """The mean and covariance of the observation.
 
@@ -91,4 +95,4 @@ class Bank(NamedTuple):
 
 
 def _stored(belief: Belief) -> Belief:
-    return belief._replace(mean=once(belief.mean), cov=once(belief.cov))
+    return belief._replace(mean=materialize(belief.mean), cov=materialize(belief.cov))

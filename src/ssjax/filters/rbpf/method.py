@@ -1,7 +1,7 @@
 """The method: its settings, its state and its step."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -9,42 +9,27 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.filters.base import Clock, CompiledMethod, Step
+from ssjax.backend.checks import require, require_choice, require_count, require_key
+from ssjax.core.clock import Clock
+from ssjax.core.compiled import CompiledMethod
+from ssjax.core.method import run, starting_state, warn_of_unused_step
+from ssjax.core.results import ForwardPass, Step
+from ssjax.core.series import Series
 from ssjax.filters.rbpf import proposal as guided
 from ssjax.filters.rbpf.bank import Bank, scalings_at
-from ssjax.math import draws, resampling
-from ssjax.math.belief import Belief, phased
-from ssjax.math.checks import require, require_choice, require_count, require_key
-from ssjax.math.fast_keys import split_off
-from ssjax.math.markov import KernelName, Mixing
-from ssjax.math.mixtures import reported_moments, stack_of
-from ssjax.math.resampling import SCHEMES, Scheme, keep_gradient
-from ssjax.models.base import Gap, LinearModel
-from ssjax.models.constraints import REAL
+from ssjax.filters.rbpf.smoother import smooth_by_backward_simulation
+from ssjax.filters.rbpf.state import RBPFInfo, RBPFState
+from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
+from ssjax.math.sampling import draws, resampling
+from ssjax.math.sampling.fast_keys import split_off
+from ssjax.math.sampling.mixtures import reported_moments, stack_of
+from ssjax.math.sampling.resampling import SCHEMES, Scheme, keep_gradient
+from ssjax.models.base import LinearModel, TimeDelta
+from ssjax.models.constraints import PERSISTENCE, REAL
 from ssjax.models.noise import Family, Gaussian, StudentT
+from ssjax.models.noise.markov import KernelName, MixingState
 from ssjax.models.noise.sources import PerComponent, Source, attach, check_noises
 from ssjax.models.parameters import ParameterLike, checked, parameter
-from ssjax.models.probabilities import PERSISTENCE
-
-
-class RBPFState(NamedTuple):
-    """The weighted particles, each a Kalman filter and its latest mixing variables."""
-
-    beliefs: Belief
-    mixing: dict[str, Mixing]
-    log_weights: Float[Array, " particles"]
-    key: PRNGKeyArray
-    clock: Clock
-
-
-class RBPFInfo(NamedTuple):
-    """The RBPF's own outputs. A mixing variable multiplies a covariance: large means outlying."""
-
-    observation_mixing: Float[Array, "*p"]
-    """Its posterior mean: one number, or one for each channel if they have their own."""
-    transition_mixing: Float[Array, "*shocks"]
-    """The same for the process noise, whose components are the model's `shock_names`."""
-    effective_sample_size: Float[Array, ""]
 
 
 class RBPF(CompiledMethod[RBPFState]):
@@ -74,6 +59,8 @@ class RBPF(CompiledMethod[RBPFState]):
             particles: 1 is always, and 0 never.
         smoothing_paths: How many paths of the mixing variables `smooth` averages over.
     """
+
+    stochastic = True
 
     particles: int = eqx.field(static=True)
     observation_noise: Family
@@ -119,24 +106,40 @@ class RBPF(CompiledMethod[RBPFState]):
         self.resample_below = checked(self, "resample_below", resample_below, ndim=0)
         self.smoothing_paths = require_count("smoothing_paths", smoothing_paths)
 
+    def smoothing_pass(
+        self,
+        model: LinearModel,
+        series: Series,
+        *,
+        key: PRNGKeyArray | None,
+        state: RBPFState | None,
+    ) -> tuple[Belief, ForwardPass]:
+        warn_of_unused_step(self, RBPF, "its smoother")
+        start = starting_state(model, self, series, key, state)
+        forward = run(model, self, series, state=start, record=lambda state, _: state)
+        smoothed = smooth_by_backward_simulation(
+            model, self._sources(model), series, start, forward.records, self.smoothing_paths
+        )
+        return smoothed, forward
+
     def _sources(self, model: LinearModel) -> dict[str, Source]:
         families = self.transition_noise, self.observation_noise
         return attach(model, *families, self.correlation, self.kernel, self.per_component)
 
-    def _init(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
+    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
         size, sources = self.particles, self._sources(model)
         key, fast = split_off(require_key(key, "RBPF"))
         keys = jax.random.split(fast, len(sources))
         mixing, log_weights = {}, jnp.full(size, -math.log(size), model.dtype)
         for own_key, (name, source) in zip(keys, sources.items(), strict=True):
             value = source.kernel.law.draw(own_key, (size, source.count))
-            mixing[name] = Mixing(value, jnp.zeros_like(value))
+            mixing[name] = MixingState(value, jnp.zeros_like(value))
             log_weights += keep_gradient(jnp.sum(source.kernel.law.log_density(value), axis=1))
         beliefs = stack_of(model.prior(), size)
         return RBPFState(beliefs, mixing, log_weights, key, Clock.start(model.dtype))
 
-    def _step(
-        self, model: LinearModel, state: RBPFState, y: Float[Array, " p"], dt: Gap
+    def advance(
+        self, model: LinearModel, state: RBPFState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[RBPFState, Step]:
         row, sources = state.clock.row, self._sources(model)
         bank = Bank(
@@ -150,7 +153,7 @@ class RBPF(CompiledMethod[RBPFState]):
         previous = {name: state.mixing[name].value[ancestors] for name in sources}
         drawn, uniforms = _draw(keys, sources, previous, guided.UNIFORMS * self._guided)
 
-        def advance(beliefs: Belief) -> tuple[Belief, tuple[dict[str, Mixing], Array, Step]]:
+        def advance(beliefs: Belief) -> tuple[Belief, tuple[dict[str, MixingState], Array, Step]]:
             expected = bank.forecast(beliefs, jnp.exp(log_weights), previous, drawn)
             mixing, correction = drawn, 0
             if sources and self._guided:
@@ -166,7 +169,7 @@ class RBPF(CompiledMethod[RBPFState]):
             return beliefs, (mixing, posterior, Step(*moments, *expected, log_density, info))
 
         beliefs = jax.tree.map(lambda x: x[ancestors], state.beliefs)
-        beliefs, (mixing, posterior, step) = phased(advance, beliefs)
+        beliefs, (mixing, posterior, step) = with_diffuse_phase(advance, beliefs)
         # A gap scores exactly zero, but its gradient is part of the telescoping sum.
         gap = jnp.where(jnp.all(jnp.isnan(y)), keep_gradient(step.log_density), step.log_density)
         state = RBPFState(beliefs, mixing, posterior, key, state.clock.tick(dt))
@@ -180,7 +183,7 @@ class RBPF(CompiledMethod[RBPFState]):
         self,
         model: LinearModel,
         sources: dict[str, Source],
-        mixing: dict[str, Mixing],
+        mixing: dict[str, MixingState],
         log_weights: Array,
     ) -> RBPFInfo:
         scalings, weights = scalings_at(sources, mixing), jnp.exp(log_weights)[:, None]
@@ -200,7 +203,7 @@ class RBPF(CompiledMethod[RBPFState]):
 
 def _draw(
     keys: list[PRNGKeyArray], sources: dict[str, Source], previous: dict[str, Array], spare: int
-) -> tuple[dict[str, Mixing], dict[str, Array]]:
+) -> tuple[dict[str, MixingState], dict[str, Array]]:
     """Mixing variables from the kernels, and `spare` uniform draws for each of them."""
     drawn, uniforms = {}, {}
     for index, (name, source) in enumerate(sources.items()):
@@ -213,7 +216,7 @@ def _draw(
 
 
 def _score_of_move(
-    sources: dict[str, Source], previous: dict[str, Array], mixing: dict[str, Mixing]
+    sources: dict[str, Source], previous: dict[str, Array], mixing: dict[str, MixingState]
 ) -> Array | int:
     """Zeros with the gradient of the kernels' log density, through which tails are learned."""
     total = 0

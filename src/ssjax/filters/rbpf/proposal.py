@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
+from ssjax.backend import vectorized
 from ssjax.filters.rbpf.surprise import Surprise
-from ssjax.math import gig, vectorized
-from ssjax.math.markov import Mixing
-from ssjax.math.mixing import Categorical, ContinuousLaw, pick
-from ssjax.math.resampling import log_probabilities
+from ssjax.math.sampling.resampling import log_probabilities
+from ssjax.models.noise import gig
+from ssjax.models.noise.markov import MixingState
+from ssjax.models.noise.mixing import Categorical, ContinuousLaw, pick
 from ssjax.models.noise.sources import Source
 
 UNIFORMS = 3
@@ -72,11 +73,11 @@ def baseline(source: Source, previous: Array) -> Array:
 
 def propose(
     sources: dict[str, Source],
-    drawn: dict[str, Mixing],
+    drawn: dict[str, MixingState],
     baselines: dict[str, Array],
     surprises: dict[str, Surprise],
     uniforms: dict[str, Float[Array, "3 particles count"]],
-) -> tuple[dict[str, Mixing], Float[Array, " particles"]]:
+) -> tuple[dict[str, MixingState], Float[Array, " particles"]]:
     """New variables in place of those `drawn` from the kernels, and log(kernel / proposal)."""
     turn = jnp.floor(next(iter(uniforms.values()))[0, :, :1] * len(sources))
     proposed, log_ratios = {}, []
@@ -90,7 +91,7 @@ def propose(
         link = jnp.where(swapped, kernel.released(link), link)
         gain = guide.log_density(value) - kernel.given(link).log_density(value)
         gain = jnp.where(kernel.holds(link) | (chance == 0), -jnp.inf, gain - kernel.log_release())
-        proposed[name] = Mixing(value, link)
+        proposed[name] = MixingState(value, link)
         log_ratios.append(jnp.sum(_log_blend(chance, gain), axis=1))
     if len(sources) == 1:
         return proposed, -log_ratios[0]

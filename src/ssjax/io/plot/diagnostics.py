@@ -10,7 +10,7 @@ from ssjax.io.plot import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ssjax.inference.filtering import FilterResult
+    from ssjax.core.results import FilterResult
 
 _NORMAL = statistics.NormalDist()
 _MOST_QUANTILES = 2000

@@ -11,8 +11,7 @@ from ssjax.io.plot.canvas import LITERAL
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ssjax.inference.forecasting import Forecast
-    from ssjax.inference.smoothing import SmoothResult
+    from ssjax.core.results import Forecast, SmoothResult
 
 _NORMAL_95 = 1.959964
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.math import linalg, markov
-from ssjax.math.checks import require, require_choice, require_count, require_key
+from ssjax.backend.checks import require, require_choice, require_count, require_key
+from ssjax.math import linalg
 from ssjax.math.gaussian import LOG_TWO_PI
-from ssjax.math.mixing import Gamma, InverseGamma, MixingLaw
-from ssjax.models.constraints import COVARIANCE
+from ssjax.models.constraints import COVARIANCE, PERSISTENCE
+from ssjax.models.noise import markov
+from ssjax.models.noise.mixing import Gamma, InverseGamma, MixingLaw
 from ssjax.models.parameters import as_floats, cast, float_dtype, unwrap
-from ssjax.models.probabilities import PERSISTENCE
 
 
 class Family(eqx.Module):

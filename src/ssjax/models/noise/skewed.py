@@ -9,17 +9,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ssjax.math.mixing import (
+from ssjax.models.constraints import POSITIVE, REAL, SIMPLEX
+from ssjax.models.noise.family import Family
+from ssjax.models.noise.mixing import (
     Categorical,
     Gamma,
     GeneralizedInverseGaussian,
     InverseGamma,
     MixingLaw,
 )
-from ssjax.models.constraints import POSITIVE, REAL
-from ssjax.models.noise.family import Family
 from ssjax.models.parameters import ParameterLike, checked, parameter, unwrap
-from ssjax.models.probabilities import SIMPLEX
 
 
 class _Skewed(Family):

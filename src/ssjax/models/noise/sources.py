@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ssjax.math import markov
-from ssjax.math.belief import Belief, Emission, Transition
-from ssjax.math.checks import require_choice
+from ssjax.backend.checks import require_choice
+from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.linalg import diagonal, matvec, outer, safe_sqrt
-from ssjax.models.base import Gap, Index, LinearModel, Shocks
+from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta
+from ssjax.models.noise import markov
 from ssjax.models.noise.family import Family, check_kernel, offsets_of
 from ssjax.models.noise.symmetric import Gaussian
 
 PerComponent: TypeAlias = bool | Literal["observation", "transition"]
 
 
-class Scaling(NamedTuple):
+class NoiseScaling(NamedTuple):
     """What mixing variables do to a noise with d components."""
 
     variance: Float[Array, "... count"]
@@ -27,25 +27,25 @@ class Scaling(NamedTuple):
     """The mean, in units of each component's scale; None for zero."""
 
 
-Scalings: TypeAlias = dict[str, Scaling]
+Scalings: TypeAlias = dict[str, NoiseScaling]
 """By name, "transition" or "observation". A noise that is Gaussian has no entry."""
 
 
 class Source(eqx.Module):
     """One of a model's two noises, with `count` mixing variables that follow `kernel`."""
 
-    kernel: markov.Kernel
+    kernel: markov.MixingKernel
     offsets: tuple[Float[Array, " d"], Float[Array, " d"]] | None
     count: int = eqx.field(static=True)
 
-    def scaling(self, variance: Array, shift: Array) -> Scaling:
+    def scaling(self, variance: Array, shift: Array) -> NoiseScaling:
         """The scaling under one effect of the mixing law."""
         if self.offsets is None:
-            return Scaling(variance, None)
+            return NoiseScaling(variance, None)
         location, skew = self.offsets
-        return Scaling(variance, location + skew * shift)
+        return NoiseScaling(variance, location + skew * shift)
 
-    def at(self, value: Float[Array, "... count"]) -> Scaling:
+    def at(self, value: Float[Array, "... count"]) -> NoiseScaling:
         """The scaling under values of the mixing variables."""
         return self.scaling(*self.kernel.law.effect(value))
 
@@ -135,24 +135,24 @@ class Conditioned(LinearModel):
         return self.model.shock_names
 
     @property
-    def _moves_into_first_step(self) -> bool:
+    def moves_into_first_step(self) -> bool:
         # The inner model has already dealt with the first step.
         return True
 
-    def _prior(self) -> Belief:
+    def build_prior(self) -> Belief:
         return self.model.prior()
 
-    def _transition(self, index: Index, dt: Gap) -> Transition:
+    def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
         transition, shocks = self.model.transition_at(index, dt), self.model.shocks_at(index, dt)
         return scale_transition(transition, shocks, self._at(index))
 
-    def _shocks(self, index: Index, dt: Gap) -> Shocks:
+    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
         shocks, scaling = self.model.shocks_at(index, dt), self._at(index).get("transition")
         if scaling is None:
             return shocks
         return Shocks(shocks.directions, scaling.variance * shocks.variances)
 
-    def _emission(self, index: Index) -> Emission:
+    def build_emission(self, index: Index) -> Emission:
         return scale_emission(self.model.emission_at(index), self._at(index))
 
     def _at(self, index: Index) -> Scalings:

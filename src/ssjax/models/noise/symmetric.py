@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ssjax.math.mixing import Categorical, Gamma, InverseGamma, MixingLaw, Pareto
 from ssjax.models.constraints import POSITIVE
 from ssjax.models.noise.family import Family
+from ssjax.models.noise.mixing import Categorical, Gamma, InverseGamma, MixingLaw, Pareto
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 

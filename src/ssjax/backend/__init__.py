@@ -1,0 +1,1 @@
+"""The only code that knows about XLA flags, jaxprs, fusion and devices."""

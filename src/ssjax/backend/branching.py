@@ -1,0 +1,34 @@
+"""Conditionals that still skip a branch under `vmap`, where `lax.cond` would run both."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+Result = TypeVar("Result")
+
+
+@custom_vmap
+def all_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """`flags`; under `vmap`, whether they hold in every member of the batch.
+
+    A `lax.cond` on the result runs one branch, where a batched condition would run both.
+    """
+    return flags
+
+
+@all_in_batch.def_vmap
+def _reduce_over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    if batched[0]:
+        flags = jnp.all(flags, axis=0)
+    return all_in_batch(flags), False
+
+
+def branch(
+    condition: Bool[Array, ""], usual: Callable[[], Result], rare: Callable[[], Result]
+) -> Result:
+    """`lax.cond`, which under `vmap` skips `rare` unless some member of the batch needs it."""
+    return lax.cond(all_in_batch(condition), usual, lambda: lax.cond(condition, usual, rare))

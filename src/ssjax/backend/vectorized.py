@@ -1,0 +1,52 @@
+"""Help for XLA's CPU back end with arithmetic on thousands of particles at once."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ssjax.backend.fusion import materialize
+
+# The series of atanh(s) / s, which has converged by this term for any |s| that `log` meets.
+_ATANH = [1 / (2 * power + 1) for power in range(10, 0, -1)]
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
+
+
+@jax.custom_jvp
+def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`jnp.log`, in vector instructions. XLA takes float64 logs one at a time, through libm."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # x = 2^exponent * m, with m between sqrt(1/2) and sqrt(2).
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    m = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # log m = 2 atanh(s).
+    s = (m - 1) / (m + 1)
+    series = 0.0
+    for coefficient in _ATANH:
+        series = (series + coefficient) * (s * s)
+    value = exponent.astype(jnp.int32) * math.log(2) + 2 * (s + s * series)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return materialize(jnp.where((x > 0) & (x < jnp.inf), value, edge))
+
+
+@log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log(primals[0]), tangents[0] / primals[0]
+
+
+def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`jnp.log1p`, to within an absolute rounding error, which a sum of logs cannot tell apart."""
+    return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)
+
+
+def sine(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The sine of an angle within a right angle of zero, in vector instructions."""
+    series = 1.0
+    for power in range(21, 1, -2):
+        series = 1 - series * (x * x) * (1 / (power * (power - 1)))
+    return x * series

@@ -1,0 +1,1 @@
+"""The interface between methods and drivers: `Method`, the series, the scans and the results."""

@@ -1,0 +1,115 @@
+"""The base of the built-in methods, whose `init` and `step` check their input and run compiled."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssjax.backend.checks import concrete, is_traced
+from ssjax.core.clock import first_row
+from ssjax.core.method import Method
+from ssjax.core.results import Step
+from ssjax.models.base import LinearModel, Model, TimeDelta
+from ssjax.models.parameters import cast, float_dtype, unwrap
+
+State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _Binder:
+    """Binds a method as a `Partial`. Equinox's own binding takes as long as a whole Kalman step."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __get__(self, instance: Any, owner: Any = None) -> Callable[..., Any]:
+        return self.function if instance is None else Partial(self.function, instance)
+
+
+def _bound_cheaply(function: Function) -> Function:
+    return _Binder(function)  # pyright: ignore[reportReturnType]
+
+
+class CompiledMethod(Method[State]):
+    """A method whose public calls check their input and run compiled.
+
+    Subclasses write `initial_state` and `advance`. These see plain arrays of one dtype in the
+    method and the model, and a `y` of shape (p,). Settings that are not arrays must be static
+    fields.
+    """
+
+    def init(self, model: Any, *, key: PRNGKeyArray | None = None) -> State:
+        self.check_model(model)
+        return _compiled_init(self, model, key)
+
+    @_bound_cheaply
+    def step(
+        self, model: Any, state: State, y: ArrayLike, *, dt: ArrayLike | None = None
+    ) -> tuple[State, Step]:
+        if dt is not None and not is_traced(dt):
+            _check_time_delta(model, state, dt)
+        if not isinstance(y, (float, np.ndarray, np.generic, jax.Array)):
+            y = jnp.asarray(y)
+        return _compiled_step(self, model, state, y, dt)
+
+    def check_model(self, model: Any) -> None:
+        if not isinstance(model, LinearModel):
+            raise TypeError(
+                f"{type(self).__name__} needs a linear-Gaussian model, such as a LinearGaussian "
+                f"or a sum of components, but got {type(model).__name__}."
+            )
+
+    @abc.abstractmethod
+    def initial_state(self, model: Any, key: PRNGKeyArray | None) -> State:
+        """`init`, on checked input."""
+
+    @abc.abstractmethod
+    def advance(
+        self, model: Any, state: State, y: Float[Array, " p"], dt: TimeDelta
+    ) -> tuple[State, Step]:
+        """`step`, on checked input."""
+
+
+def _check_time_delta(model: Model, state: Any, dt: ArrayLike) -> None:
+    value = np.asarray(dt)
+    if value.ndim or value.dtype.kind not in "iuf" or not 0 <= value < np.inf:
+        raise ValueError(f"`dt` must be one finite number, zero or more, but got {dt!r}.")
+    try:
+        model.check_time_deltas(value[None])
+    except ValueError:
+        # No time passes before the first observation, so any `dt` will do there.
+        row = concrete(first_row(state))
+        if row is not None and row > 0:
+            raise
+
+
+@jax.jit
+def _compiled_init(method: CompiledMethod[State], model: Model, key: PRNGKeyArray | None) -> State:
+    method, model = cast(unwrap((method, model)), model.dtype)
+    return method.initial_state(model, key)
+
+
+def _cast_and_advance(
+    method: CompiledMethod[State], model: Model, state: State, y: Array, dt: TimeDelta
+) -> tuple[State, Step]:
+    if jnp.ndim(y) > 1 or jnp.size(y) != model.channels:
+        raise ValueError(
+            f"`y` must be one observation, of shape ({model.channels},), but has shape "
+            f"{jnp.shape(y)}. Use `filter` for a whole series."
+        )
+    dtype = float_dtype(state)
+    method, model = cast(unwrap((method, model)), dtype)
+    if dt is not None:
+        dt = jnp.asarray(dt, dtype)
+        dt = jnp.where(dt >= 0, dt, jnp.nan)
+    return method.advance(model, state, jnp.asarray(y, dtype).reshape(-1), dt)
+
+
+# Inlined, so that a loop can see which parts of a step are the same every time.
+_compiled_step = jax.jit(_cast_and_advance, inline=True)

@@ -1,0 +1,149 @@
+"""Turning what a caller passes as data into arrays that a loop can take."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ssjax.backend.checks import concrete
+from ssjax.core.clock import clock_of, first_row
+from ssjax.core.times import timing_of
+from ssjax.models.base import Model
+from ssjax.models.parameters import is_per_step
+
+
+class Series(NamedTuple):
+    """One checked series, in the dtype that the computation will use.
+
+    The drivers take one in place of `ys`, so a method's hooks can pass it on to `filter`.
+    """
+
+    ys: Float[Array, "time p"]
+    dts: Float[Array, " time"] | None = None
+    """The time from the previous row to each row; None if no times were given."""
+    end: Float[Array, "4"] | None = None
+    """The last row's time, in the form that a `Clock` keeps."""
+    length: Int[Array, ""] | None = None
+    """In a batch of unequal lengths, how many rows are real. The rest are padding, and missing."""
+
+    @property
+    def real_rows(self) -> Bool[Array, " time"] | None:
+        """Which rows are not padding; None if the series has none."""
+        if self.length is None:
+            return None
+        return jnp.arange(len(self.ys)) < self.length
+
+    def blank_padding(self, stacked: PyTree) -> PyTree:
+        """Outputs that are stacked over time, with NaN in the rows of padding, or else zero."""
+        real = self.real_rows
+        if real is None:
+            return stacked
+
+        def blank(x: Array) -> Array:
+            nothing = jnp.nan if eqx.is_inexact_array(x) else jnp.zeros((), x.dtype)
+            return jnp.where(jnp.expand_dims(real, range(1, x.ndim)), x, nothing)
+
+        return jax.tree.map(blank, stacked)
+
+    def rows(self, start: int, stop: int) -> "Series":
+        """A stretch of the series, with no end time."""
+        dts = None if self.dts is None else self.dts[start:stop]
+        length = None if self.length is None else jnp.clip(self.length, start, stop) - start
+        return Series(ys=self.ys[start:stop], dts=dts, length=length)
+
+
+class Prepared(eqx.Module):
+    """A checked series with its times, which `batch` passes to a function in place of `ys`."""
+
+    series: Series
+    ndim: ClassVar[int] = 2
+
+
+def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Series:
+    """Check `ys` and `times` against the model, and against `state` if filtering resumes."""
+    require_model(model)
+    if isinstance(ys, Prepared | Series):
+        if times is not None:
+            raise ValueError("Inside `batch` a series carries its times: pass `times` to `batch`.")
+        return ys.series if isinstance(ys, Prepared) else ys
+    ys = _observations(model, ys)
+    check_rows(model, len(ys), concrete(first_row(state)))
+    if times is None or not len(ys):
+        return Series(ys=ys)
+    clock = clock_of(state)
+    if state is not None and clock is None:
+        raise ValueError(
+            "Resuming with `times` needs a state that remembers the last time. Give the method's "
+            "state a field named `clock` that holds an `ssjax.Clock`."
+        )
+    timing = timing_of(model, times, len(ys), clock, ys.dtype)
+    return Series(ys=ys, dts=timing.dts, end=timing.end)
+
+
+def require_model(model: Any) -> None:
+    """Raise unless `model` is one."""
+    if not isinstance(model, Model):
+        raise TypeError(f"The first argument must be an ssjax model, but got {model!r}.")
+
+
+def real_numbers(ys: Any) -> np.ndarray | None:
+    """`ys` as a NumPy array with NaN for whatever is masked or missing; None if it is traced."""
+    if isinstance(ys, np.ma.MaskedArray):
+        ys = np.where(np.ma.getmaskarray(ys), np.nan, ys.data)
+    values = concrete(ys)
+    if values is None:
+        return None
+    if values.dtype.kind in "cmMSU":
+        raise TypeError(f"`ys` must hold real numbers, but has dtype {values.dtype}.")
+    if values.dtype != object:
+        return values
+    if hasattr(ys, "to_numpy"):
+        return ys.to_numpy(dtype=float, na_value=np.nan)
+    return values.astype(float)
+
+
+def refuse_infinite(values: np.ndarray, name: str) -> None:
+    """Raise if any of `values`, whose first axis is time, is infinite."""
+    if values.ndim and np.isinf(values).any():
+        row = np.argwhere(np.isinf(values))[0, 0]
+        raise ValueError(f"`{name}` is infinite at row {row}. Use NaN for a missing value.")
+
+
+def _observations(model: Model, ys: Any) -> Float[Array, "time p"]:
+    has_dtype = hasattr(ys, "dtype") or hasattr(ys, "dtypes")
+    values = real_numbers(ys)
+    if values is not None:
+        refuse_infinite(values, "ys")
+        if not isinstance(ys, jax.Array):
+            ys = values
+    ys = jnp.asarray(ys)
+    if has_dtype and jnp.issubdtype(ys.dtype, jnp.floating):
+        ys = ys.astype(jnp.result_type(ys.dtype, jnp.float32))
+    else:
+        ys = ys.astype(model.dtype)
+
+    channels = model.channels
+    if ys.ndim == 1 and channels == 1:
+        return ys[:, None]
+    if ys.ndim != 2 or ys.shape[1] != channels:
+        shapes = "(T, 1) or (T,)" if channels == 1 else f"(T, {channels})"
+        raise ValueError(
+            f"`ys` must have shape {shapes} for this model, but has shape {ys.shape}. "
+            "Time is the first axis; for several series use `batch` or `jax.vmap`."
+        )
+    return ys
+
+
+def check_rows(model: Model, length: int, start: np.ndarray | int | None) -> None:
+    """Raise unless each `PerStep` has `length` rows from `start` on. None is a traced start."""
+    needed = length if start is None else length + int(start)
+    for node in filter(is_per_step, jax.tree.leaves(model, is_leaf=is_per_step)):
+        rows = len(jax.tree.leaves(node)[0])
+        if rows < needed:
+            raise ValueError(
+                f"A `PerStep` array or covariate has {rows} rows, but {needed} steps are asked "
+                "for. Give a row for every step, the first one and any forecast steps included."
+            )

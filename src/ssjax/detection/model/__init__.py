@@ -1,0 +1,1 @@
+"""Choosing and fitting the structural model that both detectors start from."""

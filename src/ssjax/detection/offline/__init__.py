@@ -1,0 +1,1 @@
+"""The offline detector, which judges each row from the whole series."""

@@ -1,0 +1,1 @@
+"""The causal detector, which scores each row from the rows before it."""

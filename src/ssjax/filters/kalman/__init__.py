@@ -1,0 +1,1 @@
+"""The Kalman filter and its variants, each with its smoother."""

@@ -1,0 +1,96 @@
+"""The square-root Kalman filter and its smoother."""
+
+from typing import NamedTuple
+
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssjax.backend.trees import take
+from ssjax.core.backward import scan_backward
+from ssjax.core.clock import Clock, first_row
+from ssjax.core.compiled import CompiledMethod
+from ssjax.core.method import run
+from ssjax.core.results import ForwardPass, Step
+from ssjax.core.series import Series
+from ssjax.filters.kalman.step import GaussianState, KalmanInfo, kalman_step
+from ssjax.math.gaussian import smoothing, square_root
+from ssjax.math.gaussian.belief import Belief, Transition
+from ssjax.math.gaussian.square_root import RootBelief, factored_unless_diffuse
+from ssjax.models.base import LinearModel, TimeDelta
+
+
+class SquareRootState(NamedTuple):
+    """The state of the square-root filter. `belief.root` is the covariance's square root."""
+
+    belief: RootBelief
+    clock: Clock
+
+
+class SquareRootKalman(CompiledMethod[SquareRootState]):
+    """The Kalman filter on the factors of `P = L diag(d) L'` (Bierman 1977; Thornton 1976).
+
+    Use it in float32 when the covariance is ill-conditioned, as it is after precise sensors
+    that nearly repeat each other, or a wide prior on a long regression. It has about the accuracy
+    there that `Kalman` has with twice the digits, and its smoother is factored too. A step costs
+    O(n^3 + p n^2), as in `Kalman`, with a larger constant.
+    """
+
+    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> SquareRootState:
+        return SquareRootState(belief=RootBelief.of(model.prior()), clock=Clock.start(model.dtype))
+
+    def advance(
+        self, model: LinearModel, state: SquareRootState, y: Float[Array, " p"], dt: TimeDelta
+    ) -> tuple[SquareRootState, Step]:
+        transition = model.transition_at(state.clock.row, dt)
+        shocks = model.shocks_at(state.clock.row, dt)
+        emission = model.emission_at(state.clock.row)
+
+        def factored() -> tuple[RootBelief, Step]:
+            predicted = square_root.predict(
+                state.belief, transition, shocks.directions, shocks.variances
+            )
+            expected = square_root.observe(predicted, emission)
+            filtered, innovation = square_root.update(predicted, emission, y)
+            return filtered, Step(
+                mean=filtered.mean,
+                cov=filtered.cov,
+                expected=expected.mean,
+                expected_cov=expected.cov,
+                log_density=innovation.log_density,
+                info=KalmanInfo(residual=innovation.standardized),
+            )
+
+        def unfactored(belief: Belief) -> tuple[Belief, Step]:
+            after, step = kalman_step(model, GaussianState(belief=belief, clock=state.clock), y, dt)
+            return after.belief, step
+
+        belief, step = factored_unless_diffuse(factored, unfactored, state.belief)
+        return SquareRootState(belief=belief, clock=state.clock.tick(dt)), step
+
+    def smoothing_pass(
+        self,
+        model: LinearModel,
+        series: Series,
+        *,
+        key: PRNGKeyArray | None,
+        state: SquareRootState | None,
+    ) -> tuple[Belief, ForwardPass]:
+        forward = run(
+            model, self, series, key=key, state=state, record=lambda state, _: state.belief
+        )
+
+        def step(later: RootBelief, t: Array, transition: Transition) -> tuple[RootBelief, Belief]:
+            filtered = take(forward.records, t)
+            smoothed, _ = factored_unless_diffuse(
+                factored=lambda: (square_root.smoother_step(filtered, transition, later), None),
+                unfactored=lambda plain: (smoothing.rts_step(plain, transition, later.plain), None),
+                belief=filtered,
+            )
+            return smoothed, smoothed.plain
+
+        last = take(forward.records, -1)
+        if last.start is not None:
+            merged = RootBelief.of(last.plain.with_weak_merged())
+            last = lax.cond(last.plain.in_diffuse_phase, lambda: merged, lambda: last)
+        smoothed = scan_backward(model, series, first_row(state), step, carry=last, last=last.plain)
+        return smoothed, forward

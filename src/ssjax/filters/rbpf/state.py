@@ -1,0 +1,29 @@
+"""What the RBPF carries from row to row, and what it reports."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssjax.core.clock import Clock
+from ssjax.math.gaussian.belief import Belief
+from ssjax.models.noise.markov import MixingState
+
+
+class RBPFState(NamedTuple):
+    """The weighted particles, each a Kalman filter and its latest mixing variables."""
+
+    beliefs: Belief
+    mixing: dict[str, MixingState]
+    log_weights: Float[Array, " particles"]
+    key: PRNGKeyArray
+    clock: Clock
+
+
+class RBPFInfo(NamedTuple):
+    """The RBPF's own outputs. A mixing variable multiplies a covariance: large means outlying."""
+
+    observation_mixing: Float[Array, "*p"]
+    """Its posterior mean: one number, or one for each channel if they have their own."""
+    transition_mixing: Float[Array, "*shocks"]
+    """The same for the process noise, whose components are the model's `shock_names`."""
+    effective_sample_size: Float[Array, ""]

@@ -1,0 +1,1 @@
+"""Filters that resist outliers by revising each Kalman update."""

@@ -1,0 +1,103 @@
+"""Filtering a series, and its log-likelihood."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssjax.backend.checks import require_choice
+from ssjax.core.method import Method, check_method, run
+from ssjax.core.results import FilterResult, Step
+from ssjax.core.series import Series, prepare
+from ssjax.filters.kalman.standard import Kalman
+from ssjax.models.base import Model
+
+
+def filter(
+    model: Model,
+    ys: Any,
+    *,
+    method: Method = Kalman(),
+    times: Any = None,
+    key: PRNGKeyArray | None = None,
+    state: Any = None,
+    keep: str | Iterable[str] = Step._fields,
+) -> FilterResult:
+    """Estimate the state at each step from the observations up to that step.
+
+    Args:
+        model: How the data arise.
+        ys: The observations, (T, p) or (T,), with NaN for missing cells. Their dtype sets the
+            precision.
+        method: How to filter.
+        times: The time of each row, as numbers or dates (counted in seconds). Ties are allowed.
+            By default the rows are one unit apart.
+        key: A random key, for methods that draw.
+        state: The `.state` of an earlier result, to resume from.
+        keep: Which per-step outputs to store, among "mean", "cov", "expected", "expected_cov",
+            "log_density" and "info". The others take no memory and are not computed.
+    """
+    series = prepare(model, ys, times, state)
+    check_method(model, method)
+    return filter_series(model, method, series, key, state, kept_fields(keep))
+
+
+def log_likelihood(
+    model: Model,
+    ys: Any,
+    *,
+    method: Method = Kalman(),
+    times: Any = None,
+    key: PRNGKeyArray | None = None,
+    state: Any = None,
+) -> Float[Array, ""]:
+    """The log density of `ys`, with the arguments of `filter` and nothing stored for each step.
+
+    Under a diffuse start it is conditional on the cells that pin the diffuse states down.
+    """
+    series = prepare(model, ys, times, state)
+    check_method(model, method)
+    return _log_likelihood(model, method, series, key, state)
+
+
+def kept_fields(keep: str | Iterable[str]) -> frozenset[str]:
+    """The checked names of the per-step outputs to store."""
+    names = frozenset([keep] if isinstance(keep, str) else keep)
+    for name in names:
+        require_choice("keep", name, Step._fields)
+    return names
+
+
+@eqx.filter_jit
+def filter_series(
+    model: Model,
+    method: Method,
+    series: Series,
+    key: PRNGKeyArray | None,
+    state: Any,
+    keep: frozenset[str],
+) -> FilterResult:
+    """`filter`, on input that is already checked."""
+
+    def record(state: Any, step: Step) -> dict[str, Any]:
+        return {name: getattr(step, name) if name in keep else None for name in Step._fields}
+
+    forward = run(model, method, series, key=key, state=state, record=record)
+    return FilterResult(
+        **series.blank_padding(forward.records),
+        log_likelihood=forward.log_likelihood,
+        state=forward.state,
+        ok=forward.ok,
+    )
+
+
+@eqx.filter_jit
+def _log_likelihood(
+    model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
+) -> Float[Array, ""]:
+    forward = run(model, method, series, key=key, state=state)
+    # With no `.ok` to read, a failure must show in the value.
+    failed = ~forward.ok & jnp.isfinite(forward.log_likelihood)
+    return jnp.where(failed, jnp.nan, forward.log_likelihood)

@@ -1,0 +1,157 @@
+"""The posterior at times that have no observation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ssjax.backend.checks import concrete
+from ssjax.backend.trees import take
+from ssjax.core.method import Method, cast_inputs
+from ssjax.core.results import Forecast
+from ssjax.core.series import Series, prepare
+from ssjax.core.times import time_array
+from ssjax.filters.kalman.standard import Kalman
+from ssjax.math import gaussian, linalg
+from ssjax.math.gaussian.belief import Belief
+from ssjax.models.base import LinearModel
+from ssjax.models.components.base import Component
+from ssjax.models.constraints import FRACTION
+from ssjax.models.parameters import has_per_step
+
+
+def predict(
+    model: LinearModel,
+    ys: Any,
+    new_times: Any,
+    *,
+    times: Any = None,
+    noise: bool = False,
+    level: float = 0.95,
+    method: Method = Kalman(),
+    key: PRNGKeyArray | None = None,
+) -> Forecast:
+    """The signal at `new_times`, given the whole series: a GP's posterior mean and variance.
+
+    The new times may lie before, between, on or after those of the data, in any order, and the
+    result follows their order. It costs one smoothing pass over both sets of times.
+
+    Args:
+        model: A model that takes irregular times.
+        ys: The observations, as in `filter`.
+        new_times: Where to predict, as numbers or dates like `times`.
+        times: The time of each row; 0, 1, 2, ... by default.
+        noise: Whether to describe a new observation, with its noise, in place of the signal.
+        level: The share of a normal distribution that lies between `lower` and `upper`.
+        method: How to smooth.
+        key: A random key, for methods that draw.
+    """
+    FRACTION.check("level", level)
+    ys = prepare(model, ys).ys
+    _check_model(model)
+    times = np.arange(len(ys)) if times is None else times
+    prepare(model, ys, times)
+    old, new = _comparable(times, new_times)
+    if not (len(old) and new.ndim == 1 and len(new)):
+        raise ValueError("`ys` needs at least one row, and `new_times` must be a vector of times.")
+    merged, old_rows, new_rows = _merge(old, new)
+    legal = _can_start_earlier(model) or old_rows[0] == 0
+    if concrete(legal) is not None and not legal:
+        raise ValueError(
+            "This model's prior is tied to its first row, so it has no meaning at the earlier "
+            f"time {new.min()}. Start `ys` with a row of NaN at the time where the process begins."
+        )
+    padded = jnp.full((len(merged), ys.shape[1]), jnp.nan, ys.dtype).at[old_rows].set(ys)
+    return _predict(
+        model,
+        method,
+        prepare(model, padded, merged),
+        key,
+        rows=jnp.asarray(new_rows, jnp.int32),
+        legal=jnp.asarray(legal),
+        level=jnp.asarray(level, ys.dtype),
+        noise=bool(noise),
+    )
+
+
+def _check_model(model: Any) -> None:
+    if not isinstance(model, LinearModel):
+        raise TypeError(f"`predict` needs a linear-Gaussian model, not a {type(model).__name__}.")
+    if has_per_step(model):
+        raise ValueError(
+            "A model with `PerStep` arrays or covariates has no values for new rows. Add the rows "
+            "to the model, mark them NaN in `ys`, and use `smooth`."
+        )
+
+
+def _can_start_earlier(model: LinearModel) -> bool:
+    """Whether every part starts stationary or diffuse, so that the first time is immaterial."""
+    return all(
+        getattr(part, "stationary", isinstance(part, Component) or not part.state_size)
+        for part in model.components.values()
+    )
+
+
+def _comparable(times: Any, new_times: Any) -> tuple[Any, Any]:
+    """Both sets of times as arrays of one kind."""
+    if concrete(times) is None or concrete(new_times) is None:
+        return jnp.asarray(times), jnp.asarray(new_times)
+    old = time_array(times)
+    new = time_array(new_times, "new_times")
+    if old.dtype.kind != new.dtype.kind and not {old.dtype.kind, new.dtype.kind} <= set("iuf"):
+        raise TypeError(f"`new_times` has dtype {new.dtype}, but `times` has {old.dtype}.")
+    return old, new
+
+
+def _merge(old: Any, new: Any) -> tuple[Any, Any, Any]:
+    """All times in order, and the rows that the old and the new ones have there."""
+    if isinstance(old, np.ndarray):
+        # A time that has a row already gets no other: a model that counts rows allows no ties.
+        both = np.concatenate([old, np.setdiff1d(new, old)])
+    else:
+        both = jnp.concatenate([old, new])
+    order = both.argsort(stable=True)
+    merged = both[order]
+    old_rows = order.argsort()[: len(old)]
+    new_rows = merged.searchsorted(new, side="right") - 1
+    return merged, old_rows, new_rows
+
+
+@eqx.filter_jit
+def _predict(
+    model: LinearModel,
+    method: Method,
+    series: Series,
+    key: PRNGKeyArray | None,
+    *,
+    rows: Int[Array, " new"],
+    legal: Bool[Array, ""],
+    level: Float[Array, ""],
+    noise: bool,
+) -> Forecast:
+    model, method = cast_inputs(model, method, series)
+    beliefs, forward = method.smoothing_pass(model, series, key=key, state=None)
+
+    def moments_at(row: Array, belief: Belief) -> tuple[Array, Array, Array, Array]:
+        emission = model.emission_at(row)
+        if not noise:
+            emission = emission.with_cov(jnp.zeros_like(emission.cov))
+        signal = gaussian.observe(belief, emission)
+        return signal.mean, signal.reported_cov, belief.mean, belief.reported_cov
+
+    moments = jax.vmap(moments_at)(rows, take(beliefs, rows))
+    mean, cov, state_mean, state_cov = jax.tree.map(lambda x: jnp.where(legal, x, jnp.nan), moments)
+    half_width = ndtri((1 + level) / 2) * linalg.safe_sqrt(linalg.diagonal(cov))
+    return Forecast(
+        mean=mean,
+        cov=cov,
+        lower=mean - half_width,
+        upper=mean + half_width,
+        state_mean=state_mean,
+        state_cov=state_cov,
+        ok=forward.ok & jnp.isfinite(forward.log_likelihood) & jnp.all(jnp.isfinite(mean)),
+    )

@@ -1,0 +1,121 @@
+"""Smoothing, and draws from the posterior over state paths."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from ssjax.backend.checks import require_count, require_key
+from ssjax.backend.trees import take
+from ssjax.core.backward import sample_paths
+from ssjax.core.clock import clock_of, first_row
+from ssjax.core.method import Method, cast_inputs, check_method, run
+from ssjax.core.results import Contribution, SmoothResult
+from ssjax.core.rows import by_row
+from ssjax.core.series import Series, prepare
+from ssjax.filters.kalman.standard import Kalman
+from ssjax.math import gaussian
+from ssjax.math.gaussian.belief import Belief
+from ssjax.models.base import LinearModel, Model
+from ssjax.models.parameters import has_per_step
+
+
+def smooth(
+    model: Model,
+    ys: Any,
+    *,
+    method: Method = Kalman(),
+    times: Any = None,
+    key: PRNGKeyArray | None = None,
+    state: Any = None,
+) -> SmoothResult:
+    """Estimate the state at each step from the whole series. The arguments are those of `filter`.
+
+    A state that the data never identify keeps an infinite variance.
+    """
+    series = _not_empty(prepare(model, ys, times, state))
+    check_method(model, method)
+    return smooth_series(model, method, series, key, state)
+
+
+def sample_posterior(
+    model: LinearModel, ys: Any, *, key: PRNGKeyArray, draws: int = 1, times: Any = None
+) -> Float[Array, "draws time n"]:
+    """Draw state paths from their exact posterior, by forward filtering and backward sampling.
+
+    If the data leave a diffuse state unidentified there is no posterior, and the draws are NaN.
+    """
+    series = _not_empty(prepare(model, ys, times))
+    key = require_key(key, "sample_posterior")
+    return _sample_posterior(model, series, key, require_count("draws", draws))
+
+
+@eqx.filter_jit
+def smooth_series(
+    model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
+) -> SmoothResult:
+    """`smooth`, on input that is already checked."""
+    model, method = cast_inputs(model, method, series)
+    if state is not None and clock_of(state) is None and _varies_by_step(model):
+        raise ValueError(
+            "This model changes from row to row, so smoothing from `state` must know which row "
+            "comes next. Give the method's state a field named `clock` that holds an `ssjax.Clock`."
+        )
+    beliefs, forward = method.smoothing_pass(model, series, key=key, state=state)
+    components = {}
+    if isinstance(model, LinearModel) and beliefs.mean.shape[1] == model.state_size:
+        components = _contributions(model, beliefs, first_row(state))
+    return SmoothResult(
+        mean=series.blank_padding(beliefs.mean),
+        cov=series.blank_padding(jax.vmap(lambda belief: belief.reported_cov)(beliefs)),
+        components=series.blank_padding(components),
+        log_likelihood=forward.log_likelihood,
+        ok=forward.ok & jnp.isfinite(forward.log_likelihood) & jnp.all(jnp.isfinite(beliefs.mean)),
+    )
+
+
+def _varies_by_step(model: Model) -> bool:
+    return model.varies_by_step if isinstance(model, LinearModel) else has_per_step(model)
+
+
+def _contributions(
+    model: LinearModel, beliefs: Belief, first: Int[Array, ""] | int
+) -> dict[str, Contribution]:
+    length = len(beliefs.mean)
+    model_rows, model_at = by_row(model, first, length)
+
+    def contributions_at(
+        index: Array, model_row: PyTree, belief: Belief
+    ) -> dict[str, Contribution]:
+        contributions = {}
+        offset = 0
+        for name, component in model_at(model_row).components.items():
+            own = slice(offset, offset + component.state_size)
+            offset = own.stop
+            if not component.state_size:
+                continue
+            marginal = Belief(
+                mean=belief.mean[own], cov=belief.cov[own, own], start=take(belief.start, own)
+            )
+            emission = component.emission_at(index)
+            signal = gaussian.observe(marginal, emission.with_cov(jnp.zeros_like(emission.cov)))
+            contributions[name] = Contribution(mean=signal.mean, cov=signal.reported_cov)
+        return contributions
+
+    indices = first + jnp.arange(length, dtype=jnp.int32)
+    return jax.vmap(contributions_at)(indices, model_rows, beliefs)
+
+
+@eqx.filter_jit
+def _sample_posterior(model: LinearModel, series: Series, key: PRNGKeyArray, draws: int) -> Array:
+    model, method = cast_inputs(model, Kalman(), series)
+    filtered = run(model, method, series, record=lambda state, _: state.belief).records
+    return sample_paths(model, series, filtered, key, draws)
+
+
+def _not_empty(series: Series) -> Series:
+    if not series.ys.shape[0]:
+        raise ValueError("`ys` has no rows, so there is nothing to smooth.")
+    return series

@@ -1,0 +1,1 @@
+"""Reading rows from a feed, and resuming it after a restart."""

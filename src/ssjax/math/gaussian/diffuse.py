@@ -1,0 +1,219 @@
+"""The exact diffuse start (Koopman and Durbin 2000), carried in factored form.
+
+Whether an observation loads on a diffuse direction is a question of rank. It is decided entry by
+entry, by how much of a sum has cancelled, so the answer does not depend on any unit.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission
+from ssjax.math.linalg import (
+    diagonal,
+    dot,
+    flushed,
+    matmul,
+    matvec,
+    outer,
+    rounding_error,
+    safe_reciprocal,
+    safe_sqrt,
+)
+
+# Weak columns join the covariance once that costs a predictive variance under two digits.
+_HARMLESS_CANCELLATION = 100.0
+# What is left of a sine or a cosine that should be zero, for angles up to about a hundred.
+_RESIDUE = 1e-14
+# While no other weak column is wide, a new one may be this many times its natural width.
+_FIRST_WIDE_COLUMN_MARGIN = 10
+
+
+def exact_zeros_over_time(rows: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
+    """Turn the 1e-16 of sin(pi) into zero, or it would pin a diffuse state down at 1e16."""
+    return flushed(rows, _RESIDUE * jnp.max(jnp.abs(rows), axis=0, initial=0))
+
+
+def exact_zeros_in_rotations(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The same for the cosine of a quarter turn, and the sine of a half turn, in a transition.
+
+    A single entry depends on the states' units. The diagonal does not, nor does the product of two
+    opposite entries, so each of these is judged by the other.
+    """
+    size = jnp.abs(lax.stop_gradient(matrix))
+    tolerance = max(_RESIDUE, 4 * float(jnp.finfo(matrix.dtype).eps))
+    roots = jnp.sqrt(size)
+    # The geometric means of |A_ij| and |A_ji|, and of |A_ii| and |A_jj|.
+    opposite = roots * roots.T
+    on_diagonal = outer(diagonal(roots), diagonal(roots))
+    tiny = (opposite > 0) & (opposite <= tolerance * on_diagonal)
+    scales = jnp.where(
+        jnp.eye(len(matrix), dtype=bool),
+        jnp.max(opposite, axis=1, initial=0),
+        jnp.where(tiny, on_diagonal, 0),
+    )
+    return flushed(matrix, tolerance * scales)
+
+
+def _flush(total: Array, magnitude: Array) -> Array:
+    """Zero the entries of a sum that are only the rounding error of its terms."""
+    tolerance = float(jnp.finfo(total.dtype).eps) ** 0.75
+    return jnp.where(jnp.abs(total) <= tolerance * magnitude, 0, total)
+
+
+def _difference(a: Array, b: Array) -> Array:
+    """`a - b`, and exactly zero where they agree to rounding."""
+    return flushed(a - b, rounding_error(jnp.abs(a), a.shape[0]))
+
+
+def map_diffuse(matrix: Float[Array, "k n"], diffuse: Float[Array, "n d"]) -> Float[Array, "k d"]:
+    """The diffuse factor of `matrix @ x`, with exact zeros where the directions cancel."""
+    return _flush(matmul(matrix, diffuse), matmul(jnp.abs(matrix), jnp.abs(diffuse)))
+
+
+def map_weak(matrix: Float[Array, "k n"], weak: Float[Array, "n d"]) -> Float[Array, "k d"]:
+    """The weak factor of `matrix @ x`. Left in, rounding error would pass for a tiny variance."""
+    magnitude = matmul(jnp.abs(matrix), jnp.abs(weak))
+    return flushed(matmul(matrix, weak), rounding_error(magnitude, matrix.shape[1]))
+
+
+def variance_is_negligible(
+    belief: Belief, row: Float[Array, " n"], cross: Float[Array, " n"], variance: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether a noiseless cell's plain variance is best taken as zero.
+
+    It is if rounding has made it negative, or if it lies so far below the weak variance that its
+    gain, `cross / variance`, would cost the weak columns half of their digits.
+    """
+    assert belief.start is not None
+    loading = matvec(belief.start.weak.T, row)
+    spread = jnp.abs(diagonal(belief.cov)) + jnp.sum(belief.start.weak**2, axis=1)
+    noise = float(jnp.finfo(row.dtype).eps) * dot(loading, loading)
+    too_large = jnp.abs(cross) * safe_sqrt(noise) > variance * safe_sqrt(spread)
+    return (variance < 0) | ((variance <= noise) & jnp.any(too_large))
+
+
+def unknown_cells(belief: Belief, matrix: Float[Array, "p n"]) -> Bool[Array, " p"]:
+    """Which entries of `matrix @ x` have infinite variance."""
+    if belief.start is None:
+        return jnp.zeros(matrix.shape[0], dtype=bool)
+    return jnp.any(map_diffuse(matrix, belief.start.diffuse) != 0, axis=1)
+
+
+def merge_weak_if_harmless(belief: Belief, emission: Emission) -> Belief:
+    """Add the weak columns into the covariance once they no longer cancel in the forecast."""
+    assert belief.start is not None
+    weak = belief.start.weak
+    variances = jnp.sum(matmul(emission.matrix, belief.cov) * emission.matrix, axis=1)
+    variances = variances + diagonal(emission.cov)
+    net = jnp.sum(matmul(emission.matrix, weak) ** 2, axis=1)
+    gross = jnp.sum(matmul(jnp.abs(emission.matrix), jnp.abs(weak)) ** 2, axis=1)
+    # A wide weak column that does not cancel yet will do so after this update.
+    reference = jnp.where(variances > 0, variances, net)
+    harmless = jnp.all(gross <= _HARMLESS_CANCELLATION * reference)
+    return Belief(
+        mean=belief.mean,
+        cov=jnp.where(harmless, belief.finite_cov, belief.cov),
+        start=belief.start._replace(weak=jnp.where(harmless, 0, weak)),
+    )
+
+
+class DiffuseUpdate(NamedTuple):
+    """One cell's update, with the weak and diffuse columns taken in."""
+
+    start: DiffuseFactors
+    gain: Float[Array, " n"]
+    variance: Float[Array, ""]
+    """The finite part of the predictive variance."""
+    identifies: Bool[Array, ""]
+    """Whether the cell loads on a diffuse direction, and so goes to identify it."""
+    share: Float[Array, ""]
+    """How much of such a cell went to that direction: 1, unless its loading is very small."""
+
+    def correction(self, residual: Float[Array, ""]) -> Float[Array, ""]:
+        """The log density that makes the likelihood that of a share of 1."""
+        misfit = (1 - self.share**2) * residual * safe_reciprocal(self.variance) * residual
+        return jnp.log(self.share) - misfit / 2
+
+
+def update_start(
+    start: DiffuseFactors,
+    row: Float[Array, " n"],
+    target: Float[Array, ""],
+    gain: Float[Array, " n"],
+    variance: Float[Array, ""],
+) -> DiffuseUpdate:
+    """Extend a scalar update, whose `gain` and `variance` ignore `start`, to its columns."""
+    # Potter's square-root update of the weak columns.
+    weak_loading = matvec(start.weak.T, row)
+    total = variance + dot(weak_loading, weak_loading)
+    weak = _difference(start.weak, outer(gain, weak_loading))
+    cross = matvec(weak, weak_loading)
+    shrink = safe_reciprocal(total + safe_sqrt(total) * safe_sqrt(variance))
+    weak = _difference(weak, outer(cross * shrink, weak_loading))
+    gain = gain + cross * safe_reciprocal(total)
+
+    # After a Householder reflection the cell loads on one diffuse column alone, the pivot.
+    loading = map_diffuse(row[None], start.diffuse)[0]
+    size = jnp.abs(lax.stop_gradient(loading))
+    largest = jnp.max(size)
+    identifies = largest > 0
+    pivot = identifies & (jnp.arange(len(size)) == jnp.argmax(size))
+    loading = loading * safe_reciprocal(largest)
+    norm_squared = dot(loading, loading)
+    normal = loading + jnp.where(pivot, jnp.sign(loading) * safe_sqrt(norm_squared), 0)
+    reflected = _reflect(start.diffuse, normal)
+
+    # The cell identifies that column, which becomes a weak one. The gain is P_inf c' / F_inf.
+    diffuse_gain = matvec(start.diffuse, loading) * safe_reciprocal(norm_squared * largest)
+    share = _usable_share(start, row, target, diffuse_gain, variance, total)
+    new_weak = share * safe_sqrt(total) * _difference(diffuse_gain, gain)
+    return DiffuseUpdate(
+        start=DiffuseFactors(
+            diffuse=jnp.where(pivot, 0, reflected), weak=jnp.where(pivot, new_weak[:, None], weak)
+        ),
+        gain=jnp.where(identifies, share**2 * diffuse_gain + (1 - share**2) * gain, gain),
+        variance=total,
+        identifies=identifies,
+        share=share,
+    )
+
+
+def _reflect(columns: Float[Array, "n d"], normal: Float[Array, " d"]) -> Float[Array, "n d"]:
+    """`columns (I - 2 v v' / v'v)` for the normal v, with exact zeros where entries cancel."""
+    scaled = 2 * normal * safe_reciprocal(dot(normal, normal))
+    reflected = columns - outer(matvec(columns, normal), scaled)
+    terms = jnp.abs(columns) + outer(matvec(jnp.abs(columns), jnp.abs(normal)), jnp.abs(scaled))
+    return _flush(reflected, terms)
+
+
+def _usable_share(
+    start: DiffuseFactors,
+    row: Float[Array, " n"],
+    target: Float[Array, ""],
+    diffuse_gain: Float[Array, " n"],
+    variance: Float[Array, ""],
+    variance_with_weak: Float[Array, ""],
+) -> Float[Array, ""]:
+    """The factor that keeps a new weak column narrow enough to compute with.
+
+    The first rows of a long season barely tell its harmonics apart. Treated exactly, each would
+    widen the belief a thousandfold more, until no digit was left. A factor below 1 gives the
+    direction a finite prior instead, so wide that it is lost in the rounding that it prevents.
+    """
+    noise = safe_sqrt(variance)
+    spread = safe_sqrt(variance_with_weak)
+    cancellation = dot(jnp.abs(row), jnp.abs(diffuse_gain))
+    widest = jnp.maximum(jnp.max(matvec(jnp.abs(start.weak.T), jnp.abs(row))), noise)
+    allowances = [
+        noise * float(jnp.finfo(row.dtype).eps) ** -0.5,
+        _HARMLESS_CANCELLATION * jnp.maximum(spread, jnp.abs(target)),
+        # One tiny loading, as of a covariate with a large offset, does no harm alone.
+        _FIRST_WIDE_COLUMN_MARGIN * cancellation * noise * (noise * safe_reciprocal(widest)),
+    ]
+    width = cancellation * spread
+    allowed = functools.reduce(jnp.maximum, allowances)
+    return jnp.where(width > allowed, allowed * safe_reciprocal(width), 1)

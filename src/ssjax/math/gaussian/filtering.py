@@ -1,0 +1,135 @@
+"""The Gaussian predict and update that every method is built on.
+
+Both are exact for missing cells, singular covariances and a diffuse start. Covariances are
+updated in Joseph's form, so that a huge prior variance does not cancel to zero or below.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ssjax.math import linalg
+from ssjax.math.gaussian import diffuse
+from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Innovation, Transition
+from ssjax.math.gaussian.cells import (
+    Cell,
+    CellUpdate,
+    log_densities,
+    observed_part,
+    rounding_limits,
+    update_by_cell,
+)
+from ssjax.math.linalg import dot, matmul, matvec, outer, symmetrize
+
+
+def predict(belief: Belief, transition: Transition) -> Belief:
+    """The distribution of `A x + b + N(0, Q)`, which is `N(A m + b, A P A' + Q)`.
+
+    The covariance is symmetric to within rounding, and `update` makes it exactly so.
+    """
+    matrix = transition.matrix
+    start = belief.start
+    if start is not None:
+        start = DiffuseFactors(
+            diffuse=diffuse.map_diffuse(matrix, start.diffuse),
+            weak=diffuse.map_weak(matrix, start.weak),
+        )
+    cov = matmul(matmul(matrix, belief.cov), matrix.T) + transition.cov
+    return Belief(mean=matvec(matrix, belief.mean) + transition.offset, cov=cov, start=start)
+
+
+def observe(belief: Belief, emission: Emission) -> Belief:
+    """The distribution of the observation; its `mean` and `reported_cov` are the forecast."""
+    mapping = Transition(matrix=emission.matrix, offset=emission.offset, cov=emission.cov)
+    expected = predict(belief, mapping)
+    return expected._replace(cov=symmetrize(expected.cov))
+
+
+def update(belief: Belief, emission: Emission, y: Float[Array, " p"]) -> tuple[Belief, Innovation]:
+    """Condition on the cells of `y` that are not NaN.
+
+    A cell that the model says is exactly known, and that disagrees, has log density -inf.
+    """
+    channels, states = emission.matrix.shape
+    if belief.start is not None:
+        belief = diffuse.merge_weak_if_harmless(belief, emission)
+    if belief.start is None and linalg.prefers_block_update(states, channels):
+        belief, innovation = _block_update(belief, emission, y)
+    else:
+        belief, innovation = update_by_cell(_scalar_update, belief, emission, y)
+    return belief._replace(cov=symmetrize(belief.cov)), innovation
+
+
+def _scalar_update(belief: Belief, cell: Cell) -> tuple[Belief, CellUpdate]:
+    """With `F = c P c' + r` and `k = P c' / F`: `P <- (I - k c) P (I - k c)' + k r k'`."""
+    cross = matvec(belief.cov.T, cell.row)
+    variance = dot(cell.row, cross) + cell.noise
+    known = jnp.abs(variance) <= cell.least_variance
+    if belief.start is not None:
+        negligible = diffuse.variance_is_negligible(belief, cell.row, cross, variance)
+        known = known | ((cell.noise == 0) & negligible)
+    gain = jnp.where(known, 0, cross / jnp.where(known, 1, variance))
+
+    # Joseph's form as two rank-one changes: the second removes the rounding error of the first.
+    cov = belief.cov - outer(gain, cross)
+    cov = cov - outer(matvec(cov, cell.row) - cell.noise * gain, gain)
+
+    start = belief.start
+    if start is None:
+        result = cell.scored_against(belief.mean, gain, variance, known=known, scored=~known)
+    else:
+        variance = jnp.where(known, 0, variance)
+        start, result = _extend_to_start(start, cell, belief.mean, gain, variance, known)
+    return Belief(mean=belief.mean + result.gain * result.residual, cov=cov, start=start), result
+
+
+def _extend_to_start(
+    start: DiffuseFactors,
+    cell: Cell,
+    mean: Float[Array, " n"],
+    gain: Float[Array, " n"],
+    variance: Float[Array, ""],
+    known: Bool[Array, ""],
+) -> tuple[DiffuseFactors, CellUpdate]:
+    """Take the diffuse and weak directions into a scalar update that has ignored them so far."""
+    magnitude = matvec(jnp.abs(start.weak.T), jnp.abs(cell.row))
+    rounding = linalg.rounding_error(magnitude, mean.size)
+    update = diffuse.update_start(start, cell.row, cell.target, gain, variance)
+    known = known & ~update.identifies & (update.variance <= dot(rounding, rounding))
+    result = cell.scored_against(
+        mean,
+        gain=jnp.where(known, 0, update.gain),
+        variance=update.variance,
+        known=known,
+        scored=~known & ~update.identifies,
+    )
+    log_density = result.log_density + update.correction(result.residual)
+    return update.start, result._replace(log_density=log_density)
+
+
+def _block_update(belief: Belief, emission: Emission, y: Array) -> tuple[Belief, Innovation]:
+    """All cells at once, by one factorisation of `S = C P C' + R`."""
+    present = observed_part(emission, y)
+    matrix = present.matrix
+    cross = matmul(matrix, belief.cov)
+    lower, variances = linalg.ldl(symmetrize(matmul(cross, matrix.T)) + present.cov)
+    inverse_lower = linalg.unit_lower_inverse(lower)
+    precisions = linalg.safe_reciprocal(variances)
+    residuals = matvec(inverse_lower, present.target - matvec(matrix, belief.mean))
+    gains = precisions[:, None] * matmul(inverse_lower, cross)
+
+    # Joseph's form, as in the scalar update.
+    gain = matmul(gains.T, inverse_lower)
+    cov = belief.cov - matmul(gain, cross)
+    cov = cov - matmul(matmul(cov, matrix.T) - matmul(gain, present.cov), gain.T)
+
+    known = variances == 0
+    _, largest_residual = rounding_limits(belief, matrix, present.target, variances)
+    impossible = known & ~(jnp.abs(residuals) <= largest_residual)
+    innovation = Innovation(
+        residuals=residuals,
+        precisions=precisions,
+        gains=gains,
+        inverse_ldl_factor=jnp.where(present.observed, inverse_lower, 0),
+        log_density=jnp.sum(log_densities(residuals, variances, ~known, impossible)),
+    )
+    return Belief(mean=belief.mean + matvec(gains.T, residuals), cov=cov), innovation

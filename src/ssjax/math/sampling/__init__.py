@@ -1,0 +1,1 @@
+"""Random draws, resampling and the moments of weighted particles."""

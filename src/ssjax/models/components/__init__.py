@@ -1,0 +1,1 @@
+"""The structural components, which add up to a model."""

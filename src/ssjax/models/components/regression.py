@@ -1,0 +1,62 @@
+"""The effect of known covariates."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ssjax.math.gaussian.diffuse import exact_zeros_over_time
+from ssjax.models.base import Index, Shocks, TimeDelta
+from ssjax.models.components.base import Component, elapsed
+from ssjax.models.constraints import REAL, SCALE
+from ssjax.models.parameters import ParameterLike, PerStep, checked, parameter
+
+
+class Regression(Component):
+    """The term `covariates[t] . coefficients`. The states are the coefficients, and start diffuse.
+
+    It takes irregular times.
+
+    Args:
+        covariates: Shape (T, k), or (T,) for one. To forecast, include the future rows.
+        scale: The standard deviation of each coefficient's drift in one unit of time, as one
+            number or k. Zero, the default, fixes the coefficients, and `fit` leaves it at zero.
+        name: The component's name in a sum.
+    """
+
+    covariates: PerStep = parameter(REAL, learned=False)
+    scale: Float[Array, "*k"] = parameter(SCALE)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        covariates: ParameterLike | PerStep,
+        scale: ParameterLike = 0.0,
+        *,
+        name: str = "regression",
+    ) -> None:
+        rows = covariates if isinstance(covariates, PerStep) else PerStep(covariates)
+        rows = jax.tree.map(lambda x: x[:, None] if x.ndim == 1 else x, rows)
+        rows = checked(self, "covariates", rows, ndim=2)
+        self.covariates = jax.tree.map(exact_zeros_over_time, rows)
+        self.scale = checked(self, "scale", scale)
+        self.name = name
+        shape = jax.tree.leaves(self.scale)[0].shape
+        if shape not in ((), (self.state_size,)):
+            raise ValueError(
+                f"`Regression.scale` must be one number or {self.state_size}, one for each "
+                f"covariate, but has shape {shape}."
+            )
+
+    @property
+    def state_size(self) -> int:
+        return jax.tree.leaves(self.covariates)[0].shape[-1]
+
+    def _matrix(self, dt: TimeDelta) -> Float[Array, "k k"]:
+        return jnp.eye(self.state_size, dtype=self.dtype)
+
+    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
+        return self._independent_shocks(self.scale**2 * elapsed(dt))
+
+    def _loading(self, index: Index) -> Float[Array, " k"]:
+        return self.covariates.at(index)

@@ -1,0 +1,1 @@
+"""Gaussian processes in state-space form, and factor analysis on them."""

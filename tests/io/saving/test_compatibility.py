@@ -1,0 +1,78 @@
+"""Every exported class can be saved, and the files of format 1 still open and go on."""
+
+import json
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ssjax as sj
+from ssjax.io.stream.checkpoint import Checkpoint
+from tests.cli.conftest import ssjax  # noqa: F401
+from tests.cli.feeds import HEADER, LINES, TRAIN, VALUES
+from tests.io.specimens import SERIES, assert_identical, exported_classes, model_for, specimens
+from tests.io.write_version1 import CUTS, FOLDER, PAST, RESUMED
+
+
+@pytest.fixture(scope="module")
+def made():
+    return specimens()
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return json.loads((FOLDER / "expected.json").read_text())
+
+
+def filled(shape):
+    if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key):
+        return jnp.broadcast_to(jax.random.key(3), shape.shape)
+    return jax.device_put(np.arange(shape.size).reshape(shape.shape).astype(shape.dtype))
+
+
+def fresh_state(model, method):
+    return jax.eval_shape(lambda key: method.init(model, key=key), jax.random.key(0))
+
+
+def test_every_exported_class_and_state_comes_back(made, tmp_path):
+    everything = made | {"Detector": sj.Detector.fit(VALUES[:TRAIN])}
+    assert {name: type(value) for name, value in everything.items()} == exported_classes()
+    for name, method in made.items():
+        if isinstance(method, sj.Method):
+            shapes = fresh_state(model_for(name, made), method)
+            everything[f"{name} state"] = jax.tree.map(filled, shapes)
+    sj.save(tmp_path / "all", everything)
+    loaded = sj.load(tmp_path / "all")
+    assert_identical(loaded, everything)
+    assert jax.tree.structure(loaded) == jax.tree.structure(everything)
+
+
+def test_version_1_classes_open(made):
+    loaded, classes = sj.load(FOLDER / "classes.ssjax"), exported_classes()
+    assert all(type(value) is classes[name] for name, value in loaded.items())
+    assert (loaded["ARMA"].ar.tolist(), loaded["Seasonal"].period) == ([0.5], 4)
+
+
+def test_version_1_states_fit_todays_methods(made):
+    for name, (model, method, state) in sj.load(FOLDER / "states.ssjax").items():
+        assert jax.eval_shape(lambda s=state: s) == fresh_state(model, method), name
+
+
+@pytest.mark.parametrize("name", RESUMED)
+def test_version_1_states_go_on_as_one_pass_did(made, expected, name):
+    model, method, state = sj.load(FOLDER / "states.ssjax")[name]
+    rest = sj.filter(model, SERIES[PAST:], method=method, state=state, keep="log_density")
+    np.testing.assert_allclose(rest.log_density, expected["log_densities"][name], rtol=1e-8)
+
+
+def test_version_1_checkpoints_go_on(ssjax, expected):  # noqa: F811
+    history = Checkpoint.load(FOLDER / "training.ssjax").history
+    assert [row.values[0] for row in history] == VALUES[: CUTS["training"]].tolist()
+    shutil.copy(FOLDER / "stream.ssjax", "state")
+    output = ssjax("stream", "--state", "state", feed=HEADER + "".join(LINES)).stdout
+    lines = [json.loads(line) for line in output.splitlines()]
+    assert lines[0]["row"] == CUTS["stream"]
+    np.testing.assert_allclose([line["score"] for line in lines[:20]], expected["scores"], 1e-6)
+    assert [[e["row"], e["kind"]] for line in lines for e in line["events"]] == expected["events"]
