@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +31,10 @@ def filled(shape):
     if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key):
         return jnp.broadcast_to(jax.random.key(3), shape.shape)
     return jax.device_put(np.arange(shape.size).reshape(shape.shape).astype(shape.dtype))
+
+
+def identity(length):
+    return length
 
 
 def fresh_state(model, method):
@@ -65,6 +70,20 @@ def test_version_1_states_go_on_as_one_pass_did(made, expected, name):
     model, method, state = sj.load(FOLDER / "states.ssjax")[name]
     rest = sj.filter(model, SERIES[PAST:], method=method, state=state, keep="log_density")
     np.testing.assert_allclose(rest.log_density, expected["log_densities"][name], rtol=1e-8)
+
+
+def test_version_1_results_open_whole():
+    """Release 36d609e wrote one result of each kind, with 0, 1, 2, ... in each array."""
+    sj.register(identity, name="double")
+    path = FOLDER.with_name("version1_results") / "results.ssjax"
+    results = sj.load(path)
+    assert type(results["smooth"]) is sj.SmoothResult
+    assert type(results["fit"]) is sj.FitResult
+    assert results["smooth"].components["level"].mean[:, 0].tolist() == list(range(6))
+    assert results["own psi"].psi.weight(jnp.asarray(3.0)) == 1
+    with np.load(path) as archive:
+        stored = [name for name in archive.files if name != "header.json"]
+    assert len([leaf for leaf in jax.tree.leaves(results) if eqx.is_array(leaf)]) == len(stored)
 
 
 def test_version_1_checkpoints_go_on(ssjax, expected):  # noqa: F811
