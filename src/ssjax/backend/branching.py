@@ -32,3 +32,8 @@ def branch(
 ) -> Result:
     """`lax.cond`, which under `vmap` skips `rare` unless some member of the batch needs it."""
     return lax.cond(all_in_batch(condition), usual, lambda: lax.cond(condition, usual, rare))
+
+
+def by_platform(*, cpu: Callable[[], Result], other: Callable[[], Result]) -> Result:
+    """One of two equivalent computations, chosen when the program is lowered for a device."""
+    return lax.platform_dependent(cpu=cpu, default=other)

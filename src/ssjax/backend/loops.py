@@ -4,8 +4,10 @@ import functools
 import math
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from ssjax.backend.jaxprs import Body, Carry, hoist_invariants, with_derivative_of
 from ssjax.backend.trees import concatenate, take
@@ -28,15 +30,46 @@ def scan(
     about sqrt(T) chunks, and so stores O(sqrt(T)) of them for one more forward pass.
     """
     length = jax.tree.leaves(xs)[0].shape[0]
-    # Recomputing a step is faster than storing and reloading each of its intermediate values.
-    body = recomputed(hoist_invariants(body, carry, xs))
-    carry_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
-    if length * carry_bytes <= _LARGEST_TAPE or length < _SHORTEST_TO_CHUNK or reverse:
+    body = tuned(body, carry, xs)
+    if tape_is_small(carry, length) or length < _SHORTEST_TO_CHUNK or reverse:
         return lax.scan(body, carry, xs, reverse=reverse)
     return with_derivative_of(
         quick=lambda: lax.scan(body, carry, xs),
         full=lambda: _scan_in_chunks(body, carry, xs, length),
     )
+
+
+def tuned(body: Body[Carry], carry: Carry, xs: PyTree) -> Body[Carry]:
+    """`body`, with its invariant work done now, and nothing but its carry stored for a gradient."""
+    # Recomputing a step is faster than storing and reloading each of its intermediate values.
+    return recomputed(hoist_invariants(body, carry, xs))
+
+
+def tape_is_small(carry: PyTree, length: int) -> bool:
+    """Whether a gradient can afford to store the carry at each of `length` steps."""
+    carry_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(carry))
+    return length * carry_bytes <= _LARGEST_TAPE
+
+
+def scan_first(
+    count: Int[Array, ""], body: Body[Carry], carry: Carry, xs: PyTree
+) -> tuple[Carry, PyTree]:
+    """`scan` over the first `count` inputs, with zeros for the later outputs. It has no gradient."""
+    length = jax.tree.leaves(xs)[0].shape[0]
+    body = hoist_invariants(body, carry, xs)
+
+    def read(row: Array | int) -> PyTree:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, keepdims=False), xs)
+
+    def step(row: Array, progress: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
+        carry, ys = progress
+        carry, y = body(carry, read(row))
+        return carry, jax.tree.map(lambda ys, y: lax.dynamic_update_index_in_dim(ys, y, row, 0), ys, y)
+
+    _, shapes = jax.eval_shape(lambda: body(carry, read(0)))
+    blank = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
+    # Unsigned rows spare each read the test for a negative index.
+    return lax.fori_loop(np.uint32(0), count.astype(np.uint32), step, (carry, blank))
 
 
 def _scan_in_chunks(

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from ssjax.backend.trees import select
+from ssjax.models.base import Index, TimeDelta
 from ssjax.backend import loops
 from ssjax.backend.trees import concatenate, take
 from ssjax.core.rows import by_row
@@ -24,10 +26,12 @@ def scan_backward(
     step: Callable[[Any, Int[Array, ""], Any], tuple[Any, PyTree]],
     carry: Any,
     last: PyTree,
+    read: Callable[[Any, Index, TimeDelta], Any] = lambda model, row, dt: model.transition_at(row, dt),
 ) -> PyTree:
     """Stack the outputs of `step(carry, t, transition)` for t from T - 2 down to 0, and `last`.
 
-    `transition` is the model's from row t to row t + 1, and the series begins at its row `first`.
+    `transition` is what `read` takes from the model for the move from row t to row t + 1. The
+    series begins at the model's row `first`. `carry` and `last` belong to `series.last_row`.
     """
     length = len(series.ys)
     model_rows, model_at = by_row(model, first, length)
@@ -37,7 +41,10 @@ def scan_backward(
         t, dt, model_row = inputs
         # A constant index, where any will do, lets the matrices be built before the loop.
         index = jnp.ones((), jnp.int32) if constant else first + t + 1
-        return step(carry, t, model_at(model_row).transition_at(index, dt))
+        result = step(carry, t, read(model_at(model_row), index, dt))
+        if series.length is None:
+            return result
+        return select(t < series.last_row, result, (carry, last))
 
     later = slice(1, None)
     steps = jnp.arange(length - 1, dtype=jnp.int32)
@@ -55,7 +62,7 @@ def rts_smooth(
         belief = smoothing.rts_step(take(filtered, t), transition, later)
         return belief, belief
 
-    last = take(filtered, -1).with_weak_merged()
+    last = take(filtered, series.last_row).with_weak_merged()
     return scan_backward(model, series, first, step, carry=last, last=last)
 
 
@@ -75,6 +82,6 @@ def sample_paths(
         states = smoothing.draw_before(take(filtered, t), transition, later, normals[t])
         return states, states
 
-    last = smoothing.draw(take(filtered, -1), normals[-1])
+    last = smoothing.draw(take(filtered, series.last_row), normals[series.last_row])
     paths = scan_backward(model, series, first, step, carry=last, last=last)
     return jnp.swapaxes(paths, 0, 1)

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssjax.core.method import overrides
 from ssjax.backend.checks import concrete, is_traced
 from ssjax.core.clock import first_row
 from ssjax.core.method import Method
@@ -43,6 +44,11 @@ class CompiledMethod(Method[State]):
     method and the model, and a `y` of shape (p,). Settings that are not arrays must be static
     fields.
     """
+
+    @property
+    def stochastic(self) -> bool | None:
+        """False, unless a subclass says otherwise, or has steps of its own that may draw."""
+        return None if overrides(self, CompiledMethod, "init", "step") else False
 
     def init(self, model: Any, *, key: PRNGKeyArray | None = None) -> State:
         self.check_model(model)

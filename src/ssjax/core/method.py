@@ -74,6 +74,16 @@ class Method(eqx.Module, Generic[State]):
 
         return sequential_scan(step, model, series, state, record=record, objective=self.objective)
 
+    def provisional_objective(
+        self, model: Any, series: Series
+    ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
+        """The log-likelihood by a loop that compiles sooner, and whether it can be relied on.
+
+        An eager `fit` tries it first, and compiles `forward_pass` only if it must. It is for a
+        method whose objective is the log-likelihood. By default there is none.
+        """
+        return None
+
     def belief_of(self, state: State) -> Belief:
         """The filtered distribution that the default smoother starts from: `state.belief`."""
         belief = getattr(state, "belief", None)

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ssjax.backend import loops
-from ssjax.backend.jaxprs import Body
-from ssjax.backend.shortcut import scan_with_shortcut
-from ssjax.backend.trees import select
+from ssjax.backend.blocks import Alternative, BlockScan, block_size, scan_in_blocks
+from ssjax.backend.branching import by_platform
+from ssjax.backend.jaxprs import Body, with_derivative_of
+from ssjax.backend.trees import select, take
 from ssjax.core.clock import first_row
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.rows import by_row
@@ -23,9 +25,23 @@ Record: TypeAlias = Callable[[Any, Step], PyTree] | None
 """From the state after a row, and its `Step`, to what a pass stores. None stores nothing."""
 Objective: TypeAlias = Callable[[Step], Float[Array, ""]]
 
+# Up to this many rows would make so few blocks that choosing between loops gains nothing.
+_LONGEST_WITHOUT_BLOCKS = 64
 
-class CheaperSteps(NamedTuple):
-    """Steps that may replace the full ones once part of the state has converged."""
+
+class SteadySteps(NamedTuple):
+    """Steps without the algebra that only some rows need, such as those of a diffuse start."""
+
+    apply: Callable[[Any, Series], Bool[Array, ""]]
+    """From a state and the rows that follow it, whether these steps are right for all of them."""
+    step: StepFunction
+    reduce: Callable[[Any], Any] = lambda state: state
+    """The state without the parts that these steps never touch."""
+    restore: Callable[[Any], Any] = lambda state: state
+
+
+class ConvergedSteps(NamedTuple):
+    """Steps that reuse what has stopped changing. Derivatives are always those of full steps."""
 
     eligible: Bool[Array, " time"]
     """The rows that they can take."""
@@ -45,7 +61,7 @@ class _RunningSum(NamedTuple):
         term = term + self.rounded_off
         value = self.value + term
         rounded_off = jnp.where(jnp.isfinite(value), term - (value - self.value), 0)
-        return _RunningSum(value=value, rounded_off=jax.lax.stop_gradient(rounded_off))
+        return _RunningSum(value=value, rounded_off=lax.stop_gradient(rounded_off))
 
 
 class _Totals(NamedTuple):
@@ -59,6 +75,8 @@ class _Carry(NamedTuple):
     totals: _Totals
     last_real_state: Any
     """In a padded series, the state after the latest row that is not padding."""
+    earlier_state: Any = None
+    """For `ConvergedSteps`, the state at the start of the previous block."""
 
 
 class _RowInputs(NamedTuple):
@@ -66,6 +84,34 @@ class _RowInputs(NamedTuple):
     dt: TimeDelta
     model_row: PyTree
     real: Bool[Array, ""] | None
+    eligible: Bool[Array, ""] | None
+
+
+class _Bodies(NamedTuple):
+    """Turns step functions into the bodies of loops, which add up the totals and record."""
+
+    model_at: Callable[[PyTree], Model]
+    record: Record
+    objective: Objective
+
+    def of(
+        self, step_function: StepFunction, restore: Callable[[Any], Any] = lambda state: state
+    ) -> Body[_Carry]:
+        def body(carry: _Carry, row: _RowInputs) -> tuple[_Carry, PyTree]:
+            state, step = step_function(self.model_at(row.model_row), carry.state, row.y, row.dt)
+            totals = _Totals(
+                log_likelihood=carry.totals.log_likelihood.add(step.log_density),
+                objective=carry.totals.objective.add(self.objective(step)),
+                ok=carry.totals.ok & jnp.all(jnp.isfinite(step.mean)),
+            )
+            last_real_state = None
+            if row.real is not None:
+                totals = select(row.real, totals, carry.totals)
+                last_real_state = select(row.real, state, carry.last_real_state)
+            carry = _Carry(state=state, totals=totals, last_real_state=last_real_state)
+            return carry, None if self.record is None else self.record(restore(state), step)
+
+        return body
 
 
 def sequential_scan(
@@ -76,53 +122,151 @@ def sequential_scan(
     *,
     record: Record,
     objective: Objective,
-    cheaper_steps: CheaperSteps | None = None,
+    steady: SteadySteps | None = None,
+    converged: ConvergedSteps | None = None,
 ) -> ForwardPass:
-    """Take `step_function` over the rows in order, in one `lax.scan`."""
+    """Take `step_function` over the rows in order.
+
+    It is one `lax.scan`, unless there are `steady` or `converged` steps. These replace the
+    general ones for each block of rows where they apply.
+    """
     model_rows, model_at = by_row(model, first_row(state), len(series.ys))
-
-    def body_of(step_function: StepFunction) -> Body[_Carry]:
-        def body(carry: _Carry, row: _RowInputs) -> tuple[_Carry, PyTree]:
-            state, step = step_function(model_at(row.model_row), carry.state, row.y, row.dt)
-            totals = _Totals(
-                log_likelihood=carry.totals.log_likelihood.add(step.log_density),
-                objective=carry.totals.objective.add(objective(step)),
-                ok=carry.totals.ok & jnp.all(jnp.isfinite(step.mean)),
-            )
-            last_real_state = None
-            if row.real is not None:
-                totals = select(row.real, totals, carry.totals)
-                last_real_state = select(row.real, state, carry.last_real_state)
-            carry = _Carry(state=state, totals=totals, last_real_state=last_real_state)
-            return carry, None if record is None else record(state, step)
-
-        return body
-
-    zero = jnp.zeros((), series.ys.dtype)
-    empty_sum = _RunningSum(value=zero, rounded_off=zero)
-    padded = series.length is not None
-    carry = _Carry(
-        state=state,
-        totals=_Totals(log_likelihood=empty_sum, objective=empty_sum, ok=jnp.asarray(True)),
-        last_real_state=state if padded else None,
+    bodies = _Bodies(model_at=model_at, record=record, objective=objective)
+    rows = _RowInputs(
+        y=series.ys,
+        dt=series.dts,
+        model_row=model_rows,
+        real=series.real_rows,
+        eligible=None if converged is None else converged.eligible,
     )
-    rows = _RowInputs(y=series.ys, dt=series.dts, model_row=model_rows, real=series.real_rows)
-
-    if cheaper_steps is None:
-        carry, records = loops.scan(body_of(step_function), carry, rows)
-    else:
-
-        def shortcut(earlier: _Carry, carry: _Carry, row: _RowInputs) -> tuple[Array, Body[_Carry]]:
-            applies, cheaper_step = cheaper_steps.offer(earlier.state, carry.state, row.dt)
-            return applies, body_of(cheaper_step)
-
-        carry, records = scan_with_shortcut(
-            body_of(step_function), shortcut, carry, rows, cheaper_steps.eligible
+    short = series.plan.brief or len(series.ys) <= _LONGEST_WITHOUT_BLOCKS
+    if not short and (steady is not None or converged is not None):
+        carry, records = _scan_by_blocks(
+            bodies, step_function, steady, converged, state, rows, series.plan.skips_padding
         )
+    elif series.plan.skips_padding and series.length is not None:
+        rows = rows._replace(real=None)
+        body = bodies.of(step_function)
+        carry, records = loops.scan_first(series.length, body, _first_carry(state, rows), rows)
+    else:
+        carry, records = loops.scan(bodies.of(step_function), _first_carry(state, rows), rows)
     return ForwardPass(
-        state=carry.last_real_state if padded else carry.state,
+        state=carry.state if carry.last_real_state is None else carry.last_real_state,
         records=records,
         log_likelihood=carry.totals.log_likelihood.value,
         objective=carry.totals.objective.value,
         ok=carry.totals.ok,
+    )
+
+
+def _first_carry(state: Any, rows: _RowInputs) -> _Carry:
+    zero = jnp.zeros((), rows.y.dtype)
+    empty_sum = _RunningSum(value=zero, rounded_off=zero)
+    return _Carry(
+        state=state,
+        totals=_Totals(log_likelihood=empty_sum, objective=empty_sum, ok=jnp.asarray(True)),
+        last_real_state=None if rows.real is None else state,
+    )
+
+
+def _scan_by_blocks(
+    bodies: _Bodies,
+    step_function: StepFunction,
+    steady: SteadySteps | None,
+    converged: ConvergedSteps | None,
+    state: Any,
+    rows: _RowInputs,
+    skips_padding: bool,
+) -> tuple[_Carry, PyTree]:
+    length = len(rows.y)
+    size = block_size(length)
+    rows = _in_whole_blocks(rows, size)
+    first = _first_carry(state, rows)
+    general = _block_scan(loops.tuned(bodies.of(step_function), first, rows))
+    steady_scan = None
+    if steady is not None:
+        reduced = _map_states(steady.reduce, first)
+        steady_body = loops.tuned(bodies.of(steady.step, steady.restore), reduced, rows)
+        steady_scan = _block_scan(steady_body, steady)
+
+    def skip(carry: _Carry, block: _RowInputs) -> tuple[_Carry, PyTree]:
+        _, records = jax.eval_shape(general, carry, block)
+        return carry, jax.tree.map(jnp.zeros_like, records)
+
+    def alternatives(carry: _Carry, block: _RowInputs) -> list[Alternative]:
+        offered = []
+        if steady is not None and steady_scan is not None:
+            applies = steady.apply(carry.state, Series(ys=block.y, dts=block.dt))
+            offered.append(Alternative(applies=applies, scan=steady_scan))
+        if converged is not None and carry.earlier_state is not None:
+            applies, step = converged.offer(carry.earlier_state, carry.state, take(block.dt, 0))
+            body = bodies.of(step) if steady is None else bodies.of(step, steady.restore)
+            applies = applies & jnp.all(jnp.asarray(block.eligible))
+            offered.append(Alternative(applies=applies, scan=_block_scan(body, steady)))
+        if skips_padding and block.real is not None:
+            offered.append(Alternative(applies=~jnp.any(block.real), scan=skip))
+        return offered
+
+    def scan(earlier_state: Any) -> tuple[_Carry, PyTree]:
+        start = first._replace(earlier_state=earlier_state)
+        end, records = scan_in_blocks(general, alternatives, start, rows, size)
+        return end._replace(earlier_state=None), take(records, slice(length))
+
+    def with_full_steps() -> tuple[_Carry, PyTree]:
+        if steady is not None:
+            return scan(earlier_state=None)
+        end, records = loops.scan(bodies.of(step_function), first, rows)
+        return end, take(records, slice(length))
+
+    if converged is None:
+        return with_full_steps()
+    return with_derivative_of(
+        quick=lambda: by_platform(cpu=lambda: scan(earlier_state=state), other=with_full_steps),
+        full=with_full_steps,
+    )
+
+
+def _block_scan(body: Body[_Carry], steady: SteadySteps | None = None) -> BlockScan[_Carry]:
+    """A loop of `body` over one block, on the reduced state of `steady` if that is given."""
+
+    def scan(before: _Carry, block: _RowInputs) -> tuple[_Carry, PyTree]:
+        carry = before._replace(earlier_state=None)
+        if steady is None:
+            carry, records = lax.scan(body, carry, block)
+        else:
+            carry, records = lax.scan(body, _map_states(steady.reduce, carry), block)
+            carry = _map_states(steady.restore, carry)
+            if block.real is not None:
+                # A series that ended before this block may have ended inside its start.
+                last = select(block.real[0], carry.last_real_state, before.last_real_state)
+                carry = carry._replace(last_real_state=last)
+        if before.earlier_state is not None:
+            carry = carry._replace(earlier_state=before.state)
+        return carry, records
+
+    return scan
+
+
+def _map_states(function: Callable[[Any], Any], carry: _Carry) -> _Carry:
+    last = None if carry.last_real_state is None else function(carry.last_real_state)
+    return carry._replace(state=function(carry.state), last_real_state=last)
+
+
+def _in_whole_blocks(rows: _RowInputs, size: int) -> _RowInputs:
+    """The rows, and enough padding to fill the last block: copies of the last row, all missing."""
+    length = len(rows.y)
+    if length % size == 0:
+        return rows
+    if rows.real is None:
+        rows = rows._replace(real=jnp.ones(length, bool))
+
+    def pad(x: Array) -> Array:
+        return jnp.pad(x, [(0, -length % size)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+
+    rows = jax.tree.map(pad, rows)
+    given = jnp.arange(len(rows.y)) < length
+    return rows._replace(
+        y=jnp.where(given[:, None], rows.y, jnp.nan),
+        real=rows.real & given,
+        eligible=None if rows.eligible is None else rows.eligible & given,
     )

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ssjax.backend.checks import concrete
+from ssjax.backend.checks import concrete, is_traced
+from ssjax.backend.eager import as_array, on_cpu
 from ssjax.core.clock import clock_of, first_row
+from ssjax.core.plan import Plan
 from ssjax.core.times import timing_of
 from ssjax.models.base import Model
 from ssjax.models.parameters import is_per_step
@@ -27,7 +29,8 @@ class Series(NamedTuple):
     end: Float[Array, "4"] | None = None
     """The last row's time, in the form that a `Clock` keeps."""
     length: Int[Array, ""] | None = None
-    """In a batch of unequal lengths, how many rows are real. The rest are padding, and missing."""
+    """How many rows are real, if not all are. The rest are padding, and missing."""
+    plan: Plan = Plan()
 
     @property
     def real_rows(self) -> Bool[Array, " time"] | None:
@@ -35,6 +38,17 @@ class Series(NamedTuple):
         if self.length is None:
             return None
         return jnp.arange(len(self.ys)) < self.length
+
+    @property
+    def last_row(self) -> Int[Array, ""] | int:
+        """The last row that is not padding."""
+        return len(self.ys) - 1 if self.length is None else jnp.maximum(self.length - 1, 0)
+
+    def all_finite(self, stacked: Float[Array, "time ..."]) -> Bool[Array, ""]:
+        """Whether an output is finite in every row that is not padding."""
+        finite = jnp.all(jnp.isfinite(stacked), axis=range(1, stacked.ndim))
+        real = self.real_rows
+        return jnp.all(finite if real is None else finite | ~real)
 
     def blank_padding(self, stacked: PyTree) -> PyTree:
         """Outputs that are stacked over time, with NaN in the rows of padding, or else zero."""
@@ -52,7 +66,7 @@ class Series(NamedTuple):
         """A stretch of the series, with no end time."""
         dts = None if self.dts is None else self.dts[start:stop]
         length = None if self.length is None else jnp.clip(self.length, start, stop) - start
-        return Series(ys=self.ys[start:stop], dts=dts, length=length)
+        return Series(ys=self.ys[start:stop], dts=dts, length=length, plan=self.plan)
 
 
 class Prepared(eqx.Module):
@@ -114,27 +128,26 @@ def refuse_infinite(values: np.ndarray, name: str) -> None:
 
 def _observations(model: Model, ys: Any) -> Float[Array, "time p"]:
     has_dtype = hasattr(ys, "dtype") or hasattr(ys, "dtypes")
+    placed_elsewhere = isinstance(ys, jax.Array) and not is_traced(ys) and not on_cpu(ys)
     values = real_numbers(ys)
     if values is not None:
         refuse_infinite(values, "ys")
-        if not isinstance(ys, jax.Array):
-            ys = values
-    ys = jnp.asarray(ys)
+    # Concrete data stay in NumPy to the end, since JAX would compile each step for each length.
+    ys = jnp.asarray(ys) if values is None or placed_elsewhere else values
+    dtype = model.dtype
     if has_dtype and jnp.issubdtype(ys.dtype, jnp.floating):
-        ys = ys.astype(jnp.result_type(ys.dtype, jnp.float32))
-    else:
-        ys = ys.astype(model.dtype)
+        dtype = jnp.result_type(ys.dtype, jnp.float32)
 
     channels = model.channels
     if ys.ndim == 1 and channels == 1:
-        return ys[:, None]
+        ys = ys[:, None]
     if ys.ndim != 2 or ys.shape[1] != channels:
         shapes = "(T, 1) or (T,)" if channels == 1 else f"(T, {channels})"
         raise ValueError(
             f"`ys` must have shape {shapes} for this model, but has shape {ys.shape}. "
             "Time is the first axis; for several series use `batch` or `jax.vmap`."
         )
-    return ys
+    return as_array(ys, dtype)
 
 
 def check_rows(model: Model, length: int, start: np.ndarray | int | None) -> None:

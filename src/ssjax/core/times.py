@@ -9,6 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from ssjax.backend.checks import concrete
+from ssjax.backend.eager import as_array
 from ssjax.core.clock import TIME_PARTS, Clock
 from ssjax.models.base import Model
 
@@ -48,7 +49,7 @@ def timing_of(
     first_dt = _first_time_delta(model, first, clock)
     xp = np if isinstance(dts, np.ndarray) and concrete(first_dt) is not None else jnp
     dts = xp.concatenate([xp.asarray(first_dt)[None], dts])
-    return Timing(dts=jnp.asarray(dts, dtype), end=jnp.asarray(end))
+    return Timing(dts=as_array(dts, dtype), end=as_array(end, dtype))
 
 
 def time_array(times: Any, name: str = "times") -> np.ndarray:

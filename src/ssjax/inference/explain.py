@@ -7,6 +7,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ssjax.backend.eager import compiled, take_rows
+from ssjax.core.planning import plan_call
+from ssjax.core.series import Prepared
+from ssjax.core.results import ForwardPass
 from ssjax.core.method import Method, run
 from ssjax.core.results import Step
 from ssjax.core.series import Series, prepare
@@ -55,7 +59,11 @@ def explain(
     """
     if not isinstance(model, FactorModel):
         raise TypeError(f"`explain` needs a GPFA on its own, but got {type(model).__name__}.")
-    return _explain(model, method, prepare(model, ys, times, state), key, state)
+    series = prepare(model, ys, times, state)
+    call = plan_call(model, method, series, key, state, skip_padding=True)
+    forward = compiled(_explain, call.effort)(model, method, call.series, key, state)
+    rows = take_rows(forward.records, slice(len(series.ys)))
+    return Explanation(**rows._asdict(), state=forward.state, ok=forward.ok)
 
 
 class _RowExplanation(NamedTuple):
@@ -89,13 +97,11 @@ class _Explaining(Method):
         return state, step._replace(info=info)
 
 
-@eqx.filter_jit
 def _explain(
     model: FactorModel, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
-) -> Explanation:
+) -> ForwardPass:
     explaining = _Explaining(method=method)
-    forward = run(model, explaining, series, key=key, state=state, record=lambda _, step: step.info)
-    return Explanation(**forward.records._asdict(), state=forward.state, ok=forward.ok)
+    return run(model, explaining, series, key=key, state=state, record=lambda _, step: step.info)
 
 
 def _explain_row(

@@ -7,6 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssjax.backend.eager import compiled, take_rows
+from ssjax.core.planning import plan_call
+from ssjax.core.series import Prepared
 from ssjax.backend.checks import require_choice
 from ssjax.core.method import Method, check_method, run
 from ssjax.core.results import FilterResult, Step
@@ -41,7 +44,13 @@ def filter(
     """
     series = prepare(model, ys, times, state)
     check_method(model, method)
-    return filter_series(model, method, series, key, state, kept_fields(keep))
+    fields = kept_fields(keep)
+    call = plan_call(model, method, series, key, state, skip_padding=True)
+    result = compiled(filter_series, call.effort)(model, method, call.series, key, state, fields)
+    steps = {name: getattr(result, name) for name in fields}
+    if isinstance(ys, Prepared):
+        return result._replace(**series.blank_padding(steps))
+    return result._replace(**take_rows(steps, slice(len(series.ys))))
 
 
 def log_likelihood(
@@ -59,7 +68,8 @@ def log_likelihood(
     """
     series = prepare(model, ys, times, state)
     check_method(model, method)
-    return _log_likelihood(model, method, series, key, state)
+    call = plan_call(model, method, series, key, state, skip_padding=True)
+    return compiled(_log_likelihood, call.effort)(model, method, call.series, key, state)
 
 
 def kept_fields(keep: str | Iterable[str]) -> frozenset[str]:
@@ -70,7 +80,6 @@ def kept_fields(keep: str | Iterable[str]) -> frozenset[str]:
     return names
 
 
-@eqx.filter_jit
 def filter_series(
     model: Model,
     method: Method,
@@ -86,14 +95,13 @@ def filter_series(
 
     forward = run(model, method, series, key=key, state=state, record=record)
     return FilterResult(
-        **series.blank_padding(forward.records),
+        **forward.records,
         log_likelihood=forward.log_likelihood,
         state=forward.state,
         ok=forward.ok,
     )
 
 
-@eqx.filter_jit
 def _log_likelihood(
     model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
 ) -> Float[Array, ""]:

@@ -1,12 +1,20 @@
 """Forecasts with intervals."""
 
+import statistics
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax.typing import ArrayLike
 
+from ssjax.backend.eager import compiled, take_rows
+from ssjax.core.planning import plan_call
+from ssjax.core.series import Prepared
+from ssjax.backend.eager import array_module, as_array
+from ssjax.core.series import prepare
+from ssjax.core.results import FilterResult
 from ssjax.backend.checks import require_count
 from ssjax.core.method import Method
 from ssjax.core.results import Forecast
@@ -46,23 +54,54 @@ def forecast(
             )
         steps = len(future_times)
     steps = require_count("steps", steps)
-    past_ok = jnp.asarray(True)
+    if ys is not None and future_times is None:
+        series = prepare(model, ys, state=state)
+        if plan_call(model, method, series, key, state).series.plan.brief:
+            # One pass over the past and the future is one program to compile, in place of two.
+            missing = np.full((steps, model.channels), np.nan, series.ys.dtype)
+            whole = filter(model, np.vstack([series.ys, missing]), method=method, state=state)
+            return _from_missing_rows(whole, steps, level, whole.ok)
+
+    past_ok = True
     if ys is not None:
         past = filter(model, ys, method=method, times=times, key=key, state=state, keep=())
         state = past.state
         past_ok = past.ok
-    # Filtering rows that are wholly missing is forecasting them.
     dtype = model.dtype if state is None else float_dtype(state)
     missing = np.full((steps, model.channels), np.nan, dtype)
     future = filter(model, missing, method=method, times=future_times, key=key, state=state)
-    quantile = ndtri(jnp.asarray((1 + level) / 2, dtype))
-    half_width = quantile * jnp.sqrt(diagonal(future.expected_cov))
+    return _from_missing_rows(future, steps, level, past_ok)
+
+
+def _from_missing_rows(
+    filtered: FilterResult, steps: int, level: float, past_ok: Bool[Array, ""] | bool
+) -> Forecast:
+    """Filtering rows that are wholly missing is forecasting them. They are the last `steps`."""
+    moments = (filtered.expected, filtered.expected_cov, filtered.mean, filtered.cov)
+    mean, cov, state_mean, state_cov = take_rows(moments, slice(-steps, None))
+    lower, upper = normal_interval(mean, cov, level)
+    xp = array_module(past_ok, filtered.ok)
     return Forecast(
-        mean=future.expected,
-        cov=future.expected_cov,
-        lower=future.expected - half_width,
-        upper=future.expected + half_width,
-        state_mean=future.mean,
-        state_cov=future.cov,
-        ok=past_ok & future.ok,
+        mean=mean,
+        cov=cov,
+        lower=lower,
+        upper=upper,
+        state_mean=state_mean,
+        state_cov=state_cov,
+        ok=as_array(xp.asarray(xp.logical_and(past_ok, filtered.ok)), bool),
     )
+
+
+def normal_interval(
+    mean: Float[Array, "... p"], cov: Float[Array, "... p p"], level: ArrayLike
+) -> tuple[Float[Array, "... p"], Float[Array, "... p"]]:
+    """The central interval that holds a share `level` of each normal marginal."""
+    if array_module(mean, cov, level) is jnp:
+        quantile = ndtri(jnp.asarray((1 + level) / 2, mean.dtype))
+        half_width = quantile * jnp.sqrt(diagonal(cov))
+        return mean - half_width, mean + half_width
+    quantile = statistics.NormalDist().inv_cdf((1 + np.asarray(level).item()) / 2)
+    with np.errstate(invalid="ignore"):
+        half_width = quantile * np.sqrt(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1))
+    centre = np.asarray(mean)
+    return as_array(centre - half_width, mean.dtype), as_array(centre + half_width, mean.dtype)

@@ -9,6 +9,10 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ssjax.backend.eager import compiled, take_rows
+from ssjax.core.planning import plan_call
+from ssjax.core.series import Prepared
+from ssjax.core.method import as_method
 from ssjax.backend.checks import concrete
 from ssjax.backend.trees import take
 from ssjax.core.method import Method, cast_inputs
@@ -65,11 +69,17 @@ def predict(
             "This model's prior is tied to its first row, so it has no meaning at the earlier "
             f"time {new.min()}. Start `ys` with a row of NaN at the time where the process begins."
         )
-    padded = jnp.full((len(merged), ys.shape[1]), jnp.nan, ys.dtype).at[old_rows].set(ys)
-    return _predict(
+    if concrete(ys) is None or concrete(old_rows) is None:
+        spread = jnp.full((len(merged), ys.shape[1]), jnp.nan, ys.dtype).at[old_rows].set(ys)
+    else:
+        spread = np.full((len(merged), ys.shape[1]), np.nan, ys.dtype)
+        spread[old_rows] = ys
+    pad = key is None or as_method(method).stochastic is False
+    call = plan_call(model, method, prepare(model, spread, merged), key, level, pad=pad)
+    return compiled(_predict, call.effort)(
         model,
         method,
-        prepare(model, padded, merged),
+        call.series,
         key,
         rows=jnp.asarray(new_rows, jnp.int32),
         legal=jnp.asarray(legal),
@@ -121,7 +131,6 @@ def _merge(old: Any, new: Any) -> tuple[Any, Any, Any]:
     return merged, old_rows, new_rows
 
 
-@eqx.filter_jit
 def _predict(
     model: LinearModel,
     method: Method,

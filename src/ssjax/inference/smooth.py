@@ -7,6 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from ssjax.backend.eager import compiled, take_rows
+from ssjax.core.planning import plan_call
+from ssjax.core.series import Prepared
+from ssjax.core.method import as_method
 from ssjax.backend.checks import require_count, require_key
 from ssjax.backend.trees import take
 from ssjax.core.backward import sample_paths
@@ -37,7 +41,14 @@ def smooth(
     """
     series = _not_empty(prepare(model, ys, times, state))
     check_method(model, method)
-    return smooth_series(model, method, series, key, state)
+    # The draws of a random smoother depend on the number of rows.
+    pad = key is None or as_method(method).stochastic is False
+    call = plan_call(model, method, series, key, state, pad=pad)
+    result = compiled(smooth_series, call.effort)(model, method, call.series, key, state)
+    rows = {"mean": result.mean, "cov": result.cov, "components": result.components}
+    if isinstance(ys, Prepared):
+        return result._replace(**series.blank_padding(rows))
+    return result._replace(**take_rows(rows, slice(len(series.ys))))
 
 
 def sample_posterior(
@@ -52,7 +63,6 @@ def sample_posterior(
     return _sample_posterior(model, series, key, require_count("draws", draws))
 
 
-@eqx.filter_jit
 def smooth_series(
     model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
 ) -> SmoothResult:
@@ -68,11 +78,11 @@ def smooth_series(
     if isinstance(model, LinearModel) and beliefs.mean.shape[1] == model.state_size:
         components = _contributions(model, beliefs, first_row(state))
     return SmoothResult(
-        mean=series.blank_padding(beliefs.mean),
-        cov=series.blank_padding(jax.vmap(lambda belief: belief.reported_cov)(beliefs)),
-        components=series.blank_padding(components),
+        mean=beliefs.mean,
+        cov=jax.vmap(lambda belief: belief.reported_cov)(beliefs),
+        components=components,
         log_likelihood=forward.log_likelihood,
-        ok=forward.ok & jnp.isfinite(forward.log_likelihood) & jnp.all(jnp.isfinite(beliefs.mean)),
+        ok=forward.ok & jnp.isfinite(forward.log_likelihood) & series.all_finite(beliefs.mean),
     )
 
 

@@ -7,17 +7,24 @@ shapes, here and nowhere else. Every function takes one matrix; `jax.vmap` batch
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ssjax.backend.branching import branch, by_platform
+from ssjax.backend.fusion import materialize
+
+Support: TypeAlias = tuple[int, ...] | None
+"""The only entries of a vector that may be other than zero; None if any may be."""
+
 # The sizes at which the faster form changes, as timed on x86 CPUs with fast loops.
 _LARGEST_BROADCAST_PRODUCT = 14**3
 _LARGEST_WRITTEN_SUM = 2
 _LARGEST_UNROLLED = 4
+_LARGEST_WRITTEN_SUPPORT = 8
 _LARGEST_WITHOUT_LAPACK = 12
 
 
@@ -75,6 +82,15 @@ def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
     if a.size <= _LARGEST_BROADCAST_PRODUCT:
         return total(a * x, 1)
     return jnp.matmul(a, x, precision=lax.Precision.HIGHEST)
+
+
+def combine_rows(
+    weights: Float[Array, " i"], a: Float[Array, "i j"], support: Support = None
+) -> Float[Array, " j"]:
+    """The product `weights @ a`, which reads only the rows in the `support` of the weights."""
+    if support is None or not 0 < len(support) <= min(_LARGEST_WRITTEN_SUPPORT, len(weights) // 3):
+        return matvec(a.T, weights)
+    return materialize(functools.reduce(jnp.add, (weights[i] * a[i] for i in support)))
 
 
 def dot(x: Float[Array, " n"], y: Float[Array, " n"]) -> Float[Array, ""]:
@@ -184,10 +200,18 @@ def _eliminate(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arr
 
 @jax.custom_jvp
 def _large_ldl(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
-    factor = lax.linalg.cholesky(cov, symmetrize_input=False)
-    roots = diagonal(factor)
-    regular = jnp.all(roots**2 > rounding_error(diagonal(cov), cov.shape[0]))
-    return lax.cond(regular, lambda: (factor / roots, roots**2), lambda: _eliminate(cov))
+    def by_cholesky() -> tuple[Array, Array]:
+        # The zero rows of missing cells are common, and need not cost the slower route.
+        empty = diagonal(cov) == 0
+        filled = cov + diagonal_matrix(empty.astype(cov.dtype))
+        factor = lax.linalg.cholesky(filled, symmetrize_input=False)
+        roots = diagonal(factor)
+        regular = jnp.all(roots**2 > rounding_error(diagonal(cov), cov.shape[0]))
+        factors = (factor / roots, jnp.where(empty, 0, roots**2))
+        return branch(regular, lambda: factors, lambda: _eliminate(cov))
+
+    # On an accelerator the test for a singular matrix would stall every row.
+    return by_platform(cpu=by_cholesky, other=lambda: _eliminate(cov))
 
 
 @_large_ldl.defjvp

@@ -5,8 +5,9 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ssjax.filters.kalman.step import steady_kalman_steps
 from ssjax.core.results import ForwardPass, Step
-from ssjax.core.scan import CheaperSteps, Objective, Record, StepFunction, sequential_scan
+from ssjax.core.scan import ConvergedSteps, Objective, Record, StepFunction, sequential_scan
 from ssjax.core.series import Series
 from ssjax.filters.kalman.step import GaussianState, KalmanState, kalman_step, step_info
 from ssjax.math.gaussian.belief import Emission, Transition
@@ -27,10 +28,10 @@ def kalman_scan(
     for_smoother: bool = False,
 ) -> ForwardPass:
     """Kalman steps over the series. The answer is the same whether or not the gain is reused."""
-    cheaper_steps = None
-    long = len(series.ys) >= _SHORTEST_TO_REUSE_GAIN
-    if long and isinstance(state, GaussianState) and not model.varies_by_step:
-        cheaper_steps = CheaperSteps(
+    converged = None
+    worthwhile = series.plan.reuses_gain and len(series.ys) >= _SHORTEST_TO_REUSE_GAIN
+    if worthwhile and isinstance(state, GaussianState) and not model.varies_by_step:
+        converged = ConvergedSteps(
             eligible=_regular_rows(series),
             offer=functools.partial(_offer_constant_gain, model, for_smoother=for_smoother),
         )
@@ -41,7 +42,8 @@ def kalman_scan(
         state,
         record=record,
         objective=objective,
-        cheaper_steps=cheaper_steps,
+        steady=steady_kalman_steps(model, state, for_smoother=for_smoother),
+        converged=converged,
     )
 
 
@@ -91,7 +93,8 @@ def _offer_constant_gain(
     transition, emission = constant_equations(model, dt)
     cov = state.belief.cov
     gain = Gain.after(cov, transition, emission)
-    converged = gain.holds_at(cov) & agree(cov, earlier.belief.cov)
+    unmoved = agree(cov, earlier.belief.cov) & (earlier.clock.row < state.clock.row)
+    converged = gain.holds_at(cov) & unmoved
     gain = gain._replace(cov=cov)
 
     def step(

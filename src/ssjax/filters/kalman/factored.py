@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ssjax.core.scan import SteadySteps, StepFunction
+from ssjax.models.base import LinearModel
 from ssjax.backend.branching import all_in_batch
 from ssjax.backend.trees import select
 from ssjax.core.clock import Clock
@@ -69,41 +71,46 @@ def advance(
     state: FactorState,
     y: Float[Array, " p"],
     dt: TimeDelta,
+    *,
+    separately: bool,
     skips: Skips = lambda score: jnp.asarray(False),
 ) -> tuple[FactorState, FactorUpdate]:
-    """Take in one row, or treat it as missing if `skips` says so."""
-    loadings = model.mixing()
-    readout = model.readout
-    transitions, predicted = _predict(model, state, dt)
-    emissions = _latent_emissions(model)
-    # Outside the branches, so that a loop computes these once.
-    columns = loadings.loading.T
-    log_noise = jnp.log(loadings.variances[0])
+    """Take in one row, or treat it as missing if `skips` says so.
 
-    def separately() -> tuple[tuple[Belief, ...], Array, FactorUpdate]:
+    The joint update is right for any row. `separate_steps` says where the other one is.
+    """
+    loadings = model.mixing()
+    transitions, predicted = _predict(model, state, dt)
+    state = state._replace(clock=state.clock.tick(dt))
+    if separately:
         updated, score, innovation = _update_separately(
-            predicted, emissions, loadings, columns, log_noise, y
+            predicted, _latent_emissions(model), loadings, y
         )
         update = FactorUpdate(score=score, innovation=innovation, skipped=skips(score))
-        return select(update.skipped, predicted, updated), state.cross, update
+        return state._replace(latents=select(update.skipped, predicted, updated)), update
 
-    def jointly() -> tuple[tuple[Belief, ...], Array, FactorUpdate]:
-        before = _dense(predicted, linalg.sandwich(joined(transitions).matrix, state.cross))
-        after, score, innovation = factors.update(before, readout, loadings, y)
-        update = FactorUpdate(score=score, innovation=innovation, skipped=skips(score))
-        latents, cross = _split(select(update.skipped, before, after), like=predicted)
-        return latents, cross, update
+    before = _dense(predicted, linalg.sandwich(joined(transitions).matrix, state.cross))
+    after, score, innovation = factors.update(before, model.readout, loadings, y)
+    update = FactorUpdate(score=score, innovation=innovation, skipped=skips(score))
+    latents, cross = _split(select(update.skipped, before, after), like=predicted)
+    coupled = state.coupled | _partly_missing(y) | (not model.orthogonal)
+    # Until the latents are coupled, the covariances between them are only rounding error.
+    cross = jnp.where(coupled, cross, 0)
+    return state._replace(latents=latents, cross=cross, coupled=coupled), update
 
-    if model.orthogonal:
-        missing = jnp.sum(jnp.isnan(y))
-        coupled = state.coupled | ((missing > 0) & (missing < y.size))
-        # The joint update is right for any row, so under `vmap` all series take the same branch.
-        latents, cross, update = lax.cond(all_in_batch(~coupled), separately, jointly)
-    else:
-        coupled = jnp.asarray(True)
-        latents, cross, update = jointly()
-    clock = state.clock.tick(dt)
-    return FactorState(latents=latents, cross=cross, coupled=coupled, clock=clock), update
+
+def separate_steps(model: LinearModel, step: StepFunction) -> SteadySteps | None:
+    """`step`, which takes the latents separately, for as long as no row is partly missing."""
+    assert isinstance(model, FactorModel)
+    if not model.orthogonal:
+        return None
+    return SteadySteps(
+        apply=lambda state, rows: ~state.coupled & ~jnp.any(_partly_missing(rows.ys)), step=step
+    )
+
+
+def _partly_missing(ys: Float[Array, "... p"]) -> Bool[Array, "..."]:
+    return jnp.any(jnp.isnan(ys), axis=-1) & ~jnp.all(jnp.isnan(ys), axis=-1)
 
 
 def forecast(model: FactorModel, state: FactorState, dt: TimeDelta) -> Belief:
@@ -156,8 +163,6 @@ def _update_separately(
     predicted: Sequence[Belief],
     emissions: Sequence[Emission],
     loadings: FactorLoadings,
-    columns: Float[Array, "k p"],
-    log_noise: Float[Array, ""],
     y: Float[Array, " p"],
 ) -> tuple[tuple[Belief, ...], RowScore, Innovation]:
     """The update for a row that is whole, or wholly missing.
@@ -166,7 +171,9 @@ def _update_separately(
     the remainder is pure noise in the other p - k dimensions.
     """
     present = ~jnp.isnan(y[0])
+    columns = loadings.loading.T
     noise = loadings.variances[0]
+    log_noise = jnp.log(noise)
     centred = jnp.where(present, jnp.where(jnp.isnan(y), 0, y) - loadings.offset, 0)
     projected = linalg.matvec(columns, centred)
     remainder = centred - jnp.sum(columns * projected[:, None], axis=0)

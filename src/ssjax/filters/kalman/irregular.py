@@ -25,7 +25,7 @@ _SHORTEST = 2 * _BLOCK
 
 def applies(model: LinearModel, series: Series, state: GaussianState) -> bool:
     """Whether this is a long series, at given times, that `likelihood_pass` can take."""
-    if series.dts is None or series.length is not None or len(series.ys) < _SHORTEST:
+    if series.dts is None or len(series.ys) < _SHORTEST:
         return False
     small = 0 < model.state_size <= _MOST_STATES
     return small and state.belief.start is None and not model.varies_by_step
@@ -35,6 +35,7 @@ def likelihood_pass(model: LinearModel, series: Series, state: GaussianState) ->
     """The Kalman filter's pass, with nothing recorded and the log-likelihood as its objective."""
     assert series.dts is not None
     length = len(series.ys)
+    real_length = length if series.length is None else series.length
     first = state.clock.row
     emission = model.emission_at(first)
     no_change = Transition(
@@ -46,7 +47,7 @@ def likelihood_pass(model: LinearModel, series: Series, state: GaussianState) ->
     def transition_into(row: Array, dt: Array) -> Transition:
         # The index matters only in that the very first row has no transition into it.
         transition = model.transition_at(jnp.maximum(first, row), dt)
-        return select(row < length, transition, no_change)
+        return select(row < real_length, transition, no_change)
 
     def take_row(belief: Belief, inputs: tuple[Transition, Array]) -> tuple[Belief, Array]:
         transition, y = inputs
@@ -66,7 +67,8 @@ def likelihood_pass(model: LinearModel, series: Series, state: GaussianState) ->
     )
     belief, totals = lax.scan(loops.recomputed(take_block), state.belief, blocks)
     log_likelihood = jnp.sum(totals)
-    clock = state.clock.after(rows=length, elapsed=jnp.sum(series.dts))
+    elapsed = jnp.sum(jnp.where(jnp.arange(length) < real_length, series.dts, 0))
+    clock = state.clock.after(rows=real_length, elapsed=elapsed)
     return ForwardPass(
         state=GaussianState(belief=belief, clock=clock),
         records=None,

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssjax.core.method import overrides
+from ssjax.core.scan import Record
 from ssjax.backend.trees import take
 from ssjax.core.backward import scan_backward
 from ssjax.core.clock import first_row
@@ -107,6 +109,14 @@ class LinearizingFilter(CompiledMethod[GaussianState]):
         if isinstance(model, Nonlinear):
             model = self._one_step(model, state.belief, state.clock.row, dt)
         return self.correction.step(model, state, y, dt=dt)
+
+    def forward_pass(
+        self, model: Nonlinear | LinearModel, series: Series, state: Any, record: Record
+    ) -> ForwardPass:
+        unchanged = not overrides(self, LinearizingFilter, "step", "advance", "objective")
+        if isinstance(model, LinearModel) and unchanged:
+            return self.correction.forward_pass(model, series, state, record)
+        return super().forward_pass(model, series, state, record)
 
     def smoothing_pass(
         self,

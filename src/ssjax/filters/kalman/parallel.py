@@ -203,6 +203,8 @@ def _smooth(
     head: int,
 ) -> Belief:
     """The rows after `head` by associative scans, if the diffuse phase has ended by then."""
+    # Padding is smoothed as the missing rows that it is.
+    series = series._replace(length=None)
     length = len(series.ys)
 
     def in_turn() -> Belief:

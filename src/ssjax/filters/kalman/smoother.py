@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ssjax.models.base import Index, TimeDelta
+from ssjax.math.gaussian.belief import Dynamics
 from ssjax.backend.trees import take
 from ssjax.core.backward import scan_backward
 from ssjax.core.clock import first_row
@@ -70,18 +72,22 @@ def backward_pass(
 ) -> Belief:
     """The smoothed beliefs. `last` is the last row's result, if more rows follow it."""
 
-    def step(later: SmoothedRow, t: Array, transition: Transition) -> tuple[SmoothedRow, Belief]:
+    def step(later: SmoothedRow, t: Array, forms: tuple[Transition, Dynamics]) -> tuple[SmoothedRow, Belief]:
+        transition, dynamics = forms
         update = take(filtered.update, t + 1)
-        backward = smoothing.information_before(later.backward, update, transition)
+        backward = smoothing.information_before(later.backward, update, dynamics)
         belief = smoothing.kalman_smoother_step(
             take(filtered.belief, t), backward, transition, later.belief
         )
         return SmoothedRow(belief=belief, backward=backward), belief
 
+    def both_forms(model: LinearModel, row: Index, dt: TimeDelta) -> tuple[Transition, Dynamics]:
+        return model.transition_at(row, dt), model.dynamics_at(row, dt)
+
     if last is None:
-        belief = take(filtered.belief, -1).with_weak_merged()
+        belief = take(filtered.belief, series.last_row).with_weak_merged()
         nothing_later = BackwardInformation(
             score=jnp.zeros_like(belief.mean), information=jnp.zeros_like(belief.cov)
         )
         last = SmoothedRow(belief=belief, backward=nothing_later)
-    return scan_backward(model, series, first, step, carry=last, last=last.belief)
+    return scan_backward(model, series, first, step, carry=last, last=last.belief, read=both_forms)

@@ -5,6 +5,9 @@ from typing import NamedTuple
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssjax.backend.trees import select
+from ssjax.core.scan import SteadySteps
+from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.backend.trees import take
 from ssjax.core.backward import scan_backward
 from ssjax.core.clock import Clock, first_row
@@ -26,7 +29,7 @@ class SquareRootState(NamedTuple):
     clock: Clock
 
 
-class SquareRootKalman(CompiledMethod[SquareRootState]):
+class SquareRootKalman(GaussianFilter):
     """The Kalman filter on the factors of `P = L diag(d) L'` (Bierman 1977; Thornton 1976).
 
     Use it in float32 when the covariance is ill-conditioned, as it is after precise sensors
@@ -38,34 +41,22 @@ class SquareRootKalman(CompiledMethod[SquareRootState]):
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> SquareRootState:
         return SquareRootState(belief=RootBelief.of(model.prior()), clock=Clock.start(model.dtype))
 
-    def advance(
+    def general_step(
         self, model: LinearModel, state: SquareRootState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[SquareRootState, Step]:
-        transition = model.transition_at(state.clock.row, dt)
-        shocks = model.shocks_at(state.clock.row, dt)
-        emission = model.emission_at(state.clock.row)
+        factored = _factored_step(model, state, y, dt)
+        if state.belief.start is None:
+            return factored
+        # The diffuse phase has factors of its own, and takes the ordinary step.
+        before = GaussianState(belief=state.belief.plain, clock=state.clock)
+        after, step = kalman_step(model, before, y, dt)
+        unfactored = SquareRootState(belief=RootBelief.of(after.belief), clock=after.clock)
+        return select(before.belief.in_diffuse_phase, (unfactored, step), factored)
 
-        def factored() -> tuple[RootBelief, Step]:
-            predicted = square_root.predict(
-                state.belief, transition, shocks.directions, shocks.variances
-            )
-            expected = square_root.observe(predicted, emission)
-            filtered, innovation = square_root.update(predicted, emission, y)
-            return filtered, Step(
-                mean=filtered.mean,
-                cov=filtered.cov,
-                expected=expected.mean,
-                expected_cov=expected.cov,
-                log_density=innovation.log_density,
-                info=KalmanInfo(residual=innovation.standardized),
-            )
-
-        def unfactored(belief: Belief) -> tuple[Belief, Step]:
-            after, step = kalman_step(model, GaussianState(belief=belief, clock=state.clock), y, dt)
-            return after.belief, step
-
-        belief, step = factored_unless_diffuse(factored, unfactored, state.belief)
-        return SquareRootState(belief=belief, clock=state.clock.tick(dt)), step
+    def steady_steps(self, model: LinearModel, state: SquareRootState) -> SteadySteps | None:
+        return after_diffuse_phase(
+            _factored_step, state, lasts=lambda state: state.belief.plain.in_diffuse_phase
+        )
 
     def smoothing_pass(
         self,
@@ -88,9 +79,28 @@ class SquareRootKalman(CompiledMethod[SquareRootState]):
             )
             return smoothed, smoothed.plain
 
-        last = take(forward.records, -1)
+        last = take(forward.records, series.last_row)
         if last.start is not None:
             merged = RootBelief.of(last.plain.with_weak_merged())
             last = lax.cond(last.plain.in_diffuse_phase, lambda: merged, lambda: last)
         smoothed = scan_backward(model, series, first_row(state), step, carry=last, last=last.plain)
         return smoothed, forward
+
+
+def _factored_step(
+    model: LinearModel, state: SquareRootState, y: Float[Array, " p"], dt: TimeDelta
+) -> tuple[SquareRootState, Step]:
+    transition = model.transition_at(state.clock.row, dt)
+    shocks = model.shocks_at(state.clock.row, dt)
+    emission = model.emission_at(state.clock.row)
+    predicted = square_root.predict(state.belief, transition, shocks.directions, shocks.variances)
+    expected = square_root.observe(predicted, emission)
+    filtered, innovation = square_root.update(predicted, emission, y)
+    return SquareRootState(belief=filtered, clock=state.clock.tick(dt)), Step(
+        mean=filtered.mean,
+        cov=filtered.cov,
+        expected=expected.mean,
+        expected_cov=expected.cov,
+        log_density=innovation.log_density,
+        info=KalmanInfo(residual=innovation.standardized),
+    )

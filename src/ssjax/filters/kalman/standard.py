@@ -5,6 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssjax.filters.kalman.base import GaussianFilter
+from ssjax.filters.kalman import provisional
+from ssjax.core.scan import SteadySteps
+from ssjax.filters.kalman.step import steady_kalman_steps
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import overrides, replaces_step, starting_state, warn_of_unused_step
 from ssjax.core.results import FilterResult, ForwardPass, Step
@@ -18,7 +22,7 @@ from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel, TimeDelta
 
 
-class Kalman(CompiledMethod[Any]):
+class Kalman(GaussianFilter):
     """The exact filter for a linear-Gaussian model (Kalman 1960).
 
     With `S = C P C' + R` and `K = P C' S^-1`, the mean moves by `K (y - C m)`. Use it when the
@@ -33,15 +37,25 @@ class Kalman(CompiledMethod[Any]):
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> Any:
         return initial_kalman_state(model)
 
-    def advance(
+    def general_step(
         self, model: LinearModel, state: Any, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[Any, Step]:
         return kalman_step(model, state, y, dt)
 
+    def steady_steps(self, model: LinearModel, state: Any) -> SteadySteps | None:
+        return steady_kalman_steps(model, state)
+
+    def provisional_objective(
+        self, model: LinearModel, series: Series
+    ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
+        if type(self) is Kalman and provisional.applies(model):
+            return provisional.log_likelihood(model, series)
+        return None
+
     def forward_pass(
         self, model: LinearModel, series: Series, state: Any, record: Record
     ) -> ForwardPass:
-        if replaces_step(self, Kalman):
+        if replaces_step(self, Kalman) or overrides(self, Kalman, "general_step"):
             return super().forward_pass(model, series, state, record)
         only_likelihood = record is None and not overrides(self, Kalman, "objective")
         dense = isinstance(state, GaussianState)

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssjax.backend.trees import select
+from ssjax.core.scan import SteadySteps
+from ssjax.core.series import Series
 from ssjax.backend.branching import branch
 from ssjax.core.clock import Clock
 from ssjax.core.results import Step
@@ -72,29 +75,36 @@ class SteadyStateKalman(Kalman):
             reached=jnp.asarray(False),
         )
 
-    def advance(
+    def general_step(
         self, model: LinearModel, state: SteadyState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[SteadyState, Step]:
-        before = GaussianState(belief=state.belief, clock=state.clock)
-        transition, emission = constant_equations(model, self.spacing)
+        after, step = kalman_step(model, GaussianState(belief=state.belief, clock=state.clock), y, dt)
+        near = state.gain.holds_at(after.belief.cov, self.tolerance)
+        reached = state.exists & near & ~after.belief.in_diffuse_phase
+        full = state._replace(belief=after.belief, clock=after.clock, reached=reached)
 
-        def steady_step() -> tuple[SteadyState, Step]:
-            after, step = constant_gain_step(state.gain, transition, emission, before, y, dt)
-            return state._replace(belief=after.belief, clock=after.clock), step
-
-        def full_step() -> tuple[SteadyState, Step]:
-            after, step = kalman_step(model, before, y, dt)
-            near = state.gain.holds_at(after.belief.cov, self.tolerance)
-            reached = state.exists & near & ~after.belief.in_diffuse_phase
-            return state._replace(belief=after.belief, clock=after.clock, reached=reached), step
-
-        # Time deltas are differences of rounded times, so they match the spacing only roughly.
-        slack = float(jnp.finfo(y.dtype).eps) ** 0.5 * self.spacing
-        evenly_spaced = jnp.abs((1 if dt is None else dt) - self.spacing) <= slack
-        complete = ~jnp.isnan(y).any()
-        after, step = branch(state.reached & evenly_spaced & complete, steady_step, full_step)
-        # The gain bypasses the branches, so that a loop can see that it never changes.
+        steady = self._is_steady(state, Series(ys=y[None], dts=None if dt is None else dt[None]))
+        constant = self._constant_gain_step(model, state, jnp.where(steady, y, 0), dt)
+        after, step = select(steady, constant, (full, step))
+        # The gain bypasses the choice, so that a loop can see that it never changes.
         return after._replace(gain=state.gain, exists=state.exists), step
+
+    def steady_steps(self, model: LinearModel, state: SteadyState) -> SteadySteps:
+        return SteadySteps(apply=self._is_steady, step=self._constant_gain_step)
+
+    def _is_steady(self, state: SteadyState, rows: Series) -> Bool[Array, ""]:
+        # Time deltas are differences of rounded times, so they match the spacing only roughly.
+        slack = float(jnp.finfo(rows.ys.dtype).eps) ** 0.5 * self.spacing
+        evenly_spaced = jnp.abs((1 if rows.dts is None else rows.dts) - self.spacing) <= slack
+        return state.reached & jnp.all(evenly_spaced) & ~jnp.any(jnp.isnan(rows.ys))
+
+    def _constant_gain_step(
+        self, model: LinearModel, state: SteadyState, y: Float[Array, " p"], dt: TimeDelta
+    ) -> tuple[SteadyState, Step]:
+        transition, emission = constant_equations(model, self.spacing)
+        before = GaussianState(belief=state.belief, clock=state.clock)
+        after, step = constant_gain_step(state.gain, transition, emission, before, y, dt)
+        return state._replace(belief=after.belief, clock=after.clock), step
 
     def _exact_filter(self) -> type[Kalman]:
         return SteadyStateKalman

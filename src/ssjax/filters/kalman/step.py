@@ -1,9 +1,12 @@
 """One step of the Kalman filter."""
 
+import functools
 from typing import NamedTuple, TypeAlias
 
 from jaxtyping import Array, Float
 
+from ssjax.core.scan import SteadySteps
+from ssjax.filters.kalman.base import after_diffuse_phase
 from ssjax.core.clock import Clock
 from ssjax.core.results import Step
 from ssjax.filters.kalman import factored
@@ -53,28 +56,32 @@ def kalman_step(
     *,
     for_smoother: bool = False,
 ) -> tuple[KalmanState, Step]:
-    """Predict and update. With `for_smoother`, the step's `info` is its `SmootherInputs`."""
+    """Predict and update, for any row. With `for_smoother`, `info` is the `SmootherInputs`."""
     if isinstance(state, FactorState):
         assert isinstance(model, FactorModel)
-        return _factored_step(model, state, y, dt, for_smoother)
-    transition = model.transition_at(state.clock.row, dt)
+        return _factored_step(model, state, y, dt, for_smoother=for_smoother, separately=False)
     emission = model.emission_at(state.clock.row)
+    predicted = gaussian.predict(state.belief, model.dynamics_at(state.clock.row, dt))
+    expected = gaussian.observe(predicted, emission)
+    filtered, innovation = gaussian.update(predicted, emission, y, model.observed_states)
+    return GaussianState(belief=filtered, clock=state.clock.tick(dt)), Step(
+        mean=filtered.mean,
+        cov=filtered.reported_cov,
+        expected=expected.mean,
+        expected_cov=expected.reported_cov,
+        log_density=innovation.log_density,
+        info=step_info(innovation, emission.matrix, for_smoother),
+    )
 
-    def advance(belief: Belief) -> tuple[Belief, Step]:
-        predicted = gaussian.predict(belief, transition)
-        expected = gaussian.observe(predicted, emission)
-        filtered, innovation = gaussian.update(predicted, emission, y)
-        return filtered, Step(
-            mean=filtered.mean,
-            cov=filtered.reported_cov,
-            expected=expected.mean,
-            expected_cov=expected.reported_cov,
-            log_density=innovation.log_density,
-            info=step_info(innovation, emission.matrix, for_smoother),
-        )
 
-    belief, step = with_diffuse_phase(advance, state.belief)
-    return GaussianState(belief=belief, clock=state.clock.tick(dt)), step
+def steady_kalman_steps(
+    model: LinearModel, state: KalmanState, *, for_smoother: bool = False
+) -> SteadySteps | None:
+    """The steps after the diffuse phase, or those that take a factor model's latents one by one."""
+    if isinstance(state, FactorState):
+        step = functools.partial(_factored_step, for_smoother=for_smoother, separately=True)
+        return factored.separate_steps(model, step)
+    return after_diffuse_phase(functools.partial(kalman_step, for_smoother=for_smoother), state)
 
 
 def step_info(
@@ -87,10 +94,10 @@ def step_info(
 
 
 def _factored_step(
-    model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta, for_smoother: bool
+    model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta, *, for_smoother: bool, separately: bool
 ) -> tuple[FactorState, Step]:
     forecast = factored.forecast(model, state, dt)
-    state, update = factored.advance(model, state, y, dt)
+    state, update = factored.advance(model, state, y, dt, separately=separately)
     # The smoother wants the update in terms of latents, and callers in terms of channels.
     if for_smoother:
         info = SmootherInputs.of(update.innovation, model.readout)

@@ -1,13 +1,14 @@
 """The values that the Gaussian predict and update work on."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ssjax.math.structured import StructuredMatrix
 from ssjax.backend.branching import all_in_batch
 from ssjax.math.linalg import matmul, matvec
 
@@ -20,6 +21,18 @@ class Transition(NamedTuple):
     matrix: Float[Array, "n n"]
     offset: Float[Array, " n"]
     cov: Float[Array, "n n"]
+
+
+class StructuredTransition(NamedTuple):
+    """A `Transition` whose matrix keeps its declared structure."""
+
+    matrix: StructuredMatrix
+    offset: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+
+
+Dynamics: TypeAlias = Transition | StructuredTransition
+"""What `predict` takes."""
 
 
 class Emission(eqx.Module):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ssjax.math.structured import StructuredMatrix, product
 from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission
 from ssjax.math.linalg import (
     diagonal,
@@ -69,15 +70,19 @@ def _difference(a: Array, b: Array) -> Array:
     return flushed(a - b, rounding_error(jnp.abs(a), a.shape[0]))
 
 
-def map_diffuse(matrix: Float[Array, "k n"], diffuse: Float[Array, "n d"]) -> Float[Array, "k d"]:
+def map_diffuse(
+    matrix: Float[Array, "k n"] | StructuredMatrix, diffuse: Float[Array, "n d"]
+) -> Float[Array, "k d"]:
     """The diffuse factor of `matrix @ x`, with exact zeros where the directions cancel."""
-    return _flush(matmul(matrix, diffuse), matmul(jnp.abs(matrix), jnp.abs(diffuse)))
+    return _flush(product(matrix, diffuse), product(abs(matrix), jnp.abs(diffuse)))
 
 
-def map_weak(matrix: Float[Array, "k n"], weak: Float[Array, "n d"]) -> Float[Array, "k d"]:
+def map_weak(
+    matrix: Float[Array, "k n"] | StructuredMatrix, weak: Float[Array, "n d"]
+) -> Float[Array, "k d"]:
     """The weak factor of `matrix @ x`. Left in, rounding error would pass for a tiny variance."""
-    magnitude = matmul(jnp.abs(matrix), jnp.abs(weak))
-    return flushed(matmul(matrix, weak), rounding_error(magnitude, matrix.shape[1]))
+    magnitude = product(abs(matrix), jnp.abs(weak))
+    return flushed(product(matrix, weak), rounding_error(magnitude, len(weak)))
 
 
 def variance_is_negligible(
@@ -156,8 +161,37 @@ def update_start(
     weak = _difference(weak, outer(cross * shrink, weak_loading))
     gain = gain + cross * safe_reciprocal(total)
 
-    # After a Householder reflection the cell loads on one diffuse column alone, the pivot.
-    loading = map_diffuse(row[None], start.diffuse)[0]
+    # The diffuse column that the cell identifies becomes a weak one.
+    found = identify(start.diffuse, row)
+    share = _usable_share(start, row, target, found.gain, variance, total)
+    new_weak = share * safe_sqrt(total) * _difference(found.gain, gain)
+    return DiffuseUpdate(
+        start=DiffuseFactors(
+            diffuse=found.remaining, weak=jnp.where(found.pivot, new_weak[:, None], weak)
+        ),
+        gain=jnp.where(found.identifies, share**2 * found.gain + (1 - share**2) * gain, gain),
+        variance=total,
+        identifies=found.identifies,
+        share=share,
+    )
+
+
+class Identification(NamedTuple):
+    """What one cell does to the diffuse directions, which depends on no noise variance."""
+
+    identifies: Bool[Array, ""]
+    """Whether the cell loads on any of them."""
+    gain: Float[Array, " n"]
+    """`P_inf c' / F_inf`, or zero if it does not."""
+    pivot: Bool[Array, " d"]
+    """The column that it identifies."""
+    remaining: Float[Array, "n d"]
+    """The diffuse factor afterwards, with zeros in that column."""
+
+
+def identify(diffuse: Float[Array, "n d"], row: Float[Array, " n"]) -> Identification:
+    """Reflect the columns (Householder) so that `row` loads on one alone, and remove that one."""
+    loading = map_diffuse(row[None], diffuse)[0]
     size = jnp.abs(lax.stop_gradient(loading))
     largest = jnp.max(size)
     identifies = largest > 0
@@ -165,20 +199,11 @@ def update_start(
     loading = loading * safe_reciprocal(largest)
     norm_squared = dot(loading, loading)
     normal = loading + jnp.where(pivot, jnp.sign(loading) * safe_sqrt(norm_squared), 0)
-    reflected = _reflect(start.diffuse, normal)
-
-    # The cell identifies that column, which becomes a weak one. The gain is P_inf c' / F_inf.
-    diffuse_gain = matvec(start.diffuse, loading) * safe_reciprocal(norm_squared * largest)
-    share = _usable_share(start, row, target, diffuse_gain, variance, total)
-    new_weak = share * safe_sqrt(total) * _difference(diffuse_gain, gain)
-    return DiffuseUpdate(
-        start=DiffuseFactors(
-            diffuse=jnp.where(pivot, 0, reflected), weak=jnp.where(pivot, new_weak[:, None], weak)
-        ),
-        gain=jnp.where(identifies, share**2 * diffuse_gain + (1 - share**2) * gain, gain),
-        variance=total,
+    return Identification(
         identifies=identifies,
-        share=share,
+        gain=matvec(diffuse, loading) * safe_reciprocal(norm_squared * largest),
+        pivot=pivot,
+        remaining=jnp.where(pivot, 0, _reflect(diffuse, normal)),
     )
 
 

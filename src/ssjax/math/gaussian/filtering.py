@@ -4,9 +4,14 @@ Both are exact for missing cells, singular covariances and a diffuse start. Cova
 updated in Joseph's form, so that a huge prior variance does not cancel to zero or below.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ssjax.math.structured import StructuredMatrix
+from ssjax.math.linalg import Support, combine_rows
+from ssjax.math.gaussian.belief import Dynamics
 from ssjax.math import linalg
 from ssjax.math.gaussian import diffuse
 from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Innovation, Transition
@@ -21,7 +26,7 @@ from ssjax.math.gaussian.cells import (
 from ssjax.math.linalg import dot, matmul, matvec, outer, symmetrize
 
 
-def predict(belief: Belief, transition: Transition) -> Belief:
+def predict(belief: Belief, transition: Dynamics) -> Belief:
     """The distribution of `A x + b + N(0, Q)`, which is `N(A m + b, A P A' + Q)`.
 
     The covariance is symmetric to within rounding, and `update` makes it exactly so.
@@ -33,8 +38,13 @@ def predict(belief: Belief, transition: Transition) -> Belief:
             diffuse=diffuse.map_diffuse(matrix, start.diffuse),
             weak=diffuse.map_weak(matrix, start.weak),
         )
-    cov = matmul(matmul(matrix, belief.cov), matrix.T) + transition.cov
-    return Belief(mean=matvec(matrix, belief.mean) + transition.offset, cov=cov, start=start)
+    if isinstance(matrix, StructuredMatrix):
+        mean = matrix @ belief.mean
+        cov = matrix.sandwich(belief.cov)
+    else:
+        mean = matvec(matrix, belief.mean)
+        cov = matmul(matmul(matrix, belief.cov), matrix.T)
+    return Belief(mean=mean + transition.offset, cov=cov + transition.cov, start=start)
 
 
 def observe(belief: Belief, emission: Emission) -> Belief:
@@ -44,10 +54,13 @@ def observe(belief: Belief, emission: Emission) -> Belief:
     return expected._replace(cov=symmetrize(expected.cov))
 
 
-def update(belief: Belief, emission: Emission, y: Float[Array, " p"]) -> tuple[Belief, Innovation]:
+def update(
+    belief: Belief, emission: Emission, y: Float[Array, " p"], observed_states: Support = None
+) -> tuple[Belief, Innovation]:
     """Condition on the cells of `y` that are not NaN.
 
     A cell that the model says is exactly known, and that disagrees, has log density -inf.
+    `observed_states` promises that the other columns of the emission's matrix are zero.
     """
     channels, states = emission.matrix.shape
     if belief.start is not None:
@@ -55,23 +68,38 @@ def update(belief: Belief, emission: Emission, y: Float[Array, " p"]) -> tuple[B
     if belief.start is None and linalg.prefers_block_update(states, channels):
         belief, innovation = _block_update(belief, emission, y)
     else:
-        belief, innovation = update_by_cell(_scalar_update, belief, emission, y)
+        scalar_update = functools.partial(_scalar_update, support=observed_states)
+        belief, innovation = update_by_cell(scalar_update, belief, emission, y)
     return belief._replace(cov=symmetrize(belief.cov)), innovation
 
 
-def _scalar_update(belief: Belief, cell: Cell) -> tuple[Belief, CellUpdate]:
-    """With `F = c P c' + r` and `k = P c' / F`: `P <- (I - k c) P (I - k c)' + k r k'`."""
-    cross = matvec(belief.cov.T, cell.row)
+def joseph_update(
+    cov: Float[Array, "n n"],
+    row: Float[Array, " n"],
+    noise: Float[Array, ""],
+    cross: Float[Array, " n"],
+    gain: Float[Array, " n"],
+    support: Support = None,
+) -> Float[Array, "n n"]:
+    """`(I - k c) P (I - k c)' + k r k'` for any gain k, given the `cross` covariance `c P`.
+
+    It takes two changes of rank one. Under the Kalman gain the second removes the rounding error
+    of the first.
+    """
+    cov = cov - outer(gain, cross)
+    return cov - outer(combine_rows(row, cov.T, support) - noise * gain, gain)
+
+
+def _scalar_update(belief: Belief, cell: Cell, support: Support) -> tuple[Belief, CellUpdate]:
+    """The update with variance `F = c P c' + r` and gain `k = P c' / F`."""
+    cross = combine_rows(cell.row, belief.cov, support)
     variance = dot(cell.row, cross) + cell.noise
     known = jnp.abs(variance) <= cell.least_variance
     if belief.start is not None:
         negligible = diffuse.variance_is_negligible(belief, cell.row, cross, variance)
         known = known | ((cell.noise == 0) & negligible)
     gain = jnp.where(known, 0, cross / jnp.where(known, 1, variance))
-
-    # Joseph's form as two rank-one changes: the second removes the rounding error of the first.
-    cov = belief.cov - outer(gain, cross)
-    cov = cov - outer(matvec(cov, cell.row) - cell.noise * gain, gain)
+    cov = joseph_update(belief.cov, cell.row, cell.noise, cross, gain, support)
 
     start = belief.start
     if start is None:

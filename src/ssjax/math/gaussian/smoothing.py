@@ -6,6 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ssjax.backend.branching import all_in_batch
+from ssjax.math.gaussian.belief import Dynamics
+from ssjax.math.linalg import symmetrize
 from ssjax.backend.branching import branch
 from ssjax.backend.trees import select
 from ssjax.math.gaussian import diffuse
@@ -157,13 +160,23 @@ def information_map(inputs: SmootherInputs, transition: Transition) -> Transitio
 
 
 def information_before(
-    later: BackwardInformation, inputs: SmootherInputs, transition: Transition
+    later: BackwardInformation, inputs: SmootherInputs, transition: Dynamics
 ) -> BackwardInformation:
-    """r and N one step earlier."""
-    moved = predict(
-        Belief(mean=later.score, cov=later.information), information_map(inputs, transition)
+    """r and N one step earlier: `information_map`, in O(p n^2) if the transition is structured."""
+    if isinstance(transition, Transition):
+        moved = predict(
+            Belief(mean=later.score, cov=later.information), information_map(inputs, transition)
+        )
+        return BackwardInformation(score=moved.mean, information=moved.cov)
+    # Back through the update, by `(I - K C)'` as changes of rank p, and then through A.
+    weighted = inputs.precisions * inputs.residuals - matvec(inputs.gains, later.score)
+    score = later.score + matvec(inputs.rows.T, weighted)
+    information = later.information - matmul(inputs.rows.T, matmul(inputs.gains, later.information))
+    columns = matmul(information, inputs.gains.T) - inputs.rows.T * inputs.precisions
+    information = symmetrize(information - matmul(columns, inputs.rows))
+    return BackwardInformation(
+        score=transition.matrix.T @ score, information=transition.matrix.T.sandwich(information)
     )
-    return BackwardInformation(score=moved.mean, information=moved.cov)
 
 
 def corrected(
@@ -198,7 +211,12 @@ def kalman_smoother_step(
 ) -> Belief:
     """The exact smoothed state, by whichever of the two formulas is accurate here."""
     belief, accurate = corrected(filtered, backward, transition)
-    return branch(accurate, lambda: belief, lambda: rts_step(filtered, transition, later))
+    # The inner choice takes no branch, so that the RTS step is compiled once.
+    return lax.cond(
+        all_in_batch(accurate),
+        lambda: belief,
+        lambda: select(accurate, belief, rts_step(filtered, transition, later)),
+    )
 
 
 def draw(belief: Belief, normals: Float[Array, "draws n"]) -> Float[Array, "draws n"]:
