@@ -306,7 +306,7 @@ class TestMasreliez(RobustContract):
         assert_allclose(self.run(self.model(), self.method(), ys).log_density[0], exact)
 
 
-def test_smoothing_treats_a_rejected_row_as_a_gap_in_a_varying_singular_model(rng):
+def test_smoothing_treats_a_rejected_row_as_missing_in_a_varying_singular_model(rng):
     matrices = random_matrices(rng, 3, 2, 10, noise_rank=1)
     ys = rng.normal(size=(10, 2))
     ys[2, 0], ys[6] = np.nan, 1e4

@@ -1,14 +1,18 @@
 """A Kalman filter that skips unlikely observations."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.backend.trees import select
+from ssjax.core.method import overrides
 from ssjax.core.results import Step
 from ssjax.filters.kalman import factored
-from ssjax.filters.robust.base import Revision, RobustFilter, RobustInfo, Update
+from ssjax.filters.kalman.factored import FactorState
+from ssjax.filters.robust.base import RobustFilter, RobustInfo
+from ssjax.filters.robust.update import Revision, Update
 from ssjax.math.gaussian.belief import Innovation
 from ssjax.math.gaussian.factors import RowScore, cell_residuals
 from ssjax.math.sampling.chi_square import tail_test
@@ -16,6 +20,11 @@ from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.constraints import CHANCE, LOWER_BOUND
 from ssjax.models.gp.factor_model import FactorModel
 from ssjax.models.parameters import ParameterLike, checked, parameter
+
+_DEFAULT_TAIL_PROBABILITY = 1e-4
+
+_RejectionTest: TypeAlias = Callable[[Innovation | RowScore], Bool[Array, ""]]
+"""Whether to treat a row with this score as missing."""
 
 
 class Gate(RobustFilter):
@@ -41,47 +50,73 @@ class Gate(RobustFilter):
         tail_probability: ParameterLike | None = None,
         log_density: ParameterLike | None = None,
     ) -> None:
-        self.tail_probability = self.log_density = None
-        if log_density is None:
-            chance = 1e-4 if tail_probability is None else tail_probability
-            self.tail_probability = checked(self, "tail_probability", chance, ndim=0)
-        elif tail_probability is None:
+        if tail_probability is not None and log_density is not None:
+            raise ValueError("A Gate takes `tail_probability` or `log_density`, not both.")
+        if log_density is not None:
+            self.tail_probability = None
             self.log_density = checked(self, "log_density", log_density, ndim=0)
         else:
-            raise ValueError("A Gate takes `tail_probability` or `log_density`, not both.")
+            if tail_probability is None:
+                tail_probability = _DEFAULT_TAIL_PROBABILITY
+            self.tail_probability = checked(self, "tail_probability", tail_probability, ndim=0)
+            self.log_density = None
 
-    def _skips(self, channels: int) -> Callable[[Innovation | RowScore], Bool[Array, ""]]:
-        if (least := self.log_density) is not None:
-            return lambda found: (found.log_density < least) & (found.scored > 0)
-        assert self.tail_probability is not None
-        is_rare = tail_test(self.tail_probability, channels)
-        return lambda found: is_rare(found.distance, found.scored)
+    def revise(self, update: Update) -> Revision:
+        return _accept_or_reject(self._rejection_test(update.internal.y.size), update)
 
-    def _rule(self, channels: int) -> Callable[[Update], Revision]:
-        skips = self._skips(channels)
-
-        def revise(update: Update) -> Revision:
-            skip = skips(update.innovation)
-            belief = select(skip, update.predicted, update.kalman)
-            return Revision(belief, (~skip).astype(update.y.dtype), update.innovation)
-
-        return revise
-
-    def _revise(self, update: Update) -> Revision:
-        return self._rule(update.y.size)(update)
+    def _prepared_revise(self, channels: int) -> Callable[[Update], Revision]:
+        if self._has_own_rule():
+            return self.revise
+        return functools.partial(_accept_or_reject, self._rejection_test(channels))
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> Any:
-        if isinstance(model, FactorModel):
-            return factored.FactorState.start(model)
+        if isinstance(model, FactorModel) and not self._has_own_rule():
+            return FactorState.start(model)
         return super().initial_state(model, key)
 
     def advance(
-        self, model: Any, state: Any, y: Float[Array, " p"], dt: TimeDelta
+        self, model: LinearModel, state: Any, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[Any, Step]:
-        if not isinstance(state, factored.FactorState):
+        # The state is a `GaussianState`, or on a factor model a `FactorState`.
+        if not isinstance(state, FactorState):
             return super().advance(model, state, y, dt)
-        ahead = factored.forecast(model, state, dt)
-        state, update = factored.advance(model, state, y, dt, self._skips(y.size))
+        if self._has_own_rule():
+            raise TypeError(
+                f"{type(self).__name__} overrides `revise`, so on a factor model it cannot resume "
+                "from the state of `Gate` or `Kalman`. Resume from a state of its own."
+            )
+        assert isinstance(model, FactorModel)
+        return self._factored_step(model, state, y, dt)
+
+    def _factored_step(
+        self, model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta
+    ) -> tuple[FactorState, Step]:
+        """The same step, without a matrix of channels by channels."""
+        forecast = factored.forecast(model, state, dt)
+        state, update = factored.advance(model, state, y, dt, self._rejection_test(y.size))
+        residual, precision = cell_residuals(forecast, model.mixing(), y)
         weight = (~update.skipped).astype(y.dtype)
-        info = RobustInfo(weight, *cell_residuals(ahead, model.mixing(), y))
-        return state, factored.report(model, state, ahead, update, info)
+        info = RobustInfo(weight=weight, residual=residual, precision=precision)
+        return state, factored.report(model, state, forecast, update, info)
+
+    def _has_own_rule(self) -> bool:
+        """Whether a subclass replaces `revise`, which the faster paths here would not call."""
+        return overrides(self, Gate, "revise")
+
+    def _rejection_test(self, channels: int) -> _RejectionTest:
+        least = self.log_density
+        if least is not None:
+            return lambda score: (score.log_density < least) & (score.scored > 0)
+        assert self.tail_probability is not None
+        is_in_tail = tail_test(self.tail_probability, channels)
+        return lambda score: is_in_tail(score.distance, score.scored)
+
+
+def _accept_or_reject(rejects: _RejectionTest, update: Update) -> Revision:
+    terms = update.internal
+    rejected = rejects(terms.innovation)
+    return Revision(
+        belief=select(rejected, terms.predicted, terms.kalman),
+        weight=(~rejected).astype(terms.y.dtype),
+        innovation=terms.innovation,
+    )

@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from ssjax.filters.robust.base import Revision, Update
-from ssjax.filters.robust.rls import ClippingFilter
+from ssjax.filters.robust.clipping import ClippingFilter
+from ssjax.filters.robust.update import Revision, Update
 from ssjax.math.linalg import matmul, matvec, psd_solve, safe_sqrt
 
 
@@ -28,14 +28,21 @@ class InnovationHuber(ClippingFilter):
     # Every clean row that is clipped moves the state, which costs more than it does in `RLS`.
     _default_multiple: ClassVar[float] = 3.0
 
-    def _revise(self, update: Update) -> Revision:
-        innovation, emission = update.innovation, update.emission
-        whiten = safe_sqrt(innovation.precisions)[:, None] * innovation.inverse_ldl_factor
-        left = update.error(update.kalman.mean)
-        weight = self._weight(left, jnp.where(update.observed, matmul(whiten, emission.cov), 0))
-        # Moves are combinations of the gains. In whitened cells, C maps these by `reach`.
-        reach = matmul(matmul(whiten, emission.matrix), update.unit_gains.T)
-        excess = matvec(whiten, (1 - weight) * left)
-        amounts = psd_solve(matmul(reach.T, reach), matvec(reach.T, excess)[:, None])[:, 0]
-        mean = update.kalman.mean + matvec(update.unit_gains.T, amounts)
-        return Revision(update.kalman._replace(mean=mean), weight, innovation)
+    def revise(self, update: Update) -> Revision:
+        terms = update.internal
+        innovation = terms.innovation
+        # The matrix W that standardises the innovation: W S W' = I.
+        whitening = safe_sqrt(innovation.precisions)[:, None] * innovation.inverse_ldl_factor
+        # Since u = R S^-1 e, its covariance on clean data is (W R)' (W R).
+        noise = terms.error(terms.kalman.mean)
+        noise_factor = jnp.where(terms.observed, matmul(whitening, terms.emission.cov), 0)
+        weight = self._share_kept(noise, noise_factor)
+
+        # The most likely moves are combinations G' a of the gains. The coefficients a solve
+        # W C G' a = W (u - clipped u) by least squares.
+        gains = terms.standardized_gains
+        design = matmul(matmul(whitening, terms.emission.matrix), gains.T)
+        excess = matvec(whitening, (1 - weight) * noise)
+        coefficients = psd_solve(matmul(design.T, design), matvec(design.T, excess)[:, None])[:, 0]
+        belief = terms.kalman._replace(mean=terms.kalman.mean + matvec(gains.T, coefficients))
+        return Revision(belief=belief, weight=weight, innovation=innovation)

@@ -4,13 +4,15 @@ import jax.numpy as jnp
 from jax import nn
 from jaxtyping import Array, Float
 
-from ssjax.filters.robust.base import Revision, RobustFilter, Update, blend, widened
+from ssjax.filters.robust.base import RobustFilter
+from ssjax.filters.robust.update import Revision, Update, weighted_average, widened
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Emission
 from ssjax.math.linalg import diagonal_matrix, safe_sqrt, symmetrize
 from ssjax.models.constraints import CHANCE, COVARIANCE, LOCATION
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
+# Unless `outlier_cov` is given, it is this multiple of R.
 _DEFAULT_INFLATION = 100.0
 
 
@@ -46,34 +48,53 @@ class Masreliez(RobustFilter):
     ) -> None:
         self.contamination = checked(self, "contamination", contamination, ndim=0)
         self.outlier_mean = checked(self, "outlier_mean", outlier_mean)
-        given = outlier_cov is not None
-        self.outlier_cov = checked(self, "outlier_cov", outlier_cov) if given else None
+        if outlier_cov is None:
+            self.outlier_cov = None
+        else:
+            self.outlier_cov = checked(self, "outlier_cov", outlier_cov)
 
-    def _revise(self, update: Update) -> Revision:
-        wide, other = gaussian.update(update.predicted, self._outlying(update.emission), update.y)
-        clean = jnp.log1p(-self.contamination) + update.innovation.log_density
-        dirty = jnp.log(self.contamination) + other.log_density
-        seen = jnp.any(update.observed)
-        weight = jnp.where(seen, nn.sigmoid(clean - dirty), 1)
-        spread = safe_sqrt(weight * (1 - weight)) * (update.kalman.mean - wide.mean)
-        log_density = jnp.where(seen, jnp.logaddexp(clean, dirty), 0)
+    def revise(self, update: Update) -> Revision:
+        terms = update.internal
+        if_outlier, outlier_innovation = gaussian.update(
+            terms.predicted, self._outlier_emission(terms.emission), terms.y
+        )
+        # The joint log density of the row and of each explanation for it.
+        log_clean = jnp.log1p(-self.contamination) + terms.innovation.log_density
+        log_outlier = jnp.log(self.contamination) + outlier_innovation.log_density
+        any_observed = jnp.any(terms.observed)
+        weight = jnp.where(any_observed, nn.sigmoid(log_clean - log_outlier), 1)
+        log_density = jnp.where(any_observed, jnp.logaddexp(log_clean, log_outlier), 0)
+        # A mixture's covariance is the average one, plus w (1 - w) d d' for means d apart.
+        spread = safe_sqrt(weight * (1 - weight)) * (terms.kalman.mean - if_outlier.mean)
         return Revision(
-            widened(blend(weight, update.kalman, wide), spread),
-            weight,
-            update.innovation._replace(log_density=log_density),
+            belief=widened(weighted_average(weight, terms.kalman, if_outlier), spread),
+            weight=weight,
+            innovation=terms.innovation._replace(log_density=log_density),
         )
 
-    def _outlying(self, emission: Emission) -> Emission:
+    def _outlier_emission(self, emission: Emission) -> Emission:
         """The observation equation of an outlier."""
-        p, cov = emission.offset.size, self.outlier_cov
-        for name, value, most in ("outlier_mean", self.outlier_mean, 1), ("outlier_cov", cov, 2):
-            if value is not None and value.shape not in [(p,) * ndim for ndim in range(most + 1)]:
-                raise ValueError(
-                    f"`Masreliez.{name}` has shape {value.shape}, but the model has {p} channels."
-                )
-        offset = emission.offset + self.outlier_mean
-        if cov is None:
-            cov, independent = _DEFAULT_INFLATION * emission.cov, emission.independent
-        elif independent := cov.ndim < 2:
-            cov = diagonal_matrix(jnp.broadcast_to(cov, p))
-        return Emission(emission.matrix, offset, symmetrize(cov), independent)
+        channels = emission.offset.size
+        _check_shape("outlier_mean", self.outlier_mean, channels, most_axes=1)
+        if self.outlier_cov is None:
+            cov = _DEFAULT_INFLATION * emission.cov
+            independent = emission.independent
+        else:
+            _check_shape("outlier_cov", self.outlier_cov, channels, most_axes=2)
+            cov = self.outlier_cov
+            independent = cov.ndim < 2
+            if independent:
+                cov = diagonal_matrix(jnp.broadcast_to(cov, channels))
+        return Emission(
+            matrix=emission.matrix,
+            offset=emission.offset + self.outlier_mean,
+            cov=symmetrize(cov),
+            independent=independent,
+        )
+
+
+def _check_shape(name: str, value: Array, channels: int, *, most_axes: int) -> None:
+    if value.ndim > most_axes or any(size != channels for size in value.shape):
+        raise ValueError(
+            f"`Masreliez.{name}` has shape {value.shape}, but the model has {channels} channels."
+        )

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ssjax.backend.checks import concrete
 from ssjax.models.constraints import THRESHOLD
@@ -28,7 +28,8 @@ class Psi(eqx.Module):
 
     def slope(self, length: Float[Array, "..."]) -> Float[Array, "..."]:
         """The derivative of psi, for each entry."""
-        return jax.jvp(lambda r: r * self.weight(r), (length,), (jnp.ones_like(length),))[1]
+        _, slope = jax.jvp(lambda r: r * self.weight(r), (length,), (jnp.ones_like(length),))
+        return slope
 
 
 class Huber(Psi):
@@ -70,29 +71,42 @@ class Hampel(Psi):
         self.bend = checked(self, "bend", bend, ndim=0)
         self.descend = checked(self, "descend", bend if descend is None else descend, ndim=0)
         self.reject = checked(self, "reject", reject, ndim=0)
-        a, b, c = (concrete(x) for x in unwrap((self.bend, self.descend, self.reject)))
-        if a is not None and b is not None and c is not None and not a <= b <= c:
+        self._check_order()
+
+    def _check_order(self) -> None:
+        bend = concrete(unwrap(self.bend))
+        descend = concrete(unwrap(self.descend))
+        reject = concrete(unwrap(self.reject))
+        if bend is None or descend is None or reject is None:
+            return
+        if not bend <= descend <= reject:
             raise ValueError(
-                f"Hampel's psi needs `bend` <= `descend` <= `reject`, but got {a}, {b} and {c}."
+                "Hampel's psi needs `bend` <= `descend` <= `reject`, but got "
+                f"{bend}, {descend} and {reject}."
             )
 
     def weight(self, length: Float[Array, "..."]) -> Float[Array, "..."]:
-        bend, reject = unwrap((self.bend, self.reject))
-        falling, width = self._fall(length)
-        left = jnp.where(falling, jnp.where(falling, reject - length, 0) / width, length <= reject)
-        return clipping_weight(length, bend) * left
+        reject = unwrap(self.reject)
+        descending, width = self._descent(length)
+        # Huber's weight, times a taper that is 1 up to `descend` and 0 beyond `reject`. The inner
+        # `where`, here and in `slope`, keeps an infinite threshold out of the gradient.
+        remaining = jnp.where(descending, reject - length, 0)
+        taper = jnp.where(descending, remaining / width, length <= reject)
+        return clipping_weight(length, unwrap(self.bend)) * taper
 
     def slope(self, length: Float[Array, "..."]) -> Float[Array, "..."]:
         bend = unwrap(self.bend)
-        falling, width = self._fall(length)
-        return jnp.where(falling, -jnp.where(falling, bend, 0) / width, length <= bend)
+        descending, width = self._descent(length)
+        height = jnp.where(descending, bend, 0)
+        return jnp.where(descending, -height / width, length <= bend)
 
-    def _fall(self, length: Array) -> tuple[Array, Array]:
-        """Where psi is falling, and over what width; safe for infinite and equal thresholds."""
-        descend, reject = unwrap((self.descend, self.reject))
-        falls = (descend < reject) & jnp.isfinite(reject)
-        width = jnp.where(falls, reject - descend, 1)
-        return falls & (length > descend) & (length <= reject), width
+    def _descent(self, length: Float[Array, "..."]) -> tuple[Bool[Array, "..."], Float[Array, ""]]:
+        """Where psi is descending, and over what width; safe for infinite and equal thresholds."""
+        descend = unwrap(self.descend)
+        reject = unwrap(self.reject)
+        has_descent = (descend < reject) & jnp.isfinite(reject)
+        width = jnp.where(has_descent, reject - descend, 1)
+        return has_descent & (length > descend) & (length <= reject), width
 
 
 class _Function(Psi):
@@ -101,9 +115,9 @@ class _Function(Psi):
     function: Callable[[Array], Array] = eqx.field(static=True)
 
     def weight(self, length: Float[Array, "..."]) -> Float[Array, "..."]:
-        safe = jnp.where(length > 0, length, 1)
-        value = jnp.vectorize(self.function)(safe).astype(length.dtype)
-        return jnp.where(length > 0, jnp.clip(value / safe, 0, 1), 1)
+        nonzero_length = jnp.where(length > 0, length, 1)
+        value = jnp.vectorize(self.function)(nonzero_length).astype(length.dtype)
+        return jnp.where(length > 0, jnp.clip(value / nonzero_length, 0, 1), 1)
 
 
 PsiLike: TypeAlias = Psi | Callable[[Array], Array] | None

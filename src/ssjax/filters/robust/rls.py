@@ -1,39 +1,21 @@
 """The robust least-squares filter."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ssjax.backend.checks import concrete, require_count
-from ssjax.filters.robust.base import Revision, RobustFilter, Update
-from ssjax.filters.robust.psi import clipping_weight
-from ssjax.filters.robust.rls_calibration import clip_for_loss
+from ssjax.filters.robust.clipping import ClippingFilter
+from ssjax.filters.robust.rls_calibration import clip_for_excess_error
+from ssjax.filters.robust.update import Revision, Update, UpdateTerms
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief
-from ssjax.math.linalg import diagonal, dot, matmul, safe_sqrt
+from ssjax.math.linalg import diagonal, matmul
 from ssjax.models.base import LinearModel
-from ssjax.models.constraints import POSITIVE, THRESHOLD
-from ssjax.models.parameters import ParameterLike, checked, parameter
-
-
-class ClippingFilter(RobustFilter):
-    """A filter that cuts a vector back to a length of `clip`."""
-
-    clip: Float[Array, ""] | None = parameter(THRESHOLD, learned=False)
-    _default_multiple: ClassVar[float] = 2.0
-
-    def __init__(self, *, clip: ParameterLike | None = None) -> None:
-        self.clip = None if clip is None else checked(self, "clip", clip, ndim=0)
-
-    def _weight(self, vector: Float[Array, " k"], factor: Float[Array, "p k"]) -> Float[Array, ""]:
-        """The share of `vector` that is kept. On clean data its covariance is `factor' factor`."""
-        clip = self.clip
-        if clip is None:
-            clip = self._default_multiple * safe_sqrt(jnp.sum(factor**2))
-        return clipping_weight(safe_sqrt(dot(vector, vector)), clip)
+from ssjax.models.constraints import POSITIVE
 
 
 class RLS(ClippingFilter):
@@ -69,10 +51,12 @@ class RLS(ClippingFilter):
         """
         cls().check_model(model)
         POSITIVE.check("efficiency_loss", efficiency_loss)
-        row, horizon = require_count("row", row), require_count("horizon", horizon)
+        row = require_count("row", row)
+        horizon = require_count("horizon", horizon)
         loss = jnp.asarray(efficiency_loss, model.dtype)
         clip = _calibrate(model, loss, jnp.asarray(row, jnp.int32), horizon)
-        if (found := concrete(clip)) is not None and not found > 0:
+        known_clip = concrete(clip)
+        if known_clip is not None and not known_clip > 0:
             raise ValueError(
                 f"No clip loses {efficiency_loss} of the efficiency over a horizon of {horizon}. "
                 "Ask for a smaller loss or a longer horizon, and check that the model has a "
@@ -80,25 +64,35 @@ class RLS(ClippingFilter):
             )
         return cls(clip=clip)
 
-    def _revise(self, update: Update) -> Revision:
-        correction = update.correction
-        weight = self._weight(correction, update.unit_gains)
-        belief = update.kalman._replace(mean=update.predicted.mean + weight * correction)
-        return Revision(belief, weight, update.innovation)
+    def revise(self, update: Update) -> Revision:
+        terms = update.internal
+        correction = terms.correction
+        weight = self._share_kept(correction, terms.standardized_gains)
+        belief = terms.kalman._replace(mean=terms.predicted.mean + weight * correction)
+        return Revision(belief=belief, weight=weight, innovation=terms.innovation)
 
 
 @eqx.filter_jit
-def _calibrate(model: LinearModel, loss: Array, row: Array, horizon: int) -> Float[Array, ""]:
-    def update_at(index: Array, belief: Belief) -> Update:
+def _calibrate(
+    model: LinearModel, loss: Float[Array, ""], row: Int[Array, ""], horizon: int
+) -> Float[Array, ""]:
+    """The clip that costs `loss`, for the Kalman filter's gain and covariance at `row`."""
+
+    def update_at(index: Int[Array, ""], belief: Belief) -> UpdateTerms:
         predicted = gaussian.predict(belief, model.transition_at(index))
         emission = model.emission_at(index)
         # Gains and covariances do not depend on the values observed.
-        y = jnp.zeros_like(emission.offset)
-        return Update(predicted, emission, y, *gaussian.update(predicted, emission, y))
+        return UpdateTerms.of(predicted, emission, jnp.zeros_like(emission.offset))
 
-    before = lax.fori_loop(jnp.int32(0), row, lambda i, b: update_at(i, b).kalman, model.prior())
-    steady = update_at(row, before)
-    passage = matmul(steady.innovation.gain, steady.emission.matrix)
-    allowance = loss * jnp.sum(diagonal(steady.kalman.reported_cov))
-    matrix = model.transition_at(row).matrix
-    return clip_for_loss(matrix, passage, steady.unit_gains, allowance, horizon)
+    def advance(index: Int[Array, ""], belief: Belief) -> Belief:
+        return update_at(index, belief).kalman
+
+    steady = update_at(row, lax.fori_loop(jnp.int32(0), row, advance, model.prior()))
+    kalman_mean_square_error = jnp.sum(diagonal(steady.kalman.reported_cov))
+    return clip_for_excess_error(
+        transition_matrix=model.transition_at(row).matrix,
+        state_gain=matmul(steady.innovation.gain, steady.emission.matrix),
+        standardized_gains=steady.standardized_gains,
+        excess_error=loss * kalman_mean_square_error,
+        horizon=horizon,
+    )

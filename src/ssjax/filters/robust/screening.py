@@ -1,8 +1,10 @@
 """Finding the cells that robust EM leaves out."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ssjax.core.method import Method, run
 from ssjax.core.results import Step
@@ -15,6 +17,16 @@ from ssjax.models.base import LinearModel
 _TAIL_PROBABILITY = 1e-3
 
 
+class _Residuals(NamedTuple):
+    """What the screening keeps of each step of a robust filter."""
+
+    weight: Float[Array, "..."]
+    residual: Float[Array, "... p"]
+    scored: Bool[Array, "... p"]
+    diffuse: Bool[Array, "... p"]
+    """Whether the cell's forecast had an infinite variance."""
+
+
 def outlying_cells(
     model: LinearModel, method: Method, data: Series
 ) -> Bool[Array, "series time p"]:
@@ -23,23 +35,47 @@ def outlying_cells(
     Residuals are measured against their own median, since the model's scales may still be far
     off: otherwise too small a start would reject every row, and too large a start none.
     """
+    filtered = _residuals(model, method, data)
+    squared_distance = filtered.residual**2
+    degrees_of_freedom = filtered.scored.astype(data.ys.dtype)
+    # A filter with one weight for a row has its rows tested, and any other its cells.
+    if filtered.weight.ndim < filtered.residual.ndim:
+        squared_distance = jnp.sum(squared_distance, axis=2, keepdims=True)
+        degrees_of_freedom = jnp.sum(degrees_of_freedom, axis=2, keepdims=True)
+        most_cells = model.channels
+    else:
+        most_cells = 1
 
-    def record(_: object, step: Step) -> tuple[object, Array]:
+    # Exact ties, whose distance is zero, say nothing about the scale.
+    ratios = squared_distance / _chi_square_median(degrees_of_freedom)
+    variance_scale = jnp.nanmedian(jnp.where(squared_distance > 0, ratios, jnp.nan), axis=(0, 1))
+    is_in_tail = tail_test(jnp.asarray(_TAIL_PROBABILITY, squared_distance.dtype), most_cells)
+    outlying = jnp.vectorize(is_in_tail)(squared_distance / variance_scale, degrees_of_freedom)
+
+    # A row that identified a diffuse state was never judged, so later rows take over its job.
+    observed = ~jnp.isnan(data.ys)
+    unjudged = jnp.any(filtered.diffuse & observed, axis=2, keepdims=True)
+    return (outlying | unjudged) & observed
+
+
+def _residuals(model: LinearModel, method: Method, data: Series) -> _Residuals:
+    """Filter each of the stacked series."""
+
+    def record(_: object, step: Step) -> _Residuals:
         if model.prior().start is None:
-            return step.info, jnp.zeros(step.expected.shape, bool)
-        return step.info, jnp.isinf(diagonal(step.expected_cov))
+            diffuse = jnp.zeros(step.expected.shape, bool)
+        else:
+            diffuse = jnp.isinf(diagonal(step.expected_cov))
+        return _Residuals(
+            weight=step.info.weight,
+            residual=step.info.residual,
+            scored=step.info.precision > 0,
+            diffuse=diffuse,
+        )
 
-    info, diffuse = jax.vmap(lambda series: run(model, method, series, record=record).records)(data)
-    distance, count = info.residual**2, (info.precision > 0).astype(data.ys.dtype)
-    most = 1
-    if info.weight.ndim < distance.ndim:
-        distance, count = (jnp.sum(x, axis=2, keepdims=True) for x in (distance, count))
-        most = model.channels
-    # The median of a chi-square law, by Wilson and Hilferty (1931). Exact ties carry no scale.
-    ratios = distance / (count * (1 - 2 / (9 * count)) ** 3)
-    scale = jnp.nanmedian(jnp.where(distance > 0, ratios, jnp.nan), axis=(0, 1))
-    tail = jnp.asarray(_TAIL_PROBABILITY, distance.dtype)
-    rare = jnp.vectorize(tail_test(tail, most))(distance / scale, count)
-    # A row that pinned down a diffuse state was never judged, so later rows take over its job.
-    unjudged = jnp.any(diffuse & ~jnp.isnan(data.ys), axis=2, keepdims=True)
-    return (rare | unjudged) & ~jnp.isnan(data.ys)
+    return jax.vmap(lambda series: run(model, method, series, record=record).records)(data)
+
+
+def _chi_square_median(degrees_of_freedom: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The approximation of Wilson and Hilferty (1931)."""
+    return degrees_of_freedom * (1 - 2 / (9 * degrees_of_freedom)) ** 3

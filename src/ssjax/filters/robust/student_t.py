@@ -1,17 +1,28 @@
 """The variational filter for Student-t observation noise."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.backend.checks import require_count
-from ssjax.filters.robust.base import Revision, RobustFilter, Update, widened
+from ssjax.filters.robust.base import RobustFilter
+from ssjax.filters.robust.update import Revision, Update, UpdateTerms, widened
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.linalg import dot, matvec, safe_reciprocal, safe_sqrt
 from ssjax.models.constraints import THRESHOLD
 from ssjax.models.parameters import ParameterLike, checked, parameter
+
+
+class _Iterate(NamedTuple):
+    """The update under one estimate G of the noise covariance."""
+
+    belief: Belief
+    squared_distance: Float[Array, ""]
+    """`e' S^-1 e`, with G in place of R."""
 
 
 class StudentTFilter(RobustFilter):
@@ -34,28 +45,37 @@ class StudentTFilter(RobustFilter):
         self.df = checked(self, "df", df, ndim=0)
         self.iterations = require_count("iterations", iterations)
 
-    def _revise(self, update: Update) -> Revision:
-        plain = update.innovation.distance
-        (belief, distance), _ = lax.scan(
-            lambda last, _: (self._refine(update, last[0]), None),
-            (update.kalman, plain),
-            length=self.iterations,
-        )
-        weight = jnp.where(plain > 0, jnp.clip(distance * safe_reciprocal(plain), 0, 1), 1)
-        return Revision(belief, weight, update.innovation)
+    def revise(self, update: Update) -> Revision:
+        terms = update.internal
 
-    def _refine(self, update: Update, last: Belief) -> tuple[Belief, Float[Array, ""]]:
-        """The update under the noise that `last` suggests, and the squared distance under it."""
-        share, emission = 1 / (self.df + 1), update.emission
-        signal = gaussian.observe(last, emission.with_cov(jnp.zeros_like(emission.cov)))
-        noise = (1 - share) * emission.cov + share * signal.finite_cov
-        belief, innovation = gaussian.update(update.predicted, emission.with_cov(noise), update.y)
-        # The term d d' enters by Sherman and Morrison's formula: in G it could round R away.
-        error = matvec(innovation.inverse_ldl_factor, update.error(last.mean))
-        variance = share / (1 + share * dot(error, innovation.precisions * error))
+        def iterate(previous: _Iterate, _: None) -> tuple[_Iterate, None]:
+            return self._next_iterate(terms, previous.belief), None
+
+        first = _Iterate(belief=terms.kalman, squared_distance=terms.innovation.distance)
+        last, _ = lax.scan(iterate, first, length=self.iterations)
+        ratio = last.squared_distance * safe_reciprocal(first.squared_distance)
+        weight = jnp.where(first.squared_distance > 0, jnp.clip(ratio, 0, 1), 1)
+        return Revision(belief=last.belief, weight=weight, innovation=terms.innovation)
+
+    def _next_iterate(self, terms: UpdateTerms, previous: Belief) -> _Iterate:
+        """The update under the noise covariance G that the belief `previous` suggests."""
+        emission = terms.emission
+        share = 1 / (self.df + 1)
+        # First update without G's term `share d d'`, which for a gross outlier would round R away.
+        signal = gaussian.observe(previous, emission.with_cov(jnp.zeros_like(emission.cov)))
+        noise_cov = (1 - share) * emission.cov + share * signal.finite_cov
+        belief, innovation = gaussian.update(terms.predicted, emission.with_cov(noise_cov), terms.y)
+
+        # Then add that term by the formula of Sherman and Morrison: S^-1 loses `c S^-1 d d' S^-1`,
+        # with `c = share / (1 + share d' S^-1 d)`. So e loses `c (d' S^-1 e) d`, and P gains
+        # `c K d d' K'`. Here d is decorrelated as the residuals are, which makes S^-1 diagonal.
+        error = matvec(innovation.inverse_ldl_factor, terms.error(previous.mean))
+        coefficient = share / (1 + share * dot(error, innovation.precisions * error))
         overlap = dot(error, innovation.precisions * innovation.residuals)
-        residuals = innovation.residuals - variance * overlap * error
-        mean = update.predicted.mean + matvec(innovation.gains.T, residuals)
-        spread = safe_sqrt(variance) * matvec(innovation.gains.T, error)
-        distance = dot(residuals, innovation.precisions * innovation.residuals)
-        return widened(belief._replace(mean=mean), spread), distance
+        residuals = innovation.residuals - coefficient * overlap * error
+        mean = terms.predicted.mean + matvec(innovation.gains.T, residuals)
+        spread = safe_sqrt(coefficient) * matvec(innovation.gains.T, error)
+        return _Iterate(
+            belief=widened(belief._replace(mean=mean), spread),
+            squared_distance=dot(residuals, innovation.precisions * innovation.residuals),
+        )

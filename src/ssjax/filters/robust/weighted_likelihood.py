@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssjax.backend.checks import require_choice
-from ssjax.filters.robust.base import Revision, RobustFilter, Update
+from ssjax.filters.robust.base import RobustFilter
+from ssjax.filters.robust.update import Revision, Update, UpdateTerms
 from ssjax.math import gaussian
 from ssjax.math.linalg import diagonal, dot, outer, psd_solve, safe_reciprocal
 from ssjax.models.constraints import THRESHOLD
@@ -41,18 +42,20 @@ class WeightedLikelihood(RobustFilter):
         self.threshold = checked(self, "threshold", threshold, ndim=0)
         self.norm = norm
 
-    def _revise(self, update: Update) -> Revision:
-        emission = update.emission
-        inflation = 1 + self._squared_length(update) * (1 / self.threshold) ** 2
+    def revise(self, update: Update) -> Revision:
+        terms = update.internal
+        emission = terms.emission
+        inflation = 1 + self._squared_length(terms) * (1 / self.threshold) ** 2
         inflated = emission.with_cov(inflation * emission.cov, independent=emission.independent)
-        belief, _ = gaussian.update(update.predicted, inflated, update.y)
-        return Revision(belief, 1 / inflation, update.innovation)
+        belief, _ = gaussian.update(terms.predicted, inflated, terms.y)
+        return Revision(belief=belief, weight=1 / inflation, innovation=terms.innovation)
 
-    def _squared_length(self, update: Update) -> Float[Array, ""]:
-        error = update.error(update.predicted.mean)
+    def _squared_length(self, terms: UpdateTerms) -> Float[Array, ""]:
+        """`|e|^2` over the observed cells, in the chosen norm."""
+        error = terms.error(terms.predicted.mean)
         if self.norm == "euclidean":
             return dot(error, error)
-        if update.emission.independent:
-            return dot(error, error * safe_reciprocal(diagonal(update.emission.cov)))
-        noise = jnp.where(outer(update.observed, update.observed), update.emission.cov, 0)
-        return dot(error, psd_solve(noise, error[:, None])[:, 0])
+        if terms.emission.independent:
+            return dot(error, error * safe_reciprocal(diagonal(terms.emission.cov)))
+        observed_cov = jnp.where(outer(terms.observed, terms.observed), terms.emission.cov, 0)
+        return dot(error, psd_solve(observed_cov, error[:, None])[:, 0])
