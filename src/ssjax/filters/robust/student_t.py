@@ -17,7 +17,7 @@ from ssjax.models.constraints import THRESHOLD
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 
-class _Iterate(NamedTuple):
+class _VariationalUpdate(NamedTuple):
     """The update under one estimate G of the noise covariance."""
 
     belief: Belief
@@ -48,16 +48,16 @@ class StudentTFilter(RobustFilter):
     def revise(self, update: Update) -> Revision:
         terms = update.internal
 
-        def iterate(previous: _Iterate, _: None) -> tuple[_Iterate, None]:
+        def iterate(previous: _VariationalUpdate, _: None) -> tuple[_VariationalUpdate, None]:
             return self._next_iterate(terms, previous.belief), None
 
-        first = _Iterate(belief=terms.kalman, squared_distance=terms.innovation.distance)
+        first = _VariationalUpdate(belief=terms.kalman, squared_distance=terms.innovation.distance)
         last, _ = lax.scan(iterate, first, length=self.iterations)
         ratio = last.squared_distance * safe_reciprocal(first.squared_distance)
         weight = jnp.where(first.squared_distance > 0, jnp.clip(ratio, 0, 1), 1)
         return Revision(belief=last.belief, weight=weight, innovation=terms.innovation)
 
-    def _next_iterate(self, terms: UpdateTerms, previous: Belief) -> _Iterate:
+    def _next_iterate(self, terms: UpdateTerms, previous: Belief) -> _VariationalUpdate:
         """The update under the noise covariance G that the belief `previous` suggests."""
         emission = terms.emission
         share = 1 / (self.df + 1)
@@ -75,7 +75,7 @@ class StudentTFilter(RobustFilter):
         residuals = innovation.residuals - coefficient * overlap * error
         mean = terms.predicted.mean + matvec(innovation.gains.T, residuals)
         spread = safe_sqrt(coefficient) * matvec(innovation.gains.T, error)
-        return _Iterate(
+        return _VariationalUpdate(
             belief=widened(belief._replace(mean=mean), spread),
             squared_distance=dot(residuals, innovation.precisions * innovation.residuals),
         )
