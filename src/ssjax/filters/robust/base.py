@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssjax.core.scan import SteadySteps
+from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.results import Step
 from ssjax.core.series import Series
@@ -30,7 +32,7 @@ class RobustInfo(NamedTuple):
     """The reciprocal of the variance that each residual was standardised by; zero if unscored."""
 
 
-class RobustFilter(CompiledMethod[GaussianState]):
+class RobustFilter(GaussianFilter):
     """A filter that revises each Kalman update. Subclass it and write `revise` for a new rule.
 
         class Cauchy(ssjax.RobustFilter):
@@ -73,13 +75,6 @@ class RobustFilter(CompiledMethod[GaussianState]):
             - `update.revised(weight, belief=ssjax.Belief(mean, cov))`: this mean and covariance.
         """
 
-    def _prepared_revise(self, channels: int) -> Callable[[Update], Revision]:
-        """`revise`. An override can compute here whatever needs no data.
-
-        It is called outside the branch on the diffuse phase, so a loop does that work only once.
-        """
-        return self.revise
-
     def objective(self, step: Step) -> Float[Array, ""]:
         return bounded_log_density(step.info.residual, step.info.precision)
 
@@ -89,38 +84,33 @@ class RobustFilter(CompiledMethod[GaussianState]):
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> GaussianState:
         return GaussianState.start(model)
 
-    def advance(
+    def general_step(
         self, model: LinearModel, state: GaussianState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[GaussianState, Step]:
-        transition = model.transition_at(state.clock.row, dt)
         emission = model.emission_at(state.clock.row)
-        revise = self._prepared_revise(channels=y.size)
-        guarded = is_guarded(state)
+        predicted = gaussian.predict(state.belief, model.dynamics_at(state.clock.row, dt))
+        expected = gaussian.observe(predicted, emission)
+        terms = UpdateTerms.of(predicted, emission, y, model.observed_states)
+        revision = self.revise(Update(internal=terms))
+        self._check_revision(revision)
+        if predicted.start is not None:
+            revision = guard_diffuse_start(revision, terms, is_guarded(state))
+        info = RobustInfo(
+            weight=revision.weight,
+            residual=revision.innovation.standardized,
+            precision=revision.innovation.precisions,
+        )
+        return GaussianState(belief=revision.belief, clock=state.clock.tick(dt)), Step(
+            mean=revision.belief.mean,
+            cov=revision.belief.reported_cov,
+            expected=expected.mean,
+            expected_cov=expected.reported_cov,
+            log_density=revision.innovation.log_density,
+            info=info,
+        )
 
-        def advance(belief: Belief) -> tuple[Belief, Step]:
-            predicted = gaussian.predict(belief, transition)
-            expected = gaussian.observe(predicted, emission)
-            terms = UpdateTerms.of(predicted, emission, y)
-            revision = revise(Update(internal=terms))
-            self._check_revision(revision)
-            if belief.start is not None:
-                revision = guard_diffuse_start(revision, terms, guarded)
-            info = RobustInfo(
-                weight=revision.weight,
-                residual=revision.innovation.standardized,
-                precision=revision.innovation.precisions,
-            )
-            return revision.belief, Step(
-                mean=revision.belief.mean,
-                cov=revision.belief.reported_cov,
-                expected=expected.mean,
-                expected_cov=expected.reported_cov,
-                log_density=revision.innovation.log_density,
-                info=info,
-            )
-
-        belief, step = with_diffuse_phase(advance, state.belief, lasts=guarded)
-        return GaussianState(belief=belief, clock=state.clock.tick(dt)), step
+    def steady_steps(self, model: LinearModel, state: GaussianState) -> SteadySteps | None:
+        return after_diffuse_phase(self.general_step, state, lasts=is_guarded)
 
     def _check_revision(self, returned: object) -> None:
         if not isinstance(returned, Revision):

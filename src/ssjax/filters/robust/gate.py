@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssjax.core.scan import SteadySteps
 from ssjax.backend.trees import select
 from ssjax.core.method import overrides
 from ssjax.core.results import Step
@@ -62,38 +63,44 @@ class Gate(RobustFilter):
             self.log_density = None
 
     def revise(self, update: Update) -> Revision:
-        return _accept_or_reject(self._rejection_test(update.internal.y.size), update)
-
-    def _prepared_revise(self, channels: int) -> Callable[[Update], Revision]:
-        if self._has_own_rule():
-            return self.revise
-        return functools.partial(_accept_or_reject, self._rejection_test(channels))
+        terms = update.internal
+        rejected = self._rejection_test(terms.y.size)(terms.innovation)
+        return Revision(
+            belief=select(rejected, terms.predicted, terms.kalman),
+            weight=(~rejected).astype(terms.y.dtype),
+            innovation=terms.innovation,
+        )
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> Any:
         if isinstance(model, FactorModel) and not self._has_own_rule():
             return FactorState.start(model)
         return super().initial_state(model, key)
 
-    def advance(
+    def general_step(
         self, model: LinearModel, state: Any, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[Any, Step]:
         # The state is a `GaussianState`, or on a factor model a `FactorState`.
         if not isinstance(state, FactorState):
-            return super().advance(model, state, y, dt)
+            return super().general_step(model, state, y, dt)
         if self._has_own_rule():
             raise TypeError(
                 f"{type(self).__name__} overrides `revise`, so on a factor model it cannot resume "
                 "from the state of `Gate` or `Kalman`. Resume from a state of its own."
             )
         assert isinstance(model, FactorModel)
-        return self._factored_step(model, state, y, dt)
+        return self._factored_step(model, state, y, dt, separately=False)
+
+    def steady_steps(self, model: LinearModel, state: Any) -> SteadySteps | None:
+        if not isinstance(state, FactorState):
+            return super().steady_steps(model, state)
+        return factored.separate_steps(model, functools.partial(self._factored_step, separately=True))
 
     def _factored_step(
-        self, model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta
+        self, model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta, *, separately: bool
     ) -> tuple[FactorState, Step]:
         """The same step, without a matrix of channels by channels."""
         forecast = factored.forecast(model, state, dt)
-        state, update = factored.advance(model, state, y, dt, self._rejection_test(y.size))
+        state, update = factored.advance(model, state, y, dt, separately=separately, skips=self._rejection_test(y.size))
         residual, precision = cell_residuals(forecast, model.mixing(), y)
         weight = (~update.skipped).astype(y.dtype)
         info = RobustInfo(weight=weight, residual=residual, precision=precision)
@@ -110,13 +117,3 @@ class Gate(RobustFilter):
         assert self.tail_probability is not None
         is_in_tail = tail_test(self.tail_probability, channels)
         return lambda score: is_in_tail(score.distance, score.scored)
-
-
-def _accept_or_reject(rejects: _RejectionTest, update: Update) -> Revision:
-    terms = update.internal
-    rejected = rejects(terms.innovation)
-    return Revision(
-        belief=select(rejected, terms.predicted, terms.kalman),
-        weight=(~rejected).astype(terms.y.dtype),
-        innovation=terms.innovation,
-    )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from ssjax.math.linalg import Support
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Innovation
 from ssjax.math.linalg import matmul, matvec, outer, safe_reciprocal, safe_sqrt, symmetrize
@@ -22,9 +23,9 @@ class UpdateTerms(NamedTuple):
     innovation: Innovation
 
     @staticmethod
-    def of(predicted: Belief, emission: Emission, y: Float[Array, " p"]) -> "UpdateTerms":
+    def of(predicted: Belief, emission: Emission, y: Float[Array, " p"], observed_states: Support = None) -> "UpdateTerms":
         """Take the Kalman update of `predicted` on the row `y`."""
-        kalman, innovation = gaussian.update(predicted, emission, y)
+        kalman, innovation = gaussian.update(predicted, emission, y, observed_states)
         return UpdateTerms(
             predicted=predicted, emission=emission, y=y, kalman=kalman, innovation=innovation
         )

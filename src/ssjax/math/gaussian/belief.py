@@ -177,22 +177,18 @@ def with_infinite_variance(
 
 def with_diffuse_phase(
     advance: Callable[[Belief], tuple[Belief, Extra]],
-    belief: Belief,
-    lasts: Bool[Array, ""] | None = None,
+    belief: Belief
 ) -> tuple[Belief, Extra]:
     """Call `advance(belief)`, without the cost of a diffuse start once that is over.
 
-    `belief` may be a stack, such as one belief for each particle. The phase `lasts` until no
-    diffuse or weak direction is left, unless the caller prolongs it. Under `vmap` it is over when
-    it is over for the whole batch.
+    `belief` may be a stack, such as one belief for each particle. The phase lasts until no
+    diffuse or weak direction is left, and under `vmap` until that holds for the whole batch.
     """
     if belief.start is None:
         return advance(belief)
-    if lasts is None:
-        lasts = belief.in_diffuse_phase
 
     def advance_without_start(belief: Belief) -> tuple[Belief, Extra]:
         result, extra = advance(belief._replace(start=None))
         return result._replace(start=belief.start), extra
 
-    return lax.cond(all_in_batch(~lasts), advance_without_start, advance, belief)
+    return lax.cond(all_in_batch(~belief.in_diffuse_phase), advance_without_start, advance, belief)
