@@ -1,13 +1,15 @@
-"""What every linear-Gaussian model provides, and how models add up."""
+"""What a model provides, what a linear-Gaussian one adds to that, and how those add up."""
 
 import abc
+import re
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from ssjax.backend.jaxprs import varying_outputs
@@ -17,8 +19,11 @@ from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Transit
 from ssjax.models.parameters import cast, float_dtype, unwrap
 
 Index: TypeAlias = Int[Array, ""]
+"""The number of a step: the row of the series, counted from 0."""
 TimeDelta: TypeAlias = Float[Array, ""] | None
-"""The time since the previous observation; None means one unit."""
+"""The time since the previous row; None means one unit."""
+
+Record = TypeVar("Record", Belief, Transition, Emission, "Shocks")
 
 
 class Shocks(NamedTuple):
@@ -32,9 +37,21 @@ class Shocks(NamedTuple):
         """The covariance Q that the shocks add up to."""
         return linalg.sandwich(self.directions, linalg.diagonal_matrix(self.variances))
 
+    @staticmethod
+    def joined(parts: Sequence["Shocks"]) -> "Shocks":
+        """The shocks of independent states that are joined end to end."""
+        return Shocks(
+            directions=linalg.block_diagonal([part.directions for part in parts]),
+            variances=jnp.concatenate([part.variances for part in parts]),
+        )
+
 
 class Model(eqx.Module):
-    """Anything a method can filter. Each method says which kinds of model it takes."""
+    """Anything a method can filter. Each method says which kinds of model it takes.
+
+    Subclass this only together with a `Method` of your own: write `channels`, and whatever that
+    method reads. For the built-in methods, subclass `LinearModel` or `Component`.
+    """
 
     @property
     @abc.abstractmethod
@@ -46,40 +63,178 @@ class Model(eqx.Module):
         """The floating-point type of the parameters."""
         return float_dtype(self)
 
-    def check_time_deltas(self, gaps: np.ndarray) -> None:
-        """Raise if the model has no meaning for these gaps, of which the first leads into row 1."""
+    def check_time_deltas(self, dts: np.ndarray) -> None:
+        """Raise if the model has no meaning for these time deltas. The first leads into row 1."""
+
+
+class _NameOfClass:
+    """The default name of a model: its class's, in snake case.
+
+    Unlike a property, it has no setter, so a subclass can replace it by a field.
+    """
+
+    def __get__(self, model: object, owner: type) -> str:
+        if model is None:
+            # Otherwise `dataclasses` would take it for the default of a subclass's field.
+            raise AttributeError("name")
+        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", owner.__name__).lower()
 
 
 class LinearModel(Model):
     """A linear-Gaussian state-space model. Models add with `+`, and the parts keep their names.
 
-    Methods call `prior`, `transition_at`, `emission_at` and `shocks_at`. A subclass writes the
-    underscored forms of these, which see plain arrays of one dtype and need not treat the first
-    step specially.
+        x[t] = A x[t-1] + b + N(0, Q)        y[t] = C x[t] + d + N(0, R)
+
+    **A method calls** `prior`, `transition_at`, `shocks_at` and `emission_at`.
+
+    **A subclass writes** `state_size`, `build_prior`, `build_transition` and `build_emission`, and
+    declares its numbers with `parameter`. The hooks see those as plain arrays of `self.dtype`,
+    without `Fixed` or `Free`, and need not treat the first step specially. They are traced by JAX.
+
+    A subclass may also replace `channels`, `name`, `discrete_time`, `moves_into_first_step`,
+    `prior_is_time_invariant`, and `build_shocks` with `shock_names`. A class attribute will do for
+    any that is constant, as in `state_size = 2`. For one channel, `Component` is less to write.
     """
 
-    name: eqx.AbstractVar[str]
+    name = _NameOfClass()
+
+    # What a subclass writes
 
     @property
     @abc.abstractmethod
     def state_size(self) -> int:
         """The number n of states."""
 
+    @abc.abstractmethod
+    def build_prior(self) -> Belief:
+        """The state at the first row: `Belief(mean, cov)`, or `self.diffuse_prior()`."""
+
+    @abc.abstractmethod
+    def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
+        """A, b and Q for the move into step `index`. `dt` is None if the data have no times."""
+
+    @abc.abstractmethod
+    def build_emission(self, index: Index) -> Emission:
+        """C, d and R at step `index`."""
+
+    # What a subclass may replace
+
+    def build_shocks(
+        self, index: Index, dt: TimeDelta
+    ) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
+        """The directions D and variances v of independent shocks, with `Q = D diag(v) D'`.
+
+        Methods that look for breaks report by shock. The default is the LDL factorisation of Q,
+        which has one shock for each state.
+        """
+        return linalg.ldl(self.build_transition(index, dt).cov)
+
+    @property
+    def shock_names(self) -> tuple[str, ...]:
+        """A name for each independent shock, such as "level" or "slope"."""
+        return numbered_names(self.name, self.state_size)
+
     @property
     def channels(self) -> int:
         return 1
 
     @property
-    def shock_names(self) -> tuple[str, ...]:
-        """A name for each independent shock, such as "level" or "slope"."""
-        if self.state_size == 1:
-            return (self.name,)
-        return tuple(f"{self.name}[{i}]" for i in range(self.state_size))
+    def discrete_time(self) -> bool:
+        """Whether the model moves in whole steps only, and so refuses any time delta but 1."""
+        return False
 
     @property
-    def components(self) -> dict[str, "LinearModel"]:
-        """The parts of the model by name, in the order of their states."""
-        return {self.name: self}
+    def moves_into_first_step(self) -> bool:
+        """Whether the prior describes the step before the first row, and not the first row."""
+        return False
+
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        """Whether the model is the same whatever the time of its first row.
+
+        That holds for a stationary prior, and for a diffuse one if A is invertible. Only then
+        does `predict` take times before the first row.
+        """
+        return self.state_size == 0
+
+    @property
+    def fits_any_channels(self) -> bool:
+        """Whether, in a sum, this one-channel model is repeated for every channel of the others."""
+        return False
+
+    # What a subclass may call
+
+    def diffuse_prior(
+        self,
+        where: bool | Sequence[bool] = True,
+        *,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+    ) -> Belief:
+        """A prior under which nothing is known of some states. The filters treat it exactly.
+
+        Args:
+            where: Which states are diffuse, as one flag or one for each state.
+            mean: The mean, of shape (n,); zero by default.
+            cov: The covariance, of shape (n, n). The entries of diffuse states are ignored, and
+                it is needed only if there are others.
+        """
+        n = self.state_size
+        if np.shape(where) not in ((), (n,)):
+            raise ValueError(f"`where` must be one flag or {n} flags, but got {where!r}.")
+        if cov is None and not np.all(where):
+            raise ValueError("Give `cov` for the states that are not diffuse.")
+        if cov is not None and np.shape(cov) != (n, n):
+            raise ValueError(f"`cov` must have shape {(n, n)}, but has shape {np.shape(cov)}.")
+        dtype = self.dtype
+        return diffuse_belief(
+            mean=jnp.zeros(n, dtype) if mean is None else jnp.asarray(mean, dtype),
+            cov=jnp.zeros((n, n), dtype) if cov is None else jnp.asarray(cov, dtype),
+            diffuse=np.broadcast_to(where, n).tolist(),
+        )
+
+    # What a method calls
+
+    def prior(self) -> Belief:
+        """The distribution of the state, before the first step's transition."""
+        return _verified_prior(self._plain())
+
+    def transition_at(self, index: Index, dt: TimeDelta = None) -> Transition:
+        """The move into step `index`. Where the prior describes step 0, that move is none."""
+        dt = self._cast_time_delta(dt)
+        transition = _verified_transition(self._plain(), index, dt)
+        if not self.moves_into_first_step:
+            no_move = jax.tree.map(jnp.zeros_like, transition)
+            no_move = no_move._replace(matrix=jnp.eye(self.state_size, dtype=self.dtype))
+            transition = select(jnp.equal(index, 0), no_move, transition)
+        if self.discrete_time and dt is not None:
+            # A traced time delta cannot raise, so a wrong one fails the series instead.
+            legal = (dt == 1) | jnp.equal(index, 0)
+            transition = transition._replace(offset=jnp.where(legal, transition.offset, jnp.nan))
+        return transition
+
+    def shocks_at(self, index: Index, dt: TimeDelta = None) -> Shocks:
+        """The process noise of `transition_at`, as independent shocks."""
+        shocks = _verified_shocks(self._plain(), index, self._cast_time_delta(dt))
+        if self.moves_into_first_step:
+            return shocks
+        return select(jnp.equal(index, 0), jax.tree.map(jnp.zeros_like, shocks), shocks)
+
+    def emission_at(self, index: Index) -> Emission:
+        """The observation equation of step `index`."""
+        return _verified_emission(self._plain(), index)
+
+    def check_time_deltas(self, dts: np.ndarray) -> None:
+        if not self.discrete_time:
+            return
+        uneven = np.flatnonzero(dts != 1)
+        if uneven.size:
+            raise ValueError(
+                f"{type(self).__name__} {self.name!r} moves one unit of time for each row, so it "
+                f"cannot take irregular times: the time delta into row {uneven[0] + 1} is "
+                f"{dts[uneven[0]]:g}. Leave out `times` and mark absent rows with NaN, or use "
+                "a component that is defined in continuous time."
+            )
 
     @property
     def varies_by_step(self) -> bool:
@@ -91,6 +246,13 @@ class LinearModel(Model):
 
         return any(jax.tree.leaves(varying_outputs(equations, np.int32(1))))
 
+    # Sums
+
+    @property
+    def components(self) -> dict[str, "LinearModel"]:
+        """The parts of the model by name, in the order of their states."""
+        return {self.name: self}
+
     def __getitem__(self, name: str) -> "LinearModel":
         if name not in self.components:
             raise KeyError(f"No component is named {name!r}; there are {list(self.components)}.")
@@ -101,93 +263,12 @@ class LinearModel(Model):
             return NotImplemented
         return Sum([self, other])
 
-    def prior(self) -> Belief:
-        """The distribution of the state, before the first step's transition."""
-        return self._plain().build_prior()
-
-    def transition_at(self, index: Index, dt: TimeDelta = None) -> Transition:
-        """The move into step `index`. Where the prior describes step 0, that move is none."""
-        return self._plain().build_transition_into(index, self._gap(dt))
-
-    def shocks_at(self, index: Index, dt: TimeDelta = None) -> Shocks:
-        """The process noise of `transition_at`, as independent shocks."""
-        return self._plain().build_shocks_into(index, self._gap(dt))
-
-    def emission_at(self, index: Index) -> Emission:
-        """The observation equation of step `index`."""
-        return self._plain().build_emission(index)
-
-    @abc.abstractmethod
-    def build_prior(self) -> Belief: ...
-
-    @abc.abstractmethod
-    def build_transition(self, index: Index, dt: TimeDelta) -> Transition: ...
-
-    @abc.abstractmethod
-    def build_emission(self, index: Index) -> Emission: ...
-
-    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
-        return Shocks(*linalg.ldl(self.build_transition(index, dt).cov))
-
-    @property
-    def moves_into_first_step(self) -> bool:
-        return False
-
-    @property
-    def fits_any_channels(self) -> bool:
-        return False
-
-    def build_transition_into(self, index: Index, dt: TimeDelta) -> Transition:
-        transition = self.build_transition(index, dt)
-        if self.moves_into_first_step:
-            return transition
-        still = jax.tree.map(jnp.zeros_like, transition)
-        still = still._replace(matrix=jnp.eye(self.state_size, dtype=self.dtype))
-        return select(jnp.equal(index, 0), still, transition)
-
-    def build_shocks_into(self, index: Index, dt: TimeDelta) -> Shocks:
-        shocks = self.build_shocks(index, dt)
-        if self.moves_into_first_step:
-            return shocks
-        return select(jnp.equal(index, 0), jax.tree.map(jnp.zeros_like, shocks), shocks)
-
-    def _plain(self) -> "LinearModel":
+    def _plain(self) -> Self:
+        """The model as its hooks see it: no `Fixed` or `Free`, and one dtype."""
         return cast(unwrap(self), self.dtype)
 
-    def _gap(self, dt: TimeDelta) -> TimeDelta:
+    def _cast_time_delta(self, dt: TimeDelta) -> TimeDelta:
         return None if dt is None else jnp.asarray(dt, self.dtype)
-
-
-class DiscreteTimeModel(LinearModel):
-    """A model that moves in whole steps, one for each row, and has no meaning between them."""
-
-    def check_time_deltas(self, gaps: np.ndarray) -> None:
-        uneven = np.flatnonzero(gaps != 1)
-        if uneven.size:
-            raise ValueError(
-                f"{type(self).__name__} {self.name!r} moves one unit of time for each row, so it "
-                f"cannot take irregular times: the gap into row {uneven[0] + 1} is "
-                f"{gaps[uneven[0]]:g}. Leave out `times` and mark absent rows with NaN, or use "
-                "a component that is defined in continuous time."
-            )
-
-    def build_transition_into(self, index: Index, dt: TimeDelta) -> Transition:
-        transition = super().build_transition_into(index, dt)
-        if dt is None:
-            return transition
-        # A traced gap cannot raise, so a wrong one fails the series instead.
-        legal = (dt == 1) | jnp.equal(index, 0)
-        return transition._replace(offset=jnp.where(legal, transition.offset, jnp.nan))
-
-
-def diffuse_belief(mean: Array, cov: Array, diffuse: Sequence[bool]) -> Belief:
-    """A prior in which the flagged states are unknown, whatever `cov` says of them."""
-    flags = np.asarray(diffuse, dtype=bool)
-    if not flags.any():
-        return Belief(mean, cov)
-    columns = jnp.asarray(np.eye(flags.size)[:, flags], mean.dtype)
-    cov = jnp.where(np.outer(~flags, ~flags), cov, 0)
-    return Belief(mean, cov, DiffuseFactors(columns, jnp.zeros_like(columns)))
 
 
 class Sum(LinearModel):
@@ -199,15 +280,22 @@ class Sum(LinearModel):
     def __init__(self, parts: Sequence[LinearModel]) -> None:
         self.parts = tuple(part for model in parts for part in model.components.values())
         self.name = "sum"
-        sizes = {n: p.channels for n, p in self.components.items() if not p.fits_any_channels}
-        if len(set(sizes.values())) > 1:
-            raise ValueError(f"Components must have equally many channels to add, but got {sizes}.")
+        channels = {
+            name: part.channels
+            for name, part in self.components.items()
+            if not part.fits_any_channels
+        }
+        if len(set(channels.values())) > 1:
+            raise ValueError(
+                f"Components must have equally many channels to add, but got {channels}."
+            )
 
     @property
     def components(self) -> dict[str, LinearModel]:
         named: dict[str, LinearModel] = {}
         for part in self.parts:
-            name, copy = part.name, 1
+            name = part.name
+            copy = 1
             while name in named:
                 copy += 1
                 name = f"{part.name}_{copy}"
@@ -230,52 +318,139 @@ class Sum(LinearModel):
             for shock in part.shock_names
         )
 
-    def check_time_deltas(self, gaps: np.ndarray) -> None:
+    @property
+    def discrete_time(self) -> bool:
+        return any(part.discrete_time for part in self.parts)
+
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        return all(part.prior_is_time_invariant for part in self.parts)
+
+    def check_time_deltas(self, dts: np.ndarray) -> None:
         for part in self.parts:
-            part.check_time_deltas(gaps)
+            part.check_time_deltas(dts)
 
     def build_prior(self) -> Belief:
-        priors = [part.build_prior() for part in self.parts]
+        priors = [_verified_prior(part) for part in self.parts]
         mean = jnp.concatenate([prior.mean for prior in priors])
         cov = linalg.block_diagonal([prior.cov for prior in priors])
         if all(prior.start is None for prior in priors):
-            return Belief(mean, cov)
-        columns = linalg.block_diagonal(
+            return Belief(mean=mean, cov=cov)
+        diffuse_columns = linalg.block_diagonal(
             [prior.cov[:, :0] if prior.start is None else prior.start.diffuse for prior in priors]
         )
-        return Belief(mean, cov, DiffuseFactors(columns, jnp.zeros_like(columns)))
+        return Belief(mean=mean, cov=cov, start=DiffuseFactors.of(diffuse_columns))
 
     def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
-        return _join([part.build_transition(index, dt) for part in self.parts])
-
-    def build_transition_into(self, index: Index, dt: TimeDelta) -> Transition:
-        if dt is None and not any(part.moves_into_first_step for part in self.parts):
-            # Joining first leaves the joined matrices the same at every step.
-            return super().build_transition_into(index, dt)
-        return _join([part.build_transition_into(index, dt) for part in self.parts])
-
-    def build_shocks_into(self, index: Index, dt: TimeDelta) -> Shocks:
-        shocks = [part.build_shocks_into(index, dt) for part in self.parts]
-        return Shocks(
-            linalg.block_diagonal([shock.directions for shock in shocks]),
-            jnp.concatenate([shock.variances for shock in shocks]),
-        )
+        return _join_transitions([_verified_transition(part, index, dt) for part in self.parts])
 
     def build_emission(self, index: Index) -> Emission:
-        size = self.channels
-        matrices, offset, cov, independent = [], 0, 0, True
+        p = self.channels
+        matrices = []
+        offset = 0
+        cov = 0
+        independent = True
         for part in self.parts:
-            emission = part.build_emission(index)
-            matrices.append(jnp.broadcast_to(emission.matrix, (size, part.state_size)))
-            offset = offset + jnp.broadcast_to(emission.offset, size)
-            spread = jnp.eye(size, dtype=self.dtype) if part.channels < size else 1
-            cov = cov + emission.cov * spread
+            emission = _verified_emission(part, index)
+            matrices.append(jnp.broadcast_to(emission.matrix, (p, part.state_size)))
+            offset = offset + jnp.broadcast_to(emission.offset, p)
+            if part.channels < p:
+                # A part that is repeated for every channel has independent noise in each.
+                cov = cov + emission.cov * jnp.eye(p, dtype=self.dtype)
+            else:
+                cov = cov + emission.cov
             independent = independent and (emission.independent or part.channels == 1)
-        return Emission(jnp.hstack(matrices), jnp.asarray(offset), jnp.asarray(cov), independent)
+        return Emission(
+            matrix=jnp.hstack(matrices),
+            offset=jnp.asarray(offset),
+            cov=jnp.asarray(cov),
+            independent=independent,
+        )
+
+    # Each part has its own rules for the first step and for irregular times.
+
+    def transition_at(self, index: Index, dt: TimeDelta = None) -> Transition:
+        if dt is None and not any(part.moves_into_first_step for part in self.parts):
+            # The rules agree. Joining first leaves the joined matrices the same at every step.
+            return super().transition_at(index)
+        transitions = [part.transition_at(index, dt) for part in self._plain().parts]
+        return cast(_join_transitions(transitions), self.dtype)
+
+    def shocks_at(self, index: Index, dt: TimeDelta = None) -> Shocks:
+        shocks = [part.shocks_at(index, dt) for part in self._plain().parts]
+        return cast(Shocks.joined(shocks), self.dtype)
 
 
-def _join(transitions: Sequence[Transition]) -> Transition:
-    matrices, offsets, covs = zip(*transitions, strict=True)
-    return Transition(
-        linalg.block_diagonal(matrices), jnp.concatenate(offsets), linalg.block_diagonal(covs)
+def diffuse_belief(
+    mean: Float[Array, " n"], cov: Float[Array, "n n"], diffuse: Sequence[bool]
+) -> Belief:
+    """A prior in which the flagged states are unknown, whatever `cov` says of them."""
+    flags = np.asarray(diffuse, dtype=bool)
+    if not flags.any():
+        return Belief(mean=mean, cov=cov)
+    diffuse_columns = jnp.asarray(np.eye(flags.size)[:, flags], mean.dtype)
+    return Belief(
+        mean=mean,
+        cov=jnp.where(np.outer(~flags, ~flags), cov, 0),
+        start=DiffuseFactors.of(diffuse_columns),
     )
+
+
+def numbered_names(name: str, count: int) -> tuple[str, ...]:
+    """`name` itself for one thing, and `name[0]`, `name[1]`, ... for several."""
+    if count == 1:
+        return (name,)
+    return tuple(f"{name}[{i}]" for i in range(count))
+
+
+def _join_transitions(parts: Sequence[Transition]) -> Transition:
+    return Transition(
+        matrix=linalg.block_diagonal([part.matrix for part in parts]),
+        offset=jnp.concatenate([part.offset for part in parts]),
+        cov=linalg.block_diagonal([part.cov for part in parts]),
+    )
+
+
+# A hook's result is verified as it is traced: an array of the wrong shape could broadcast, and
+# give a wrong answer with no error.
+
+
+def _verified_prior(model: LinearModel) -> Belief:
+    n = model.state_size
+    return _verified(model, "build_prior", model.build_prior(), mean=(n,), cov=(n, n))
+
+
+def _verified_transition(model: LinearModel, index: Index, dt: TimeDelta) -> Transition:
+    n = model.state_size
+    transition = model.build_transition(index, dt)
+    return _verified(model, "build_transition", transition, matrix=(n, n), offset=(n,), cov=(n, n))
+
+
+def _verified_shocks(model: LinearModel, index: Index, dt: TimeDelta) -> Shocks:
+    n = model.state_size
+    k = len(model.shock_names)
+    directions, variances = model.build_shocks(index, dt)
+    shocks = Shocks(directions=directions, variances=variances)
+    return _verified(model, "build_shocks", shocks, directions=(n, k), variances=(k,))
+
+
+def _verified_emission(model: LinearModel, index: Index) -> Emission:
+    n = model.state_size
+    p = model.channels
+    emission = model.build_emission(index)
+    return _verified(model, "build_emission", emission, matrix=(p, n), offset=(p,), cov=(p, p))
+
+
+def _verified(model: LinearModel, hook: str, record: Record, **shapes: tuple[int, ...]) -> Record:
+    """`record` in the model's dtype, provided that the named fields have these shapes."""
+    for field, shape in shapes.items():
+        value = getattr(record, field)
+        if not eqx.is_array(value) or value.shape != shape:
+            found = f"shape {value.shape}" if eqx.is_array(value) else repr(value)
+            raise ValueError(
+                f"The `{field}` of `{type(model).__name__}.{hook}` must be an array of shape "
+                f"{shape}, to agree with `state_size`, `channels` and `shock_names`, but got "
+                f"{found}."
+            )
+    dtype = model.dtype
+    return jax.tree.map(lambda array: jnp.asarray(array, dtype), record)

@@ -41,7 +41,8 @@ class Conjugate(eqx.Module):
     ) -> None:
         _require_functions(sample=sample, update=update)
         self.statistics = jax.tree.map(as_floats, statistics)
-        self.sample, self.update = sample, update
+        self.sample = sample
+        self.update = update
 
 
 class GeneralModel(Model):
@@ -102,8 +103,11 @@ class GeneralModel(Model):
             raise TypeError(f"`conjugate` must be an `ssjax.Conjugate`, but got {conjugate!r}.")
         self.parameters = jax.tree.map(lambda x: checked(self, "parameters", x), parameters)
         self.conjugate = conjugate
-        self.initial, self.transition, self.log_density = initial, transition, log_density
-        self.transition_mean, self.observation_moments = transition_mean, observation_moments
+        self.initial = initial
+        self.transition = transition
+        self.log_density = log_density
+        self.transition_mean = transition_mean
+        self.observation_moments = observation_moments
         self.parameter_prior = parameter_prior
         self.channel_count = require_count("channels", channels)
         self.dtype_marker = jnp.zeros(0, float_dtype((self.parameters, conjugate)))

@@ -5,14 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
-from ssjax.models.base import DiscreteTimeModel, Index, Shocks, TimeDelta, diffuse_belief
+from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta, diffuse_belief, numbered_names
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
 from ssjax.models.parameters import (
     ParameterLike,
@@ -21,12 +20,15 @@ from ssjax.models.parameters import (
     at_step,
     checked,
     float_dtype,
+    is_per_step,
     parameter,
+    parameter_shape,
+    step_shape,
     unwrap,
 )
 
 
-class LinearGaussian(DiscreteTimeModel):
+class LinearGaussian(LinearModel):
     """The model `x[t] = A x[t-1] + b + B N(0, Q)`, `y[t] = C x[t] + d + N(0, R)`.
 
     Use it when you have the matrices; components build the common ones for you. Any matrix or
@@ -81,23 +83,25 @@ class LinearGaussian(DiscreteTimeModel):
         prior_before_first: bool = False,
         name: str = "state",
     ) -> None:
-        n = (_step_shape(transition) or (1,))[-1]
-        p = (1, 1, *_step_shape(observation))[-2]
+        n = _matrix_size(transition, axis=-1)
+        p = _matrix_size(observation, axis=-2)
         if np.shape(diffuse) not in ((), (n,)):
             raise ValueError(f"`diffuse` must be one flag or {n} flags, but got {diffuse!r}.")
         self.diffuse = tuple(bool(flag) for flag in np.broadcast_to(diffuse, n))
         if initial_cov is None and not all(self.diffuse):
             raise ValueError("Give `initial_cov`, or `diffuse=True` if the first state is unknown.")
-        if any(isinstance(unwrap(value), PerStep) for value in (initial_mean, initial_cov)):
+        if any(is_per_step(unwrap(value)) for value in (initial_mean, initial_cov)):
             raise ValueError("`initial_mean` and `initial_cov` describe one step: drop `PerStep`.")
         self.transition = self._shaped("transition", transition, (n, n))
-        k = n if noise_input is None else (_step_shape(noise_input) or (1,))[-1]
-        self.noise_input = (
-            None if noise_input is None else self._shaped("noise_input", noise_input, (n, k))
-        )
+        if noise_input is None:
+            k = n
+            self.noise_input = None
+        else:
+            k = _matrix_size(noise_input, axis=-1)
+            self.noise_input = self._shaped("noise_input", noise_input, (n, k))
         self.transition_cov = self._shaped("transition_cov", transition_cov, (k, k))
         loadings = self._shaped("observation", observation, (p, n))
-        if any(self.diffuse) and isinstance(unwrap(loadings), PerStep):
+        if any(self.diffuse) and is_per_step(unwrap(loadings)):
             loadings = jax.tree.map(exact_zeros_over_time, loadings)
         self.observation = loadings
         self.observation_cov = self._shaped("observation_cov", observation_cov, (p, p))
@@ -109,23 +113,29 @@ class LinearGaussian(DiscreteTimeModel):
         self.name = name
 
     def _shaped(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+        """The checked value of a field, in `shape` at each step. None stands for zeros."""
         if value is None:
             value = np.zeros(shape, float_dtype(self.transition))
-        found = _step_shape(value)
-        varying = isinstance(unwrap(value), PerStep)
-        if name.endswith("_cov") and not varying and found == shape[:1] != (1,):
+        found = step_shape(value)
+        varies = is_per_step(unwrap(value))
+        is_variances = name.endswith("_cov") and not varies and found == shape[:1] and found != (1,)
+        if found == shape or is_variances:
             return checked(self, name, value)
-        if (1,) * (len(shape) - len(found)) + found != shape:
-            hint = " Wrap it in `PerStep` if it varies over time." * (found[1:] == shape)
+
+        # Leading axes of length 1 may be left out: a vector is one row, and a scalar is 1 by 1.
+        padded = (1,) * (len(shape) - len(found)) + found
+        if padded != shape:
+            when = " at each step" if varies else ""
+            hint = " Wrap it in `PerStep` if it varies over time." if found[1:] == shape else ""
             raise ValueError(
-                f"`{name}` must have shape {shape}{' at each step' * varying}, to agree with "
-                f"the other matrices, but has shape {found}.{hint}"
+                f"`{name}` must have shape {shape}{when}, to agree with the other matrices, but "
+                f"has shape {found}.{hint}"
             )
-        if found != shape:
-            value = jax.tree.map(
-                lambda x: x.reshape(x.shape[: int(varying)] + shape), as_floats(value)
-            )
-        return checked(self, name, value)
+
+        def reshape(array: Array) -> Array:
+            return array.reshape(array.shape[:1] + shape if varies else shape)
+
+        return checked(self, name, jax.tree.map(reshape, as_floats(value)))
 
     @property
     def state_size(self) -> int:
@@ -133,14 +143,17 @@ class LinearGaussian(DiscreteTimeModel):
 
     @property
     def channels(self) -> int:
-        return jax.tree.leaves(self.observation)[0].shape[-2]
+        return parameter_shape(self.observation)[-2]
 
     @property
     def shock_names(self) -> tuple[str, ...]:
         if self.noise_input is None:
             return super().shock_names
-        count = _step_shape(self.noise_input)[-1]
-        return (self.name,) if count == 1 else tuple(f"{self.name}[{i}]" for i in range(count))
+        return numbered_names(self.name, parameter_shape(self.noise_input)[-1])
+
+    @property
+    def discrete_time(self) -> bool:
+        return True
 
     @property
     def moves_into_first_step(self) -> bool:
@@ -158,7 +171,7 @@ class LinearGaussian(DiscreteTimeModel):
         matrix = at_step(self.transition, index)
         if any(self.diffuse):
             matrix = exact_zeros_in_rotations(matrix)
-        return Transition(matrix, at_step(self.transition_offset, index), cov)
+        return Transition(matrix=matrix, offset=at_step(self.transition_offset, index), cov=cov)
 
     def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
         directions, variances = linalg.ldl(
@@ -166,18 +179,19 @@ class LinearGaussian(DiscreteTimeModel):
         )
         if self.noise_input is not None:
             directions = linalg.matmul(at_step(self.noise_input, index), directions)
-        return Shocks(directions, variances)
+        return Shocks(directions=directions, variances=variances)
 
     def build_emission(self, index: Index) -> Emission:
         cov = at_step(self.observation_cov, index)
         return Emission(
-            at_step(self.observation, index),
-            at_step(self.observation_offset, index),
-            linalg.covariance_matrix(cov),
+            matrix=at_step(self.observation, index),
+            offset=at_step(self.observation_offset, index),
+            cov=linalg.covariance_matrix(cov),
             independent=cov.ndim == 1,
         )
 
 
-def _step_shape(value: Any) -> tuple[int, ...]:
-    value = unwrap(as_floats(value))
-    return value.values.shape[1:] if isinstance(value, PerStep) else jnp.shape(value)
+def _matrix_size(matrix: ParameterLike | PerStep, axis: int) -> int:
+    """The number of rows (axis -2) or columns (axis -1); 1 if that axis was left out."""
+    shape = step_shape(matrix)
+    return shape[axis] if len(shape) >= -axis else 1

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
@@ -21,6 +21,7 @@ from ssjax.models.parameters import (
     checked,
     is_per_step,
     parameter,
+    step_shape,
     unwrap,
 )
 
@@ -59,7 +60,7 @@ class Nonlinear(Model):
     observation_cov: Float[Array, "p p"] | PerStep = parameter(COVARIANCE)
     initial_mean: Float[Array, " n"] = parameter(LOCATION, learned=False)
     initial_cov: Float[Array, "n n"] = parameter(COVARIANCE, learned=False)
-    arguments: Any = parameter(REAL, learned=False)
+    arguments: PyTree = parameter(REAL, learned=False)
 
     def __init__(
         self,
@@ -70,18 +71,20 @@ class Nonlinear(Model):
         observation_cov: ParameterLike | PerStep,
         initial_mean: ParameterLike,
         initial_cov: ParameterLike,
-        arguments: Any = None,
+        arguments: PyTree = None,
         prior_before_first: bool = False,
     ) -> None:
         if any(is_per_step(unwrap(value)) for value in (initial_mean, initial_cov)):
             raise ValueError("`initial_mean` and `initial_cov` describe one step: drop `PerStep`.")
-        self.transition, self.observation = transition, observation
+        self.transition = transition
+        self.observation = observation
         self.prior_before_first = bool(prior_before_first)
         mean = jax.tree.map(jnp.atleast_1d, as_floats(initial_mean))
         self.initial_mean = checked(self, "initial_mean", mean, ndim=1)
         self.arguments = jax.tree.map(as_floats, arguments)
         n = self.state_size
-        if (size := self._output_size("transition")) != n:
+        size = self._output_size("transition")
+        if size != n:
             raise ValueError(f"`transition` must return the {n} states, but returns {size} values.")
         self.observation_size = self._output_size("observation")
         self.transition_cov = self._covariance("transition_cov", transition_cov, n)
@@ -97,40 +100,47 @@ class Nonlinear(Model):
     def channels(self) -> int:
         return self.observation_size
 
-    def check_time_deltas(self, gaps: np.ndarray) -> None:
-        uneven = np.flatnonzero(gaps != 1)
+    def check_time_deltas(self, dts: np.ndarray) -> None:
+        uneven = np.flatnonzero(dts != 1)
         if uneven.size:
             raise ValueError(
-                f"A Nonlinear model moves one step for each row, but the gap into row "
-                f"{uneven[0] + 1} is {gaps[uneven[0]]:g}. Leave out `times`, and hand the gaps to "
-                "the functions as `arguments=PerStep(gaps)`."
+                f"A Nonlinear model moves one step for each row, but the time delta into row "
+                f"{uneven[0] + 1} is {dts[uneven[0]]:g}. Leave out `times`, and hand the time "
+                "deltas to the functions as `arguments=PerStep(dts)`."
             )
 
     def prior(self) -> Belief:
         """The distribution of the state, before the first step's transition."""
-        return Belief(unwrap(self.initial_mean), _matrix_at(self.initial_cov, jnp.asarray(0)))
+        cov = _cov_at(self.initial_cov, jnp.asarray(0))
+        return Belief(mean=unwrap(self.initial_mean), cov=cov)
 
     def transition_at(self, index: Index, dt: TimeDelta = None) -> NoisyMap:
         """The move into step `index`. Where the prior describes step 0, that move is none."""
         moves = jnp.not_equal(index, 0) | self.prior_before_first
-        # A traced gap cannot raise, so a wrong one fails the series instead.
+        # A traced time delta cannot raise, so a wrong one fails the series instead.
         legal = True if dt is None else (dt == 1) | jnp.equal(index, 0)
 
         def move(x: Array) -> Array:
             moved = jnp.where(legal, self._evaluate(self.transition, x, index), jnp.nan)
             return jnp.where(moves, moved, x)
 
-        return NoisyMap(move, jnp.where(moves, _matrix_at(self.transition_cov, index), 0))
+        cov = jnp.where(moves, _cov_at(self.transition_cov, index), 0)
+        return NoisyMap(function=move, cov=cov)
 
     def emission_at(self, index: Index) -> NoisyMap:
         """The observation equation of step `index`."""
-        cov = _matrix_at(self.observation_cov, index)
-        return NoisyMap(lambda x: self._evaluate(self.observation, x, index), cov)
+        cov = _cov_at(self.observation_cov, index)
+        return NoisyMap(function=lambda x: self._evaluate(self.observation, x, index), cov=cov)
 
     def _evaluate(self, function: Callable[..., Any], x: Array, index: Index) -> Array:
-        given = () if self.arguments is None else (unwrap(self.arguments),)
-        current = jax.tree.map(lambda node: at_step(node, index), given, is_leaf=is_per_step)
-        return jnp.atleast_1d(jnp.asarray(function(x, *current), x.dtype))
+        if self.arguments is None:
+            result = function(x)
+        else:
+            arguments = jax.tree.map(
+                lambda node: at_step(node, index), unwrap(self.arguments), is_leaf=is_per_step
+            )
+            result = function(x, arguments)
+        return jnp.atleast_1d(jnp.asarray(result, x.dtype))
 
     def _output_size(self, name: str) -> int:
         function = getattr(self, name)
@@ -148,16 +158,17 @@ class Nonlinear(Model):
         return shape[0]
 
     def _covariance(self, name: str, value: Any, size: int) -> Any:
+        """A checked covariance: a matrix at each step, or a constant vector of variances."""
         value = as_floats(value)
-        varying = is_per_step(unwrap(value))
-        shape = jax.tree.leaves(value)[0].shape[varying:]
+        varies = is_per_step(unwrap(value))
+        shape = step_shape(value)
+        is_variances = shape == (size,) and not varies
         if size == 1 and shape in ((), (1,)):
-            value = jax.tree.map(lambda x: x.reshape(*x.shape[:varying], 1, 1), value)
-        elif shape != (size, size) and (varying or shape != (size,)):
+            value = jax.tree.map(lambda x: x.reshape((len(x), 1, 1) if varies else (1, 1)), value)
+        elif shape != (size, size) and not is_variances:
             raise ValueError(f"`{name}` must have shape {(size, size)}, but has shape {shape}.")
         return checked(self, name, value)
 
 
-def _matrix_at(cov: Any, index: Index) -> Float[Array, "k k"]:
-    cov = at_step(unwrap(cov), index)
-    return linalg.diagonal_matrix(cov) if cov.ndim == 1 else linalg.symmetrize(cov)
+def _cov_at(cov: Array | PerStep, index: Index) -> Float[Array, "k k"]:
+    return linalg.covariance_matrix(at_step(unwrap(cov), index))

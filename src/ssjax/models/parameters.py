@@ -1,6 +1,7 @@
 """Declaring parameters, and the wrappers that users put around their values."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -10,8 +11,8 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 
-from ssjax.backend.checks import concrete
-from ssjax.models.constraints import REAL, Constraint
+from ssjax.backend.checks import concrete, require_choice
+from ssjax.models.constraints import BY_NAME, REAL, Constraint
 
 Tree = TypeVar("Tree")
 
@@ -78,26 +79,84 @@ def has_per_step(tree: PyTree) -> bool:
     return any(map(is_per_step, jax.tree.leaves(tree, is_leaf=is_per_step)))
 
 
-def parameter(constraint: Constraint, *, learned: bool = True) -> Any:
-    """Declare a module's field as a parameter; `learned` says whether `fit` moves it by default.
+def parameter(
+    constraint: str | Constraint, *, learned: bool = True, default: Any = dataclasses.MISSING
+) -> Any:
+    """Declare a field of a model, kernel or method as a parameter.
 
-    Assign to it with `checked(self, name, value)`.
+        class RandomWalk(sj.Component):
+            scale: jax.Array = sj.parameter("scale", default=1.0)
+
+    When `__init__` ends, be it yours or the generated one, the field's value is checked and made a
+    floating-point array. It may be wrapped in `Fixed` or `Free`. `fit` keeps it within:
+
+    - "real": any finite number.
+    - "location": the same, in the units of the data, such as a mean.
+    - "positive": above zero, such as a period or a rate.
+    - "scale", "variance": the size of a noise. It may be zero, and then stays zero.
+    - "fraction": strictly between 0 and 1.
+    - "covariance": a symmetric positive semi-definite matrix, or a vector of variances.
+
+    Args:
+        constraint: One of those names. All but the last hold for each entry of an array.
+        learned: Whether `fit` learns the value without being told to by `Free`.
+        default: The value if none is given: a number or a tuple, or None to make it optional.
     """
-    return eqx.field(metadata={"constraint": constraint, "learned": learned})
+    if isinstance(constraint, Constraint):
+        # The classes of ssjax call `checked` in `__init__`, where they go on to use the value.
+        return eqx.field(default=default, metadata={"constraint": constraint, "learned": learned})
+    require_choice("constraint", constraint, tuple(BY_NAME))
+    named = BY_NAME[constraint]
+
+    def convert(value: ParameterLike | None) -> Any:
+        if value is None and default is None:
+            return None
+        # By the time of a call, the class has been built and has given the field its name.
+        return _as_parameter(field.name, named, value)
+
+    metadata = {"constraint": named, "learned": learned}
+    field = eqx.field(converter=convert, default=default, metadata=metadata)
+    return field
 
 
 def checked(module: eqx.Module, name: str, value: Any, *, ndim: int | None = None) -> Any:
     """`value`, verified against the field's constraint and converted to floating point."""
     label = f"{type(module).__name__}.{name}"
-    if value is None:
-        raise TypeError(f"`{label}` must be a number or an array, but got None.")
-    _declaration(module, name)["constraint"].check(label, value)
-    value = as_floats(value)
+    value = _as_parameter(label, _declaration(module, name)["constraint"], value)
     for leaf in jax.tree.leaves(value):
         if ndim is not None and leaf.ndim != ndim:
             expected = {0: "a scalar", 1: "a vector", 2: "a matrix"}[ndim]
             raise ValueError(f"`{label}` must be {expected}, but has shape {leaf.shape}.")
     return value
+
+
+def _as_parameter(label: str, constraint: Constraint, value: Any) -> Any:
+    if value is None:
+        raise TypeError(f"`{label}` must be a number or an array, but got None.")
+    constraint.check(label, value)
+    return as_floats(value)
+
+
+def hook_result(module: eqx.Module, hook: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """What a module's hook returned, as an array of the module's dtype that must have `shape`."""
+    array = jnp.asarray(value, float_dtype(module))
+    if array.shape != shape:
+        raise ValueError(
+            f"`{type(module).__name__}.{hook}` must return shape {shape}, but returned shape "
+            f"{array.shape}."
+        )
+    return array
+
+
+def parameter_shape(value: PyTree) -> tuple[int, ...]:
+    """The shape of the array in a parameter, whatever is wrapped around it."""
+    return jax.tree.leaves(value)[0].shape
+
+
+def step_shape(value: Any) -> tuple[int, ...]:
+    """The shape that a value has at one step, whether or not it is a `PerStep`."""
+    value = unwrap(as_floats(value))
+    return value.values.shape[1:] if is_per_step(value) else jnp.shape(value)
 
 
 def as_floats(value: Any) -> Any:
@@ -136,23 +195,31 @@ def learned_constraints(tree: PyTree) -> list[Constraint | None]:
 
 def fixed_noises(tree: PyTree) -> list[str]:
     """The paths of the noise scales and covariances that are `Fixed` at anything but zero."""
-    marked, plain = learned_constraints(tree), unwrap(tree)
-    return [
-        jax.tree_util.keystr(path)
-        for (path, leaf), now, usually in zip(
-            jax.tree.leaves_with_path(plain), marked, learned_constraints(plain), strict=True
-        )
-        if now is None and usually is not None and usually.is_noise and np.any(concrete(leaf))
-    ]
+    plain = unwrap(tree)
+    paths = []
+    for (path, leaf), as_marked, by_default in zip(
+        jax.tree.leaves_with_path(plain),
+        learned_constraints(tree),
+        learned_constraints(plain),
+        strict=True,
+    ):
+        is_noise = by_default is not None and by_default.is_noise
+        if is_noise and as_marked is None and np.any(concrete(leaf)):
+            paths.append(jax.tree_util.keystr(path))
+    return paths
 
 
-def _declaration(module: Any, name: str) -> Any:
+def _declaration(module: object, name: str) -> Mapping[str, Any]:
+    """What `parameter` recorded for a field; empty if it is not a parameter."""
     fields = dataclasses.fields(module) if dataclasses.is_dataclass(module) else ()
     return next((field.metadata for field in fields if field.name == name), {})
 
 
-def _constraint_at(node: Any, path: tuple[Any, ...]) -> Constraint | None:
-    constraint, learned, mark = REAL, False, None
+def _constraint_at(node: PyTree, path: jax.tree_util.KeyPath) -> Constraint | None:
+    """Walk down to a leaf. The innermost declaration and the innermost mark on the way decide."""
+    constraint = REAL
+    learned = False
+    mark = None
     for key in path:
         if type(node) in (Fixed, Free):
             mark = type(node)

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 import ssjax as sj
 from ssjax import kernels as k
-from ssjax.models.gp.orthonormal import ORTHONORMAL
+from ssjax.models.constraints import ORTHONORMAL
 from tests.contract import assert_same, per_step
 from tests.oracles import dense_posterior
 

@@ -5,15 +5,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
-from ssjax.models.base import DiscreteTimeModel, Index, Shocks, TimeDelta
-from ssjax.models.components.base import Component
+from ssjax.models.components.base import Component, Elapsed
 from ssjax.models.constraints import SCALE, LagPolynomial
-from ssjax.models.parameters import ParameterLike, checked, parameter
+from ssjax.models.parameters import ParameterLike, checked, parameter, parameter_shape
 
 
-class ARMA(Component, DiscreteTimeModel):
+class ARMA(Component):
     """The process `z[t] = sum ar[i] z[t-1-i] + e[t] + sum ma[j] e[t-1-j]`, e ~ N(0, scale^2).
 
     It starts at its stationary distribution, and has no meaning for irregular times: use a
@@ -48,23 +46,32 @@ class ARMA(Component, DiscreteTimeModel):
 
     @property
     def state_size(self) -> int:
-        ar, ma = jax.tree.leaves((self.ar, self.ma))
-        return max(ar.shape[-1], ma.shape[-1] + 1)
+        return max(parameter_shape(self.ar)[-1], parameter_shape(self.ma)[-1] + 1)
 
     @property
     def shock_names(self) -> tuple[str, ...]:
         return (self.name,)
 
+    @property
+    def discrete_time(self) -> bool:
+        return True
+
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        return True
+
     def build_prior(self) -> Belief:
-        matrix, mean, cov = self.build_transition(jnp.asarray(0), None)
-        return Belief(mean, linalg.stationary_cov(matrix, cov))
+        return self.stationary_prior()
 
-    def _matrix(self, dt: TimeDelta) -> Float[Array, "n n"]:
+    def transition_matrix(self, dt: Elapsed) -> Float[Array, "n n"]:
+        """The companion matrix: `ar` down the first column, and ones above the diagonal."""
         n = self.state_size
-        first = jnp.pad(self.ar, (0, n - self.ar.size))
-        return jnp.hstack([first[:, None], jnp.eye(n, n - 1, dtype=self.dtype)])
+        first_column = jnp.pad(self.ar, (0, n - self.ar.size))
+        return jnp.hstack([first_column[:, None], jnp.eye(n, n - 1, dtype=self.dtype)])
 
-    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
-        response = jnp.concatenate([jnp.ones(1, self.dtype), self.ma])
-        response = jnp.pad(response, (0, self.state_size - response.size))
-        return Shocks(response[:, None], self.scale[None] ** 2)
+    def shock_directions(self, dt: Elapsed) -> Float[Array, "n 1"]:
+        direction = jnp.concatenate([jnp.ones(1, self.dtype), self.ma])
+        return jnp.pad(direction, (0, self.state_size - direction.size))[:, None]
+
+    def shock_variances(self, dt: Elapsed) -> Float[Array, ""]:
+        return self.scale**2

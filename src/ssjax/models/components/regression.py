@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssjax.math.gaussian.diffuse import exact_zeros_over_time
-from ssjax.models.base import Index, Shocks, TimeDelta
-from ssjax.models.components.base import Component, elapsed
+from ssjax.models.base import Index
+from ssjax.models.components.base import Component, Elapsed
 from ssjax.models.constraints import REAL, SCALE
-from ssjax.models.parameters import ParameterLike, PerStep, checked, parameter
+from ssjax.models.parameters import ParameterLike, PerStep, checked, parameter, parameter_shape
 
 
 class Regression(Component):
@@ -41,7 +41,7 @@ class Regression(Component):
         self.covariates = jax.tree.map(exact_zeros_over_time, rows)
         self.scale = checked(self, "scale", scale)
         self.name = name
-        shape = jax.tree.leaves(self.scale)[0].shape
+        shape = parameter_shape(self.scale)
         if shape not in ((), (self.state_size,)):
             raise ValueError(
                 f"`Regression.scale` must be one number or {self.state_size}, one for each "
@@ -50,13 +50,17 @@ class Regression(Component):
 
     @property
     def state_size(self) -> int:
-        return jax.tree.leaves(self.covariates)[0].shape[-1]
+        return parameter_shape(self.covariates)[-1]
 
-    def _matrix(self, dt: TimeDelta) -> Float[Array, "k k"]:
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        return True
+
+    def transition_matrix(self, dt: Elapsed) -> Float[Array, "k k"]:
         return jnp.eye(self.state_size, dtype=self.dtype)
 
-    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
-        return self._independent_shocks(self.scale**2 * elapsed(dt))
+    def shock_variances(self, dt: Elapsed) -> Float[Array, "*k"]:
+        return self.scale**2 * dt
 
-    def _loading(self, index: Index) -> Float[Array, " k"]:
+    def observation_weights(self, index: Index) -> Float[Array, " k"]:
         return self.covariates.at(index)

@@ -5,13 +5,14 @@ from typing import Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ssjax.backend.checks import require, require_choice, require_count
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
-from ssjax.models.base import Index, Shocks, TimeDelta
-from ssjax.models.components.base import Component, elapsed, rotation
+from ssjax.models.base import Index
+from ssjax.models.components.base import Component, Elapsed, rotation
 from ssjax.models.constraints import FRACTION, POSITIVE, SCALE
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
@@ -34,6 +35,7 @@ class Seasonal(Component):
 
     period: float = eqx.field(static=True)
     harmonics: int | None = eqx.field(static=True)
+    """None in the dummy form."""
     scale: Float[Array, ""] = parameter(SCALE)
     name: str = eqx.field(static=True)
 
@@ -54,7 +56,8 @@ class Seasonal(Component):
             raise ValueError("The dummy form needs a whole `period` and takes no `harmonics`.")
         if harmonics is None:
             require("Seasonal.period", period, lambda x: x >= 2, "at least 2 without `harmonics`")
-            harmonics = None if dummy_fits and form != "trigonometric" else int(period // 2)
+            if form == "trigonometric" or not dummy_fits:
+                harmonics = int(period // 2)
         self.harmonics = None if harmonics is None else require_count("harmonics", harmonics)
         self.scale = checked(self, "scale", scale, ndim=0)
         self.name = name
@@ -63,47 +66,59 @@ class Seasonal(Component):
     def state_size(self) -> int:
         if self.harmonics is None:
             return int(self.period) - 1
-        return 2 * self.harmonics - self._alternates
+        if self._top_harmonic_alternates:
+            return 2 * self.harmonics - 1
+        return 2 * self.harmonics
 
     @property
-    def shock_names(self) -> tuple[str, ...]:
-        return (self.name,) if self.harmonics is None else super().shock_names
+    def prior_is_time_invariant(self) -> bool:
+        return True
 
     @property
-    def _alternates(self) -> bool:
-        """Whether the top harmonic flips sign at each unit, which leaves it no conjugate state."""
+    def _top_harmonic_alternates(self) -> bool:
+        """Whether it flips sign at each unit of time, which leaves it no conjugate state."""
         return self.harmonics is not None and 2 * self.harmonics == self.period
 
-    def check_time_deltas(self, gaps: np.ndarray) -> None:
+    def check_time_deltas(self, dts: np.ndarray) -> None:
         if self.harmonics is None:
-            bad, fix = gaps != 1, "use `harmonics=` for the trigonometric form"
+            illegal = dts != 1
+            remedy = "use `harmonics=` for the trigonometric form"
         else:
-            bad, fix = self._alternates & (gaps % 1 != 0), "keep fewer than period / 2 `harmonics`"
-        if bad.any():
-            row = np.flatnonzero(bad)[0]
+            illegal = self._top_harmonic_alternates & (dts % 1 != 0)
+            remedy = "keep fewer than period / 2 `harmonics`"
+        if illegal.any():
+            first = np.flatnonzero(illegal)[0]
             raise ValueError(
-                f"Seasonal {self.name!r} has no meaning for these irregular times: the gap into "
-                f"row {row + 1} is {gaps[row]:g}. Mark absent rows with NaN, or {fix}."
+                f"Seasonal {self.name!r} has no meaning for these irregular times: the time delta "
+                f"into row {first + 1} is {dts[first]:g}. Mark absent rows with NaN, or {remedy}."
             )
 
-    def _matrix(self, dt: TimeDelta) -> Float[Array, "n n"]:
-        n, gap = self.state_size, elapsed(dt)
+    def transition_matrix(self, dt: Elapsed) -> Float[Array, "n n"]:
+        # A traced time delta cannot raise, so an illegal one gives NaN, which fails the series.
+        n = self.state_size
         if self.harmonics is None:
+            # The next season is minus the sum of the others, which each move back one place.
             matrix = np.vstack([-np.ones(n), np.eye(n - 1, n)])
-            return jnp.where(gap == 1, jnp.asarray(matrix, self.dtype), jnp.nan)
-        turn = jnp.asarray(2 * np.pi * (gap % self.period / self.period), self.dtype)
-        matrix = linalg.block_diagonal([rotation(j * turn) for j in range(1, self.harmonics + 1)])
-        return jnp.where(self._alternates & (gap % 1 != 0), jnp.nan, matrix[:n, :n])
+            return jnp.where(dt == 1, jnp.asarray(matrix, self.dtype), jnp.nan)
+        angle = jnp.asarray(2 * np.pi * (dt % self.period / self.period), self.dtype)
+        matrix = linalg.block_diagonal([rotation(j * angle) for j in range(1, self.harmonics + 1)])
+        return jnp.where(self._top_harmonic_alternates & (dt % 1 != 0), jnp.nan, matrix[:n, :n])
 
-    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
+    def shock_directions(self, dt: Elapsed) -> ArrayLike:
         if self.harmonics is None:
-            return Shocks(jnp.eye(self.state_size, 1, dtype=self.dtype), self.scale[None] ** 2)
-        return self._independent_shocks(self.scale**2 * elapsed(dt))
+            return np.eye(self.state_size, 1)
+        return super().shock_directions(dt)
 
-    def _loading(self, index: Index) -> Float[Array, " n"]:
+    def shock_variances(self, dt: Elapsed) -> Float[Array, ""]:
         if self.harmonics is None:
-            return super()._loading(index)
-        return jnp.asarray(np.arange(self.state_size) % 2 == 0, self.dtype)
+            return self.scale**2
+        return self.scale**2 * dt
+
+    def observation_weights(self, index: Index) -> ArrayLike:
+        if self.harmonics is None:
+            return super().observation_weights(index)
+        # Each harmonic is observed, and its conjugate is not.
+        return np.arange(self.state_size) % 2 == 0
 
 
 class Cycle(Component):
@@ -143,19 +158,24 @@ class Cycle(Component):
     def state_size(self) -> int:
         return 2
 
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        return True
+
     def build_prior(self) -> Belief:
         if self.damping is None:
-            return super().build_prior()
+            return self.diffuse_prior()
+        # scale^2 / (1 - damping^2), factored so that a damping near 1 does not cancel.
         variance = self.scale**2 / ((1 - self.damping) * (1 + self.damping))
-        return Belief(jnp.zeros(2, self.dtype), variance * jnp.eye(2, dtype=self.dtype))
+        return Belief(mean=jnp.zeros(2, self.dtype), cov=variance * jnp.eye(2, dtype=self.dtype))
 
-    def _matrix(self, dt: TimeDelta) -> Float[Array, "2 2"]:
-        decay = 1 if self.damping is None else self.damping ** elapsed(dt)
-        return decay * rotation(2 * np.pi * elapsed(dt) / self.period)
+    def transition_matrix(self, dt: Elapsed) -> Float[Array, "2 2"]:
+        decay = 1 if self.damping is None else self.damping**dt
+        return decay * rotation(2 * np.pi * dt / self.period)
 
-    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
-        steps = elapsed(dt)
-        if self.damping is not None:
-            rate = 2 * jnp.log(self.damping)
-            steps = jnp.expm1(rate * steps) / jnp.expm1(rate)
-        return self._independent_shocks(self.scale**2 * steps)
+    def shock_variances(self, dt: Elapsed) -> Float[Array, ""]:
+        if self.damping is None:
+            return self.scale**2 * dt
+        # The sum of damping^(2 j) over dt steps is (damping^(2 dt) - 1) / (damping^2 - 1).
+        rate = 2 * jnp.log(self.damping)
+        return self.scale**2 * (jnp.expm1(rate * dt) / jnp.expm1(rate))

@@ -4,8 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssjax.models.base import Index, Shocks, TimeDelta
-from ssjax.models.components.base import Component, elapsed
+from ssjax.models.components.base import Component, Elapsed
 from ssjax.models.constraints import SCALE
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
@@ -27,11 +26,15 @@ class LocalLevel(Component):
     def state_size(self) -> int:
         return 1
 
-    def _matrix(self, dt: TimeDelta) -> Float[Array, "1 1"]:
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        return True
+
+    def transition_matrix(self, dt: Elapsed) -> Float[Array, "1 1"]:
         return jnp.ones((1, 1), self.dtype)
 
-    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
-        return self._independent_shocks(self.scale**2 * elapsed(dt))
+    def shock_variances(self, dt: Elapsed) -> Float[Array, ""]:
+        return self.scale**2 * dt
 
 
 class LocalLinearTrend(Component):
@@ -39,9 +42,9 @@ class LocalLinearTrend(Component):
 
     `level' = level + slope + N(0, level_scale^2)` and `slope' = slope + N(0, slope_scale^2)`.
 
-    It starts diffuse and takes irregular times: a gap of k units equals k steps. Fractions of a
+    It starts diffuse and takes irregular times: a time delta of k equals k steps. Fractions of a
     unit compose exactly too if `level_scale^2 >= slope_scale^2 / 12`; below that no process in
-    continuous time has these unit steps, and the level's own noise over a short gap is zero.
+    continuous time has these unit steps, and the level's own noise over a short time is zero.
     """
 
     level_scale: Float[Array, ""] = parameter(SCALE)
@@ -67,13 +70,20 @@ class LocalLinearTrend(Component):
     def shock_names(self) -> tuple[str, ...]:
         return ("level", "slope")
 
-    def _matrix(self, dt: TimeDelta) -> Float[Array, "2 2"]:
-        return jnp.array([[1, elapsed(dt)], [0, 1]], self.dtype)
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        return True
 
-    def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
-        gap = elapsed(dt)
-        level = self.level_scale**2 + self.slope_scale**2 * (gap**2 - 1) / 12
-        # On average a slope shock falls halfway through the gap, and moves the level from there.
-        directions = jnp.array([[1, (gap - 1) / 2], [0, 1]], self.dtype)
-        variances = jnp.stack([jnp.where(level < 0, 0, level), self.slope_scale**2])
-        return Shocks(directions, gap * variances)
+    def transition_matrix(self, dt: Elapsed) -> Float[Array, "2 2"]:
+        return jnp.array([[1, dt], [0, 1]], self.dtype)
+
+    # A slope shock that falls j steps before the end moves the level by j times its size. Over
+    # j = 0, ..., dt - 1 the mean of j is (dt - 1) / 2, which goes into the slope shock's direction.
+    # Its variance, (dt^2 - 1) / 12, is independent of the slope and goes to the level's shock.
+
+    def shock_directions(self, dt: Elapsed) -> Float[Array, "2 2"]:
+        return jnp.array([[1, (dt - 1) / 2], [0, 1]], self.dtype)
+
+    def shock_variances(self, dt: Elapsed) -> Float[Array, "2"]:
+        level = self.level_scale**2 + self.slope_scale**2 * (dt**2 - 1) / 12
+        return dt * jnp.stack([jnp.where(level < 0, 0, level), self.slope_scale**2])

@@ -1,7 +1,6 @@
 """Observation noise."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -9,7 +8,7 @@ from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import SCALE
-from ssjax.models.parameters import ParameterLike, checked, parameter
+from ssjax.models.parameters import ParameterLike, checked, parameter, parameter_shape
 
 
 class Noise(LinearModel):
@@ -31,7 +30,7 @@ class Noise(LinearModel):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return jax.tree.leaves(self.scale)[0].shape
+        return parameter_shape(self.scale)
 
     @property
     def state_size(self) -> int:
@@ -46,13 +45,17 @@ class Noise(LinearModel):
         return not self._shape
 
     def build_prior(self) -> Belief:
-        return Belief(jnp.zeros(0, self.dtype), jnp.zeros((0, 0), self.dtype))
+        return Belief(mean=jnp.zeros(0, self.dtype), cov=jnp.zeros((0, 0), self.dtype))
 
     def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
-        mean, cov, _ = self.build_prior()
-        return Transition(cov, mean, cov)
+        empty = jnp.zeros((0, 0), self.dtype)
+        return Transition(matrix=empty, offset=jnp.zeros(0, self.dtype), cov=empty)
 
     def build_emission(self, index: Index) -> Emission:
         p = self.channels
-        cov = linalg.diagonal_matrix(jnp.broadcast_to(self.scale**2, p))
-        return Emission(jnp.zeros((p, 0), self.dtype), jnp.zeros(p, self.dtype), cov, True)
+        return Emission(
+            matrix=jnp.zeros((p, 0), self.dtype),
+            offset=jnp.zeros(p, self.dtype),
+            cov=linalg.diagonal_matrix(jnp.broadcast_to(self.scale**2, p)),
+            independent=True,
+        )

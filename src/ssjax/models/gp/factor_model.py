@@ -2,12 +2,11 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
@@ -25,25 +24,23 @@ class FactorModel(LinearModel):
     """A promise that the loading has orthonormal columns and all channels have the same noise."""
 
     @abc.abstractmethod
-    def _latents(self) -> Sequence[LinearModel]:
-        """Runs of latents, each stacked on a first axis.
+    def build_latents(self) -> Sequence[LinearModel]:
+        """The latents, in groups of like structure that are each stacked on a first axis.
 
         A latent has one channel, with no noise or offset, and a proper prior.
         """
 
     @abc.abstractmethod
-    def _mixing(self) -> FactorLoadings:
+    def build_loadings(self) -> FactorLoadings:
         """How the latents' values reach the channels."""
 
     def mixing(self) -> FactorLoadings:
         """The loading, the offset and the noise variances, as plain arrays."""
-        plain: Any = self._plain()
-        return plain._mixing()
+        return self._plain().build_loadings()
 
-    def for_each_latent(self, function: Callable[[LinearModel], Any]) -> tuple[Any, ...]:
-        """`function` of every latent, stacked for each run of latents."""
-        plain: Any = self._plain()
-        return tuple(jax.vmap(function)(run) for run in plain._latents())
+    def for_each_latent(self, function: Callable[[LinearModel], PyTree]) -> tuple[PyTree, ...]:
+        """`function` of every latent, stacked for each group of latents."""
+        return tuple(jax.vmap(function)(group) for group in self._plain().build_latents())
 
     @property
     def readout(self) -> Float[Array, "k n"]:
@@ -60,20 +57,21 @@ class FactorModel(LinearModel):
         return joined(self.for_each_latent(lambda latent: latent.build_shocks(index, dt)))
 
     def build_emission(self, index: Index) -> Emission:
-        return self._mixing().emission(self.readout)
+        return self.build_loadings().emission(self.readout)
 
 
-def joined(runs: Sequence[Any]) -> Any:
+def joined(groups: Sequence[PyTree]) -> PyTree:
     """Stacked pytrees as one: vectors end to end, and matrices along the diagonal."""
 
-    def spread(stack: Array) -> Array:
+    def block_diagonal_of(stack: Float[Array, "count rows columns"]) -> Array:
         count, rows, columns = stack.shape
-        own = jnp.eye(count, dtype=bool)[:, None, :, None]
-        return jnp.where(own, stack[:, :, None, :], 0).reshape(count * rows, count * columns)
+        on_diagonal = jnp.eye(count, dtype=bool)[:, None, :, None]
+        blocks = jnp.where(on_diagonal, stack[:, :, None, :], 0)
+        return blocks.reshape(count * rows, count * columns)
 
     def join(*stacks: Array) -> Array:
         if stacks[0].ndim == 2:
             return jnp.concatenate([stack.reshape(-1) for stack in stacks])
-        return linalg.block_diagonal([spread(stack) for stack in stacks])
+        return linalg.block_diagonal([block_diagonal_of(stack) for stack in stacks])
 
-    return jax.tree.map(join, *runs)
+    return jax.tree.map(join, *groups)

@@ -13,20 +13,12 @@ from jaxtyping import Array, Float
 from ssjax.backend.checks import concrete
 from ssjax.math.gaussian.factors import FactorLoadings
 from ssjax.math.orthogonal import orthonormalize
-from ssjax.models.constraints import LOCATION, SCALE, Real
+from ssjax.models.constraints import LOCATION, OFFSET, ORTHONORMAL, SCALE
 from ssjax.models.gp import principal_components
 from ssjax.models.gp.factor_model import FactorModel
 from ssjax.models.gp.kernels import Kernel
-from ssjax.models.gp.orthonormal import ORTHONORMAL
 from ssjax.models.gp.process import GP
 from ssjax.models.parameters import ParameterLike, checked, parameter, unwrap
-
-
-class _Shift(Real):
-    """A location that moves by the data's spread, however far from zero it lies."""
-
-    def apply(self, move: Array, start: Array, unit: Float[Array, ""]) -> Array:
-        return start + move * unit
 
 
 class GPFA(FactorModel):
@@ -55,7 +47,7 @@ class GPFA(FactorModel):
     # One of these is None: a field has one constraint. Read `loading`.
     orthonormal_loading: Float[Array, "p k"] | None = parameter(ORTHONORMAL)
     unconstrained_loading: Float[Array, "p k"] | None = parameter(LOCATION)
-    offset: Float[Array, " p"] = parameter(_Shift())
+    offset: Float[Array, " p"] = parameter(OFFSET)
     noise_scale: Float[Array, "*p"] = parameter(SCALE)
     noise_floor: Float[Array, "*p"] = parameter(SCALE, learned=False)
     name: str = eqx.field(static=True)
@@ -71,7 +63,8 @@ class GPFA(FactorModel):
         orthogonal: bool = True,
         name: str = "gpfa",
     ) -> None:
-        self.kernels, self.name = _checked_kernels(kernels), name
+        self.kernels = _checked_kernels(kernels)
+        self.name = name
         field = "orthonormal_loading" if orthogonal else "unconstrained_loading"
         matrix = checked(self, field, loading, ndim=2)
         self.orthonormal_loading = matrix if orthogonal else None
@@ -84,10 +77,11 @@ class GPFA(FactorModel):
                 f"but has shape {(channels, latents)}."
             )
         noise_shape = () if orthogonal else (channels,)
-        self.offset = _spread(self, "offset", offset, (channels,))
-        self.noise_scale = _spread(self, "noise_scale", noise_scale, noise_shape)
-        self.noise_floor = _spread(self, "noise_floor", noise_floor, noise_shape)
-        scale, floor = (concrete(unwrap(x)) for x in (self.noise_scale, self.noise_floor))
+        self.offset = _broadcast_parameter(self, "offset", offset, (channels,))
+        self.noise_scale = _broadcast_parameter(self, "noise_scale", noise_scale, noise_shape)
+        self.noise_floor = _broadcast_parameter(self, "noise_floor", noise_floor, noise_shape)
+        scale = concrete(unwrap(self.noise_scale))
+        floor = concrete(unwrap(self.noise_floor))
         if scale is not None and floor is not None and np.any(scale + floor == 0):
             raise ValueError("GPFA needs noise in every channel, but `noise_scale` is zero.")
 
@@ -109,7 +103,9 @@ class GPFA(FactorModel):
         `Fixed`. With `robust`, rows far from the rest are left out. This runs in NumPy.
         """
         kernels = _checked_kernels(kernels)
-        start = principal_components.start(kernels, ys, times, orthogonal, robust)
+        start = principal_components.starting_values(
+            kernels, ys, times, orthogonal=orthogonal, robust=robust
+        )
         return cls(
             start.kernels,
             start.loading,
@@ -128,13 +124,18 @@ class GPFA(FactorModel):
     @property
     def loading(self) -> Float[Array, "p k"]:
         """The (D, K) matrix that takes the latents to the channels."""
-        loading: Any = self.orthonormal_loading if self.orthogonal else self.unconstrained_loading
+        loading = self.orthonormal_loading if self.orthogonal else self.unconstrained_loading
+        assert loading is not None
         return loading
 
     @property
     def stationary(self) -> bool:
         """Whether the prior is the same at every time."""
         return all(kernel.stationary for kernel in self.kernels)
+
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        return self.stationary
 
     @property
     def channels(self) -> int:
@@ -146,18 +147,21 @@ class GPFA(FactorModel):
 
     @property
     def shock_names(self) -> tuple[str, ...]:
-        latents = enumerate(self.kernels)
-        return tuple(f"{self.name}[{i}].{name}" for i, k in latents for name in k.shock_names)
+        return tuple(
+            f"{self.name}[{i}].{shock}"
+            for i, kernel in enumerate(self.kernels)
+            for shock in kernel.shock_names
+        )
 
-    def _latents(self) -> list[GP]:
-        runs = itertools.groupby(self.kernels, key=jax.tree.structure)
-        return [GP(jax.tree.map(lambda *x: jnp.stack(x), *run)) for _, run in runs]
+    def build_latents(self) -> list[GP]:
+        groups = itertools.groupby(self.kernels, key=jax.tree.structure)
+        return [GP(jax.tree.map(lambda *leaves: jnp.stack(leaves), *group)) for _, group in groups]
 
-    def _mixing(self) -> FactorLoadings:
+    def build_loadings(self) -> FactorLoadings:
         # The fast path relies on orthonormal columns, which a cast or a plain gradient step spoils.
         loading = orthonormalize(self.loading) if self.orthogonal else self.loading
         variances = jnp.broadcast_to(self.noise_scale**2 + self.noise_floor**2, self.channels)
-        return FactorLoadings(loading, self.offset, variances)
+        return FactorLoadings(loading=loading, offset=self.offset, variances=variances)
 
 
 def _checked_kernels(kernels: Any) -> tuple[Kernel, ...]:
@@ -167,7 +171,7 @@ def _checked_kernels(kernels: Any) -> tuple[Kernel, ...]:
     return tuple(kernels)
 
 
-def _spread(model: GPFA, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def _broadcast_parameter(model: GPFA, name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """A checked parameter in its full shape, from a scalar if need be."""
     value = checked(model, name, value)
     if unwrap(value).shape not in ((), shape):

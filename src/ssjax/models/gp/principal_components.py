@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from ssjax.backend.checks import concrete
 from ssjax.models.gp.kernels import Kernel
@@ -14,12 +15,17 @@ FLOOR_SHARE = 1e-4
 """The least noise that training allows a channel, as a share of its standard deviation."""
 
 _IMPUTATIONS = 8
+"""How often missing cells are filled in from the fit, and the fit repeated."""
 _TRIMS = 3
-_SWEEPS = 12
-_GUESS = 0.01
-# A row is left out if a distance lies this many robust standard deviations above its median.
-_FAR = 4.0
+"""How often outlying rows are left out, and the axes found again."""
+_JACOBI_SWEEPS = 12
+"""How often the joint diagonalisation visits each pair of axes."""
+_LEAST_RESIDUAL_SHARE = 0.01
+"""If less of a channel lies outside the axes, this share of its variance is taken as its noise."""
+_OUTLIER_THRESHOLD = 4.0
+"""A row is left out if a distance is this many robust standard deviations above its median."""
 _MAD_TO_SCALE = 1.4826
+"""The standard deviation of a normal distribution, over its median absolute deviation."""
 
 
 class FactorStart(NamedTuple):
@@ -32,65 +38,92 @@ class FactorStart(NamedTuple):
     noise_floor: np.ndarray
 
 
-def start(
-    kernels: Sequence[Kernel], ys: Any, times: Any, orthogonal: bool, robust: bool
+def starting_values(
+    kernels: Sequence[Kernel], ys: Any, times: Any, *, orthogonal: bool, robust: bool
 ) -> FactorStart:
     """What `GPFA.from_data` describes."""
-    ys, count = _table(ys, len(kernels)), len(kernels)
+    count = len(kernels)
+    ys = _table(ys, count)
     times = _elapsed(times, len(ys))
     if robust:
         ys = np.where(_outlying(ys, count, orthogonal)[:, None], np.nan, ys)
-    rows = ~np.isnan(ys).all(axis=1)
-    ys, times = ys[rows], times[rows]
+    observed_rows = ~np.isnan(ys).all(axis=1)
+    ys = ys[observed_rows]
+    times = times[observed_rows]
+
     offset = _mean(ys)
     units = _units(ys - offset, orthogonal)
     data = (ys - offset) / units
     basis, scores = _principal_axes(data, count)
     noise = _noise_variances(data, basis, scores, orthogonal)
-    nugget = basis.T @ (np.reshape(noise, (-1, 1)) * basis)
+    score_noise_cov = basis.T @ (np.reshape(noise, (-1, 1)) * basis)
     floor = np.full_like(noise, FLOOR_SHARE**2)
     if not orthogonal:
         # Latents that have unit variance without their noise differ from these by a rotation.
-        total = scores.T @ scores / len(scores)
-        sizes, axes = np.linalg.eigh(total - nugget)
-        sizes = np.sqrt(np.maximum(sizes, FLOOR_SHARE * max(sizes.max(), 1)))
-        basis, scores = basis @ axes * sizes, scores @ axes / sizes
-        nugget = (axes / sizes).T @ nugget @ (axes / sizes)
-        # Twins share their noise, and a latent that copied it would gain without limit.
-        usual = np.median(noise[noise > 0]) if noise.any() else 0
-        floor = np.maximum(floor, usual * _has_twin(data))
+        score_cov = scores.T @ scores / len(scores)
+        eigenvalues, axes = np.linalg.eigh(score_cov - score_noise_cov)
+        sizes = np.sqrt(np.maximum(eigenvalues, FLOOR_SHARE * max(eigenvalues.max(), 1)))
+        basis = basis @ axes * sizes
+        scores = scores @ axes / sizes
+        score_noise_cov = (axes / sizes).T @ score_noise_cov @ (axes / sizes)
+        # Duplicated channels share their noise, and a latent that copied it would make the
+        # likelihood unbounded.
+        usual_noise = np.median(noise[noise > 0]) if noise.any() else 0
+        floor = np.maximum(floor, np.where(_is_duplicate(data), usual_noise, 0))
 
-    lags = 2 ** np.arange(max(int(np.log2(len(ys))) - 2, 1))
+    rotation = _rotation_to_latents(kernels, scores, score_noise_cov, times)
+    variances = np.maximum(np.mean((scores @ rotation) ** 2, axis=0), FLOOR_SHARE**2)
+    loading = basis @ rotation
+    if orthogonal:
+        variances = variances * units**2
+    else:
+        # Exactly zero for a constant channel, whose tiny noise would magnify any rounding.
+        loading = np.where(_mean(data**2) > 0, units, 0)[:, None] * loading
+
+    kernel_variances = np.array(_kernel_variances(tuple(kernels), times[-1] / 2))
+    factors = variances / np.where(kernel_variances > 0, kernel_variances, variances)
+    return FactorStart(
+        kernels=[kernel.scaled(float(f)) for kernel, f in zip(kernels, factors, strict=True)],
+        loading=loading,
+        offset=offset,
+        noise_scale=np.sqrt(np.maximum(noise - floor, floor)) * units,
+        noise_floor=np.sqrt(floor) * units,
+    )
+
+
+def _rotation_to_latents(
+    kernels: Sequence[Kernel], scores: np.ndarray, score_noise_cov: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """The rotation that leaves the scores uncorrelated at every lag, in the kernels' order."""
+    # Powers of two, up to an eighth of the series.
+    lags = 2 ** np.arange(max(int(np.log2(len(scores))) - 2, 1))
     changes = [scores[lag:] - scores[:-lag] for lag in lags]
     variograms = np.stack([change.T @ change / (2 * len(change)) for change in changes])
     # The noise adds the same at every lag, so the differences between lags are free of it.
-    turn = _joint_eigenvectors(np.diff(variograms, axis=0) if len(lags) > 1 else variograms)
-    found = np.einsum("ik,lij,jk->kl", turn, variograms - nugget, turn)
-    gaps = np.array([np.median(times[lag:] - times[:-lag]) for lag in lags])
-    expected, levels = map(np.array, _kernel_variograms(tuple(kernels), gaps, times[-1] / 2))
-    turn = turn[:, _match(expected, found)]
-    variances = np.maximum(np.mean((scores @ turn) ** 2, axis=0), FLOOR_SHARE**2)
-    if orthogonal:
-        variances, loading = variances * units**2, basis @ turn
-    else:
-        # Exactly zero for a constant channel, whose tiny noise would magnify any rounding.
-        loading = (units * (_mean(data**2) > 0))[:, None] * (basis @ turn)
-    factors = variances / np.where(levels > 0, levels, variances)
-    scaled = [kernel._scaled(float(f)) for kernel, f in zip(kernels, factors, strict=True)]
-    scale = np.sqrt(np.maximum(noise - floor, floor))
-    return FactorStart(scaled, loading, offset, scale * units, np.sqrt(floor) * units)
+    rotation = _joint_eigenvectors(np.diff(variograms, axis=0) if len(lags) > 1 else variograms)
+    found = np.einsum("ik,lij,jk->kl", rotation, variograms - score_noise_cov, rotation)
+    dts = np.array([np.median(times[lag:] - times[:-lag]) for lag in lags])
+    expected = np.array(_kernel_variograms(tuple(kernels), dts, times[-1] / 2))
+    return rotation[:, _match(expected, found)]
 
 
 def _noise_variances(
     data: np.ndarray, basis: np.ndarray, scores: np.ndarray, shared: bool
 ) -> np.ndarray:
-    """The residuals' variances, made up for the share that went into the scores."""
-    kept = 1 - np.sum(basis**2, axis=1)
-    left, total = _mean((data - scores @ basis.T) ** 2), _mean(data**2)
+    """The residuals' variances, made up for the share of the noise that went into the scores."""
+    residual_share = 1 - np.sum(basis**2, axis=1)
+    residual_variance = _mean((data - scores @ basis.T) ** 2)
+    variance = _mean(data**2)
     if shared:
-        kept, left, total = kept.mean(), left.mean(), total.mean()
+        residual_share = residual_share.mean()
+        residual_variance = residual_variance.mean()
+        variance = variance.mean()
     # A channel that the axes span entirely leaves no residual to go by.
-    return np.where(kept > _GUESS, left / np.maximum(kept, _GUESS), _GUESS * total)
+    return np.where(
+        residual_share > _LEAST_RESIDUAL_SHARE,
+        residual_variance / np.maximum(residual_share, _LEAST_RESIDUAL_SHARE),
+        _LEAST_RESIDUAL_SHARE * variance,
+    )
 
 
 def _table(ys: Any, count: int) -> np.ndarray:
@@ -138,10 +171,11 @@ def _units(centred: np.ndarray, shared: bool) -> np.ndarray:
 def _principal_axes(data: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The leading axes and the rows' scores. Missing cells are filled in from the fit, in turns."""
     missing = np.isnan(data)
-    basis, scores = np.zeros((data.shape[1], count)), np.zeros((len(data), count))
+    basis = np.zeros((data.shape[1], count))
+    scores = np.zeros((len(data), count))
     for _ in range(_IMPUTATIONS if missing.any() else 1):
         filled = np.where(missing, scores @ basis.T, data)
-        basis = np.linalg.svd(filled, full_matrices=False)[2][:count].T
+        basis = np.linalg.svd(filled, full_matrices=False).Vh[:count].T
         scores = filled @ basis
     return basis, scores
 
@@ -161,23 +195,24 @@ def _outlying(ys: np.ndarray, count: int, shared: bool) -> np.ndarray:
         scores = np.nan_to_num(data) @ basis
         for _ in range(_IMPUTATIONS):
             scores = np.where(np.isnan(data), scores @ basis.T, data) @ basis
-        off = np.sqrt(np.nanmean((data - scores @ basis.T) ** 2, axis=1))
-        distances = np.column_stack([off, scores, -scores])
+        orthogonal_distance = np.sqrt(np.nanmean((data - scores @ basis.T) ** 2, axis=1))
+        distances = np.column_stack([orthogonal_distance, scores, -scores])
         excess = distances - np.median(distances, axis=0)
-        limits = _FAR * _MAD_TO_SCALE * np.median(np.abs(excess), axis=0)
+        limits = _OUTLIER_THRESHOLD * _MAD_TO_SCALE * np.median(np.abs(excess), axis=0)
         # A distance that is nearly always the same has no scale to judge by.
         found = np.any((excess > limits) & (limits > FLOOR_SHARE * np.median(lengths)), axis=1)
         if 2 * found.sum() >= found.size:
             break
-        far, data = found, data - _mean(data[~found])
+        far = found
+        data = data - _mean(data[~found])
         basis, _ = _principal_axes(data[~far], count)
     return np.isin(np.arange(len(ys)), np.flatnonzero(rows)[far])
 
 
-def _has_twin(data: np.ndarray) -> np.ndarray:
+def _is_duplicate(data: np.ndarray) -> np.ndarray:
     """Which standardised channels repeat another, up to sign."""
     columns = np.abs(np.nan_to_num(data)).T
-    # Sorting by a fingerprint puts twins side by side, without comparing all pairs.
+    # Sorting by a fingerprint puts duplicates side by side, without comparing all pairs.
     order = np.argsort(columns @ np.cos(np.arange(len(data))))
     same = np.abs(np.diff(columns[order], axis=0)).max(axis=1) < FLOOR_SHARE
     return (np.append(same, False) | np.append(False, same))[np.argsort(order)]
@@ -186,41 +221,52 @@ def _has_twin(data: np.ndarray) -> np.ndarray:
 def _joint_eigenvectors(matrices: np.ndarray) -> np.ndarray:
     """The rotation that makes symmetric matrices nearly diagonal (Cardoso and Souloumiac 1996)."""
     sizes = np.linalg.norm(matrices, axis=(1, 2), keepdims=True)
-    matrices, turn = matrices / np.where(sizes > 0, sizes, 1), np.eye(matrices.shape[1])
+    matrices = matrices / np.where(sizes > 0, sizes, 1)
     # Long lags rest on few independent pairs, so they count for less.
     matrices = matrices * 0.5 ** (np.arange(len(matrices))[:, None, None] / 2)
-    for _, (i, j) in itertools.product(range(_SWEEPS), itertools.combinations(range(len(turn)), 2)):
-        gap, cross = matrices[:, i, i] - matrices[:, j, j], 2 * matrices[:, i, j]
-        angle = np.arctan2(2 * gap @ cross, gap @ gap - cross @ cross) / 4
-        givens = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        for columns in (matrices, matrices.swapaxes(1, 2), turn):
-            columns[..., [i, j]] = columns[..., [i, j]] @ givens
-    return turn
+    rotation = np.eye(matrices.shape[1])
+    for _ in range(_JACOBI_SWEEPS):
+        for i, j in itertools.combinations(range(len(rotation)), 2):
+            # The Givens angle that minimises the sum of squares of entry (i, j).
+            difference = matrices[:, i, i] - matrices[:, j, j]
+            cross = 2 * matrices[:, i, j]
+            angle = np.arctan2(2 * difference @ cross, difference @ difference - cross @ cross) / 4
+            givens = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+            for columns in (matrices, matrices.swapaxes(1, 2), rotation):
+                columns[..., [i, j]] = columns[..., [i, j]] @ givens
+    return rotation
 
 
 @jax.jit
-def _kernel_variograms(kernels: tuple[Kernel, ...], gaps: Any, middle: Any) -> tuple[Any, Any]:
-    """Half the mean squared change of each latent over each gap, and its variance."""
-    later = middle + gaps
-    levels = [kernel(middle, middle) for kernel in kernels]
-    changes = [
-        (level + kernel(later, later)) / 2 - kernel(middle, later)
-        for kernel, level in zip(kernels, levels, strict=True)
+def _kernel_variances(kernels: tuple[Kernel, ...], time: Float[Array, ""]) -> list[Array]:
+    return [kernel(time, time) for kernel in kernels]
+
+
+@jax.jit
+def _kernel_variograms(
+    kernels: tuple[Kernel, ...], dts: Float[Array, " lags"], time: Float[Array, ""]
+) -> list[Array]:
+    """Half the mean squared change of each latent, over each time delta from `time`."""
+    later = time + dts
+    return [
+        (kernel(time, time) + kernel(later, later)) / 2 - kernel(time, later) for kernel in kernels
     ]
-    return changes, levels
 
 
 def _match(expected: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """For each kernel's variogram, the found one of most similar shape, by swaps."""
-    peaks = [np.max(curves, axis=1, keepdims=True) for curves in (expected, found)]
-    expected, found = (
-        c / np.where(p > 0, p, 1) for c, p in zip((expected, found), peaks, strict=True)
-    )
-    costs = np.sum((expected[:, None] - found) ** 2, axis=2)
+    """For each kernel's variogram, the found one of most similar shape.
+
+    Pairs swap only for a strict gain, so equal kernels keep the order that was found.
+    """
+    costs = np.sum((_with_unit_peak(expected)[:, None] - _with_unit_peak(found)) ** 2, axis=2)
     order = np.arange(len(costs))
-    for _, (i, j) in itertools.product(
-        range(len(order)), itertools.combinations(range(len(order)), 2)
-    ):
-        if costs[i, order[j]] + costs[j, order[i]] < costs[i, order[i]] + costs[j, order[j]]:
-            order[[i, j]] = order[[j, i]]
+    for _ in range(len(order)):
+        for i, j in itertools.combinations(range(len(order)), 2):
+            if costs[i, order[j]] + costs[j, order[i]] < costs[i, order[i]] + costs[j, order[j]]:
+                order[[i, j]] = order[[j, i]]
     return order
+
+
+def _with_unit_peak(curves: np.ndarray) -> np.ndarray:
+    peaks = np.max(curves, axis=1, keepdims=True)
+    return curves / np.where(peaks > 0, peaks, 1)

@@ -6,8 +6,9 @@ from jaxtyping import Array, Float
 
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta
-from ssjax.models.components.base import elapsed
+from ssjax.models.components.base import elapsed, signal_only
 from ssjax.models.gp.kernels import Kernel
+from ssjax.models.parameters import hook_result
 
 
 class GP(LinearModel):
@@ -46,19 +47,25 @@ class GP(LinearModel):
         """Whether the prior is the same at every time."""
         return self.kernel.stationary
 
+    @property
+    def prior_is_time_invariant(self) -> bool:
+        return self.stationary
+
     def build_prior(self) -> Belief:
-        return Belief(jnp.zeros(self.state_size, self.dtype), self.kernel._initial_cov())
+        return Belief(mean=jnp.zeros(self.state_size, self.dtype), cov=self.kernel.initial_cov())
 
     def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
-        matrix, cov = self.kernel._move(self._elapsed(dt))
-        return Transition(matrix, jnp.zeros(self.state_size, self.dtype), cov)
+        step = self.kernel.discretize(self._elapsed(dt))
+        offset = jnp.zeros(self.state_size, self.dtype)
+        return Transition(matrix=step.matrix, offset=offset, cov=step.cov)
 
     def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
-        return self.kernel._shocks(self._elapsed(dt))
+        return self.kernel.shocks(self._elapsed(dt))
 
     def build_emission(self, index: Index) -> Emission:
-        zero = jnp.zeros((1, 1), self.dtype)
-        return Emission(jnp.asarray(self.kernel._readout()[None], self.dtype), zero[0], zero, True)
+        weights = self.kernel.observation_weights()
+        shape = (self.state_size,)
+        return signal_only(hook_result(self.kernel, "observation_weights", weights, shape))
 
     def _elapsed(self, dt: TimeDelta) -> Float[Array, ""]:
         return jnp.asarray(elapsed(dt), self.dtype)

@@ -1,7 +1,7 @@
 """What every noise family can do: be sampled, and give its density."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,12 +19,23 @@ from ssjax.models.noise.mixing import Gamma, InverseGamma, MixingLaw
 from ssjax.models.parameters import as_floats, cast, float_dtype, unwrap
 
 
+class Offsets(NamedTuple):
+    """A noise's mean given its mixing variable: `location + skew shift`, in units of its scale."""
+
+    location: Float[Array, "*d"]
+    skew: Float[Array, "*d"]
+
+
 class Family(eqx.Module):
     """The base of the noise families, each a normal variance-mean mixture.
 
     In `sample` and `log_density`, `cov` is the scale matrix. If it is a number, every entry of
     an array is a noise of its own. If it is (d, d), the last axis is a vector of d entries that
     share one mixing variable.
+
+    It is public for annotations and `isinstance`, and is not for users to subclass: `RBPF` has a
+    proposal for each kind of mixing law, and those are not public. `GaussianMixture` can
+    approximate another density, and `GeneralModel` takes any.
     """
 
     def sample(
@@ -36,8 +47,9 @@ class Family(eqx.Module):
 
     def log_density(self, x: ArrayLike, *, cov: ArrayLike = 1.0) -> Float[Array, "..."]:
         """The log density at `x`, with the mixing variable integrated out."""
-        points, matrix = as_floats(x), _scale_matrix(cov)
-        if points.shape[-1:] != matrix.shape[:1] != ():
+        points = as_floats(x)
+        matrix = _scale_matrix(cov)
+        if matrix.ndim and points.shape[-1:] != matrix.shape[:1]:
             raise ValueError(
                 f"`cov` has shape {matrix.shape}, so the last axis of `x` must have "
                 f"{matrix.shape[0]} entries, but `x` has shape {points.shape}."
@@ -54,30 +66,33 @@ class Family(eqx.Module):
     ) -> Float[Array, " steps"]:
         """A stationary chain of the mixing variable. The options are those of `RBPF`."""
         check_kernel(self, correlation, kernel)
-        key, steps = require_key(key, "sample_mixing"), require_count("steps", steps)
+        key = require_key(key, "sample_mixing")
+        steps = require_count("steps", steps)
         return _sample_mixing(self, key, steps, as_floats(correlation), kernel)
 
     @abc.abstractmethod
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
         """The law of the mixing variable. The parameters are plain arrays of `dtype`."""
 
-    def _offsets(self) -> tuple[Array, Array] | None:
+    def offsets(self) -> Offsets | None:
         """The location and the skew, or None for a family that is symmetric about zero."""
         return None
 
 
-def offsets_of(family: Family, size: int) -> tuple[Array, Array] | None:
+def offsets_of(family: Family, size: int) -> Offsets | None:
     """The family's location and skew for each of `size` components."""
-    offsets = family._offsets()
+    offsets = family.offsets()
     if offsets is None:
         return None
-    for name, offset in zip(("location", "skew"), offsets, strict=True):
+    for name, offset in offsets._asdict().items():
         if offset.shape not in ((), (size,)):
             raise ValueError(
                 f"`{type(family).__name__}.{name}` must be one number, or one for each of the "
                 f"noise's {size} components, but has shape {offset.shape}."
             )
-    return jnp.broadcast_to(offsets[0], size), jnp.broadcast_to(offsets[1], size)
+    return Offsets(
+        location=jnp.broadcast_to(offsets.location, size), skew=jnp.broadcast_to(offsets.skew, size)
+    )
 
 
 def check_kernel(family: Family, correlation: Any, kernel: str) -> None:
@@ -88,7 +103,8 @@ def check_kernel(family: Family, correlation: Any, kernel: str) -> None:
         raise ValueError(f"`correlation` must be one number, but got {correlation!r}.")
     if kernel == "sticky":
         return
-    law, name = unwrap(family)._law(float_dtype(family)), type(family).__name__
+    law = unwrap(family).mixing_law(float_dtype(family))
+    name = type(family).__name__
     if not isinstance(law, Gamma | InverseGamma):
         raise ValueError(
             f"The autoregressive kernel needs a gamma or inverse-gamma mixing law, which {name} "
@@ -99,51 +115,72 @@ def check_kernel(family: Family, correlation: Any, kernel: str) -> None:
         require(f"{name}.df", 2 * law.shape, lambda df: df > 2, expected)
 
 
-def _scale_matrix(cov: Any) -> Any:
+def _scale_matrix(cov: ArrayLike) -> Array:
     """`cov`, checked. A Python number stays weakly typed, so that it does not set the precision."""
-    if np.shape(cov) not in ((), np.shape(cov)[:1] * 2):
-        raise ValueError(f"`cov` must be a number or a square matrix, but is {np.shape(cov)}.")
+    shape = np.shape(cov)
+    is_square = len(shape) == 2 and shape[0] == shape[1]
+    if shape and not is_square:
+        raise ValueError(f"`cov` must be a number or a square matrix, but is {shape}.")
     array = jnp.asarray(cov)
     COVARIANCE.check("cov", array)
     return array
 
 
-def _plain(family: Family, *arrays: Array) -> tuple[Family, list[Array]]:
-    """Everything in the arrays' precision, or the family's if they have none."""
+def _working_dtype(family: Family, *arrays: Array) -> np.dtype:
+    """The arrays' precision, or the family's if they are all weakly typed."""
     strong = [x for x in arrays if eqx.is_inexact_array(x) and not jax.typeof(x).weak_type]
-    dtype = float_dtype(strong or family)
-    return cast(unwrap(family), dtype), [x.astype(dtype) for x in arrays]
+    return float_dtype(strong or family)
 
 
 @eqx.filter_jit
 def _sample(family: Family, key: PRNGKeyArray, shape: tuple[int, ...], cov: Array) -> Array:
-    family, (matrix,) = _plain(family, jnp.atleast_2d(cov))
-    law, size = family._law(matrix.dtype), matrix.shape[0]
+    matrix = jnp.atleast_2d(cov)
+    dtype = _working_dtype(family, matrix)
+    family = cast(unwrap(family), dtype)
+    matrix = matrix.astype(dtype)
+    size = matrix.shape[0]
+
+    law = family.mixing_law(dtype)
     mixing_key, normal_key = jax.random.split(key)
     variance, shift = law.effect(law.draw(mixing_key, (*shape, 1)))
-    normals = jax.random.normal(normal_key, (*shape, size), matrix.dtype)
+    normals = jax.random.normal(normal_key, (*shape, size), dtype)
     noise = jnp.sqrt(variance) * _apply(linalg.psd_factor(matrix), normals)
-    if offsets := offsets_of(family, size):
-        noise = noise + linalg.safe_sqrt(linalg.diagonal(matrix)) * (
-            offsets[0] + offsets[1] * shift
-        )
+    offsets = offsets_of(family, size)
+    if offsets is not None:
+        scales = linalg.safe_sqrt(linalg.diagonal(matrix))
+        noise = noise + scales * (offsets.location + offsets.skew * shift)
     return noise if cov.ndim else noise[..., 0]
 
 
 @eqx.filter_jit
 def _log_density(family: Family, x: Array, cov: Array) -> Array:
-    family, (x, cov) = _plain(family, x if cov.ndim else x[..., None], jnp.atleast_2d(cov))
-    size, scales = cov.shape[0], jnp.sqrt(linalg.diagonal(cov))
-    location, skew = offsets_of(family, size) or (0, 0)
+    if cov.ndim == 0:
+        x = x[..., None]
+    cov = jnp.atleast_2d(cov)
+    dtype = _working_dtype(family, x, cov)
+    family = cast(unwrap(family), dtype)
+    x = x.astype(dtype)
+    cov = cov.astype(dtype)
+    size = cov.shape[0]
+
+    offsets = offsets_of(family, size)
+    location = 0 if offsets is None else offsets.location
+    skew = 0 if offsets is None else offsets.skew
+    scales = jnp.sqrt(linalg.diagonal(cov))
     lower, pivots = linalg.ldl(cov)
-    whiten = linalg.unit_lower_inverse(lower) / jnp.sqrt(pivots)[:, None]
+    whitening = linalg.unit_lower_inverse(lower) / jnp.sqrt(pivots)[:, None]
     infinite = jnp.isinf(x)
-    x = _apply(whiten, jnp.where(infinite, 0, x) - scales * location)
-    s = _apply(whiten, scales * skew)
-    products = (jnp.sum(a * b, axis=-1) for a, b in ((x, x), (x, s), (s, s)))
-    average = family._law(cov.dtype).log_average(size, *products)
-    density = average - (size * LOG_TWO_PI + jnp.sum(jnp.log(pivots))) / 2
-    return jnp.where(jnp.any(infinite, axis=-1), -jnp.inf, density)
+    white_x = _apply(whitening, jnp.where(infinite, 0, x) - scales * location)
+    white_skew = _apply(whitening, scales * skew)
+
+    log_average = family.mixing_law(dtype).log_average(
+        size,
+        xx=jnp.sum(white_x * white_x, axis=-1),
+        xs=jnp.sum(white_x * white_skew, axis=-1),
+        ss=jnp.sum(white_skew * white_skew, axis=-1),
+    )
+    log_density = log_average - (size * LOG_TWO_PI + jnp.sum(jnp.log(pivots))) / 2
+    return jnp.where(jnp.any(infinite, axis=-1), -jnp.inf, log_density)
 
 
 @eqx.filter_jit
@@ -151,10 +188,11 @@ def _sample_mixing(
     family: Family, key: PRNGKeyArray, steps: int, correlation: Array, kernel: markov.KernelName
 ) -> Array:
     dtype = float_dtype(family)
-    family, correlation = cast(unwrap((family, correlation)), dtype)
-    law = family._law(dtype)
+    correlation = cast(unwrap(correlation), dtype)
+    law = cast(unwrap(family), dtype).mixing_law(dtype)
     chain = markov.draw_chain(key, markov.stationary_kernel(law, correlation, kernel), steps, 1)
-    return law.effect(chain[:, 0])[0]
+    variance, _ = law.effect(chain[:, 0])
+    return variance
 
 
 def _apply(matrix: Float[Array, "d d"], vectors: Float[Array, "... d"]) -> Float[Array, "... d"]:

@@ -64,7 +64,7 @@ class MixingKernel(eqx.Module):
     def step(self, key: PRNGKeyArray, link: Array, previous: Array) -> MixingState:
         """The next values, given their links."""
         fresh = self.given(link).draw(key, previous.shape)
-        return MixingState(jnp.where(self.holds(link), previous, fresh), link)
+        return MixingState(value=jnp.where(self.holds(link), previous, fresh), link=link)
 
 
 class Sticky(MixingKernel):
@@ -114,13 +114,16 @@ class InverseGammaAutoregression(MixingKernel):
     def given(self, link: Array) -> MixingLaw:
         linked = self.correlation > 0
         shape = self.law.shape + jnp.where(linked, self._factor().shape, 0)
-        carried = jnp.where(linked, self.law.effect(link)[0], 0)
-        return InverseGamma(shape, self.law.rate + carried)
+        product, _ = self.law.effect(link)
+        carried = jnp.where(linked, product, 0)
+        return InverseGamma(shape=shape, rate=self.law.rate + carried)
 
     def _factor(self) -> Gamma:
         """The law of U, or a stand-in where r = 0."""
         strength = (self.law.shape - 1) * self.correlation / (1 - self.correlation)
-        return Gamma(jnp.where(self.correlation > 0, strength, 1), jnp.ones_like(strength))
+        return Gamma(
+            shape=jnp.where(self.correlation > 0, strength, 1), rate=jnp.ones_like(strength)
+        )
 
 
 class GammaAutoregression(MixingKernel):
@@ -143,21 +146,22 @@ class GammaAutoregression(MixingKernel):
         return now.link * jnp.log(jnp.where(now.link > 0, mean, 1)) - mean - gammaln(now.link + 1)
 
     def given(self, link: Array) -> MixingLaw:
-        return Gamma(self.law.shape + link, self.law.rate / (1 - self.correlation))
+        return Gamma(shape=self.law.shape + link, rate=self.law.rate / (1 - self.correlation))
 
     def _mean(self, previous: Array) -> Array:
         odds = self.correlation / (1 - self.correlation)
-        return odds * self.law.rate * self.law.effect(previous)[0]
+        variance, _ = self.law.effect(previous)
+        return odds * self.law.rate * variance
 
 
 def stationary_kernel(law: MixingLaw, correlation: Array, name: KernelName) -> MixingKernel:
     """The named kernel for `law`."""
     if name == "sticky":
-        return Sticky(law, correlation)
+        return Sticky(law=law, correlation=correlation)
     if isinstance(law, Gamma):
-        return GammaAutoregression(law, correlation)
+        return GammaAutoregression(law=law, correlation=correlation)
     assert isinstance(law, InverseGamma)
-    return InverseGammaAutoregression(law, correlation)
+    return InverseGammaAutoregression(law=law, correlation=correlation)
 
 
 def draw_chain(key: PRNGKeyArray, kernel: MixingKernel, steps: int, count: int) -> Array:
@@ -166,8 +170,10 @@ def draw_chain(key: PRNGKeyArray, kernel: MixingKernel, steps: int, count: int) 
     def advance(previous: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         hold_key, link_key, value_key = jax.random.split(key, 3)
         uniforms = jax.random.uniform(hold_key, (count,), previous.dtype)
-        value = kernel.step(value_key, kernel.draw_link(link_key, uniforms, previous), previous)[0]
+        link = kernel.draw_link(link_key, uniforms, previous)
+        value = kernel.step(value_key, link, previous).value
         return value, value
 
     keys = jax.random.split(key, steps + 1)
-    return loops.scan(advance, kernel.law.draw(keys[0], (count,)), keys[1:])[1]
+    _, values = loops.scan(advance, kernel.law.draw(keys[0], (count,)), keys[1:])
+    return values

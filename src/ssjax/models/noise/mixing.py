@@ -20,6 +20,9 @@ from ssjax.math.sampling.resampling import inverse_cdf, log_probabilities
 from ssjax.models.noise import gig
 
 _SERIES_TERMS = 56
+"""Terms of the incomplete gamma series. Each is under half the last, so this reaches rounding."""
+_LOG_VARIANCE_RANGE = 0.45
+"""A log variance's limit, as a share of the largest float's log: its square must be finite."""
 
 
 class MixingLaw(eqx.Module):
@@ -66,16 +69,17 @@ class ContinuousLaw(MixingLaw):
         """The p, a and b of the GIG law of `exp(value)`, or of one with the same mode and tail."""
 
     def effect(self, value: Array) -> tuple[Array, Array]:
-        # A draw from a very heavy tail must still have a square.
-        limit = 0.45 * math.log(jnp.finfo(value.dtype).max)
+        limit = _LOG_VARIANCE_RANGE * math.log(jnp.finfo(value.dtype).max)
         variance = self.floor + jnp.exp(jnp.clip(value, -limit, limit))
         return variance, variance
 
     def typical(self) -> Array:
-        return gig.Peak.of(*self.gig_form()).mode
+        p, a, b = self.gig_form()
+        return gig.Peak.of(p, a, b).mode
 
     def log_average(self, size: int, xx: Array, xs: Array, ss: Array) -> Array:
         p, a, b = self.gig_form()
+        # The integrand is exp(xs) times another GIG density, which is not normalised.
         return xs + gig.log_integral(p - size / 2, a + ss, b + xx) - gig.log_integral(p, a, b)
 
 
@@ -94,8 +98,8 @@ class _GammaShaped(ContinuousLaw):
         return self._sign * (draws.log_gamma(key, shape, size, shape.dtype) - jnp.log(rate))
 
     def log_density(self, value: Array) -> Array:
-        fall = self.shape * gig.wall(self._sign * (value - self.typical()))
-        return -fall - gig.log_gamma_area(self.shape)
+        drop = self.shape * gig.expm1mx(self._sign * (value - self.typical()))
+        return -drop - gig.log_gamma_area(self.shape)
 
     def typical(self) -> Array:
         return self._sign * jnp.log(self.shape / self.rate)
@@ -112,6 +116,7 @@ class Gamma(_GammaShaped):
         return self.shape, 2 * self.rate, jnp.zeros_like(self.shape)
 
     def mean_effect(self) -> tuple[Array, Array]:
+        # The mean, shape / rate, is also where the density of the log peaks.
         return self.effect(self.typical())
 
 
@@ -146,7 +151,7 @@ class GeneralizedInverseGaussian(ContinuousLaw):
         return gig.log_draw(key, self.peak, size)
 
     def log_density(self, value: Array) -> Array:
-        return -self.peak.fall(value - self.peak.mode) - self.log_area
+        return -self.peak.log_density_drop(value - self.peak.mode) - self.log_area
 
     def gig_form(self) -> tuple[Array, Array, Array]:
         return self.form
@@ -169,6 +174,7 @@ class Pareto(ContinuousLaw):
     def draw(self, key: PRNGKeyArray, size: tuple[int, ...]) -> Array:
         uniforms = draws.uniform(key, size, self.shape.dtype)
         log_variance = -jnp.log(uniforms) / lax.stop_gradient(self.shape)
+        # The value is log(variance - 1).
         return log_variance + jnp.log(-jnp.expm1(-log_variance))
 
     def log_density(self, value: Array) -> Array:
@@ -182,8 +188,12 @@ class Pareto(ContinuousLaw):
         return mean, mean
 
     def log_average(self, size: int, xx: Array, xs: Array, ss: Array) -> Array:
-        """For a noise with no skew. Near zero the incomplete gamma function would underflow."""
-        order, z = self.shape + size / 2, xx / 2
+        """For a noise with no skew, it is `shape z^-order lower_gamma(order, z)`.
+
+        Near zero the incomplete gamma function would underflow, and its series takes its place.
+        """
+        order = self.shape + size / 2
+        z = xx / 2
         near = z < order / 2
         far = jnp.where(near, order, z)
         tail = jnp.log(gammainc(order, far)) + gammaln(order) - order * jnp.log(far)

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ssjax.models.constraints import POSITIVE, REAL, SIMPLEX
-from ssjax.models.noise.family import Family
+from ssjax.models.noise.family import Family, Offsets
 from ssjax.models.noise.mixing import (
     Categorical,
     Gamma,
@@ -25,8 +25,8 @@ class _Skewed(Family):
     skew: Float[Array, "*d"] = parameter(REAL, learned=False)
     location: Float[Array, "*d"] = parameter(REAL, learned=False)
 
-    def _offsets(self) -> tuple[Array, Array]:
-        return self.location, self.skew
+    def offsets(self) -> Offsets:
+        return Offsets(location=self.location, skew=self.skew)
 
 
 class _SkewedByDegrees(_Skewed):
@@ -47,8 +47,8 @@ class SkewT(_SkewedByDegrees):
     one-sided outliers. `E[v]` is `df / (df - 2)`, and the variance is finite for `df` above 4.
     """
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return InverseGamma(self.df / 2, self.df / 2)
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return InverseGamma(shape=self.df / 2, rate=self.df / 2)
 
 
 class SkewVarianceGamma(_SkewedByDegrees):
@@ -57,8 +57,8 @@ class SkewVarianceGamma(_SkewedByDegrees):
     Both tails are exponential, and `E[v]` is 1. With `df` 2 it is the asymmetric Laplace.
     """
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return Gamma(self.df / 2, self.df / 2)
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return Gamma(shape=self.df / 2, rate=self.df / 2)
 
 
 class GeneralizedHyperbolic(_Skewed):
@@ -88,8 +88,8 @@ class GeneralizedHyperbolic(_Skewed):
         self.skew = checked(self, "skew", skew)
         self.location = checked(self, "location", location)
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return GeneralizedInverseGaussian(self.index, self.psi, self.chi)
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return GeneralizedInverseGaussian(p=self.index, a=self.psi, b=self.chi)
 
 
 class GaussianMixture(Family):
@@ -123,11 +123,15 @@ class GaussianMixture(Family):
                 f"lengths are {sizes}."
             )
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
         shifts = jnp.zeros_like(self.scales) if self.locations is None else self.locations
-        return Categorical(self.weights / jnp.sum(self.weights), self.scales**2, shifts)
+        return Categorical(
+            weights=self.weights / jnp.sum(self.weights), variances=self.scales**2, shifts=shifts
+        )
 
-    def _offsets(self) -> tuple[Array, Array] | None:
+    def offsets(self) -> Offsets | None:
         if self.locations is None:
             return None
-        return jnp.zeros((), self.scales.dtype), jnp.ones((), self.scales.dtype)
+        # The mixing law's shifts are the locations, and a skew of 1 passes them on.
+        dtype = self.scales.dtype
+        return Offsets(location=jnp.zeros((), dtype), skew=jnp.ones((), dtype))

@@ -12,7 +12,7 @@ from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.linalg import diagonal, matvec, outer, safe_sqrt
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta
 from ssjax.models.noise import markov
-from ssjax.models.noise.family import Family, check_kernel, offsets_of
+from ssjax.models.noise.family import Family, Offsets, check_kernel, offsets_of
 from ssjax.models.noise.symmetric import Gaussian
 
 PerComponent: TypeAlias = bool | Literal["observation", "transition"]
@@ -35,19 +35,20 @@ class Source(eqx.Module):
     """One of a model's two noises, with `count` mixing variables that follow `kernel`."""
 
     kernel: markov.MixingKernel
-    offsets: tuple[Float[Array, " d"], Float[Array, " d"]] | None
+    offsets: Offsets | None
     count: int = eqx.field(static=True)
 
     def scaling(self, variance: Array, shift: Array) -> NoiseScaling:
         """The scaling under one effect of the mixing law."""
         if self.offsets is None:
-            return NoiseScaling(variance, None)
-        location, skew = self.offsets
-        return NoiseScaling(variance, location + skew * shift)
+            return NoiseScaling(variance=variance, mean=None)
+        mean = self.offsets.location + self.offsets.skew * shift
+        return NoiseScaling(variance=variance, mean=mean)
 
     def at(self, value: Float[Array, "... count"]) -> NoiseScaling:
         """The scaling under values of the mixing variables."""
-        return self.scaling(*self.kernel.law.effect(value))
+        variance, shift = self.kernel.law.effect(value)
+        return self.scaling(variance, shift)
 
 
 def check_noises(
@@ -74,15 +75,16 @@ def attach(
     per_component: PerComponent,
 ) -> dict[str, Source]:
     """The noises that are not Gaussian. Their components are the model's shocks and channels."""
-    sources, dtype = {}, correlation.dtype
+    sources = {}
+    dtype = correlation.dtype
     for name, family, size in (
         ("observation", observation, model.channels),
         ("transition", transition, len(model.shock_names)),
     ):
         if size and not isinstance(family, Gaussian):
-            chain = markov.stationary_kernel(family._law(dtype), correlation, kernel)
+            chain = markov.stationary_kernel(family.mixing_law(dtype), correlation, kernel)
             count = size if per_component in (True, name) else 1
-            sources[name] = Source(chain, offsets_of(family, size), count)
+            sources[name] = Source(kernel=chain, offsets=offsets_of(family, size), count=count)
     return sources
 
 
@@ -90,25 +92,36 @@ def scale_transition(transition: Transition, shocks: Shocks, scalings: Scalings)
     """The transition, given the mixing variables."""
     if "transition" not in scalings:
         return transition
-    matrix, offset, cov = transition
-    variance, mean = scalings["transition"]
-    if mean is not None:
-        offset = offset + matvec(shocks.directions, safe_sqrt(shocks.variances) * mean)
-    if variance.size == 1:
-        return Transition(matrix, offset, variance * cov)
-    return Transition(matrix, offset, Shocks(shocks.directions, variance * shocks.variances).cov)
+    scaling = scalings["transition"]
+    offset = transition.offset
+    if scaling.mean is not None:
+        offset = offset + matvec(shocks.directions, safe_sqrt(shocks.variances) * scaling.mean)
+    if scaling.variance.size == 1:
+        cov = scaling.variance * transition.cov
+    else:
+        cov = shocks._replace(variances=scaling.variance * shocks.variances).cov
+    return Transition(matrix=transition.matrix, offset=offset, cov=cov)
 
 
 def scale_emission(emission: Emission, scalings: Scalings) -> Emission:
     """The emission, given the mixing variables. Channels keep their correlations."""
     if "observation" not in scalings:
         return emission
-    variance, mean = scalings["observation"]
+    scaling = scalings["observation"]
     offset = emission.offset
-    if mean is not None:
-        offset = offset + safe_sqrt(diagonal(emission.cov)) * mean
-    factor = variance if variance.size == 1 else outer(jnp.sqrt(variance), jnp.sqrt(variance))
-    return Emission(emission.matrix, offset, factor * emission.cov, emission.independent)
+    if scaling.mean is not None:
+        offset = offset + safe_sqrt(diagonal(emission.cov)) * scaling.mean
+    if scaling.variance.size == 1:
+        factor = scaling.variance
+    else:
+        scales = jnp.sqrt(scaling.variance)
+        factor = outer(scales, scales)
+    return Emission(
+        matrix=emission.matrix,
+        offset=offset,
+        cov=factor * emission.cov,
+        independent=emission.independent,
+    )
 
 
 class Conditioned(LinearModel):
@@ -120,7 +133,10 @@ class Conditioned(LinearModel):
     name: str = eqx.field(static=True)
 
     def __init__(self, model: LinearModel, paths: Scalings, first: Index | int = 0) -> None:
-        self.model, self.paths, self.first, self.name = model, paths, first, model.name
+        self.model = model
+        self.paths = paths
+        self.first = first
+        self.name = model.name
 
     @property
     def state_size(self) -> int:
@@ -143,14 +159,16 @@ class Conditioned(LinearModel):
         return self.model.prior()
 
     def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
-        transition, shocks = self.model.transition_at(index, dt), self.model.shocks_at(index, dt)
+        transition = self.model.transition_at(index, dt)
+        shocks = self.model.shocks_at(index, dt)
         return scale_transition(transition, shocks, self._at(index))
 
     def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
-        shocks, scaling = self.model.shocks_at(index, dt), self._at(index).get("transition")
+        shocks = self.model.shocks_at(index, dt)
+        scaling = self._at(index).get("transition")
         if scaling is None:
             return shocks
-        return Shocks(shocks.directions, scaling.variance * shocks.variances)
+        return shocks._replace(variances=scaling.variance * shocks.variances)
 
     def build_emission(self, index: Index) -> Emission:
         return scale_emission(self.model.emission_at(index), self._at(index))

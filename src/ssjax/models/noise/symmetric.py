@@ -13,8 +13,10 @@ from ssjax.models.parameters import ParameterLike, checked, parameter
 class Gaussian(Family):
     """The model's own noise: v is always 1."""
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return Categorical(jnp.ones(1, dtype), jnp.ones(1, dtype), jnp.zeros(1, dtype))
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return Categorical(
+            weights=jnp.ones(1, dtype), variances=jnp.ones(1, dtype), shifts=jnp.zeros(1, dtype)
+        )
 
 
 class StudentT(Family):
@@ -29,8 +31,8 @@ class StudentT(Family):
     def __init__(self, df: ParameterLike = 4.0) -> None:
         self.df = checked(self, "df", df, ndim=0)
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return InverseGamma(self.df / 2, self.df / 2)
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return InverseGamma(shape=self.df / 2, rate=self.df / 2)
 
 
 class PearsonVII(Family):
@@ -47,15 +49,15 @@ class PearsonVII(Family):
         self.df = checked(self, "df", df, ndim=0)
         self.spread = checked(self, "spread", spread, ndim=0)
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return InverseGamma(self.df / 2, self.spread / 2)
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return InverseGamma(shape=self.df / 2, rate=self.spread / 2)
 
 
 class Cauchy(Family):
     """Student's t with one degree of freedom, which has no mean."""
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return InverseGamma(jnp.asarray(0.5, dtype), jnp.asarray(0.5, dtype))
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return InverseGamma(shape=jnp.asarray(0.5, dtype), rate=jnp.asarray(0.5, dtype))
 
 
 class Slash(Family):
@@ -70,8 +72,8 @@ class Slash(Family):
     def __init__(self, shape: ParameterLike = 2.0) -> None:
         self.shape = checked(self, "shape", shape, ndim=0)
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return Pareto(self.shape)
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return Pareto(shape=self.shape)
 
 
 class VarianceGamma(Family):
@@ -86,12 +88,12 @@ class VarianceGamma(Family):
     def __init__(self, df: ParameterLike = 4.0) -> None:
         self.df = checked(self, "df", df, ndim=0)
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return Gamma(self.df / 2, self.df / 2)
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return Gamma(shape=self.df / 2, rate=self.df / 2)
 
 
 class Laplace(Family):
     """The variance gamma distribution with `df` 2: v is exponential with mean 1."""
 
-    def _law(self, dtype: DTypeLike) -> MixingLaw:
-        return Gamma(jnp.ones((), dtype), jnp.ones((), dtype))
+    def mixing_law(self, dtype: DTypeLike) -> MixingLaw:
+        return Gamma(shape=jnp.ones((), dtype), rate=jnp.ones((), dtype))

@@ -4,11 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssjax.models.constraints import VARIANCE
-from ssjax.models.gp.kernels.base import BasicKernel, Move, derivative_names
+from ssjax.models.gp.kernels.base import BasicKernel, Discretization, Lags, derivative_names
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 
 class _FromZero(BasicKernel):
+    """A process whose state is exactly zero at the first row."""
+
     variance: Float[Array, ""] = parameter(VARIANCE)
 
     def __init__(self, variance: ParameterLike = 1.0) -> None:
@@ -18,7 +20,7 @@ class _FromZero(BasicKernel):
     def stationary(self) -> bool:
         return False
 
-    def _initial_cov(self) -> Array:
+    def initial_cov(self) -> Float[Array, "n n"]:
         return jnp.zeros((self.state_size, self.state_size), self.variance.dtype)
 
 
@@ -32,11 +34,13 @@ class Brownian(_FromZero):
     def shock_names(self) -> tuple[str, ...]:
         return derivative_names(1)
 
-    def _covariance(self, lag: Array, shared: Array) -> Array:
-        return self.variance * shared
+    def covariance(self, lag: Lags, overlap: Lags) -> Lags:
+        return self.variance * overlap
 
-    def _move(self, dt: Array) -> Move:
-        return Move(jnp.ones((1, 1), dt.dtype), (self.variance * dt)[None, None])
+    def discretize(self, dt: Float[Array, ""]) -> Discretization:
+        return Discretization(
+            matrix=jnp.ones((1, 1), dt.dtype), cov=(self.variance * dt)[None, None]
+        )
 
 
 class IntegratedBrownian(_FromZero):
@@ -49,10 +53,10 @@ class IntegratedBrownian(_FromZero):
     def shock_names(self) -> tuple[str, ...]:
         return derivative_names(2)
 
-    def _covariance(self, lag: Array, shared: Array) -> Array:
-        return self.variance * shared**2 * (shared / 3 + lag / 2)
+    def covariance(self, lag: Lags, overlap: Lags) -> Lags:
+        return self.variance * overlap**2 * (overlap / 3 + lag / 2)
 
-    def _move(self, dt: Array) -> Move:
+    def discretize(self, dt: Float[Array, ""]) -> Discretization:
         matrix = jnp.array([[1, dt], [0, 1]], dt.dtype)
         cov = jnp.array([[dt**2 / 3, dt / 2], [dt / 2, 1]], dt.dtype)
-        return Move(matrix, self.variance * dt * cov)
+        return Discretization(matrix=matrix, cov=self.variance * dt * cov)

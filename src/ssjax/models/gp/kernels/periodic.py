@@ -12,12 +12,15 @@ from ssjax.backend.checks import concrete, require_count
 from ssjax.math import linalg
 from ssjax.models.components.base import rotation
 from ssjax.models.constraints import POSITIVE, VARIANCE
-from ssjax.models.gp.kernels.base import BasicKernel, Move, angle
+from ssjax.models.gp.kernels.base import BasicKernel, Discretization, Lags, angle
 from ssjax.models.parameters import ParameterLike, checked, parameter, unwrap
 
-# The continued fraction for the harmonics' weights starts this far beyond the last of them.
-_RUN_UP = 32
+_EXTRA_ORDERS = 32
+"""The continued fraction for the harmonics' weights starts this far beyond the last of them."""
 _LARGEST_QUIET_LOSS = 0.01
+"""The share of the variance that may be cut off without a warning."""
+_PHASES_PER_HARMONIC = 64
+"""How finely the exact kernel is sampled to measure that share."""
 
 
 class Cosine(BasicKernel):
@@ -38,17 +41,18 @@ class Cosine(BasicKernel):
         return ("cos", "sin")
 
     @property
-    def _noiseless(self) -> bool:
+    def deterministic(self) -> bool:
         return True
 
-    def _covariance(self, lag: Array, shared: Array) -> Array:
+    def covariance(self, lag: Lags, overlap: Lags) -> Lags:
         return self.variance * jnp.cos(angle(lag, self.period))
 
-    def _initial_cov(self) -> Array:
+    def initial_cov(self) -> Float[Array, "n n"]:
         return self.variance * jnp.eye(2, dtype=self.variance.dtype)
 
-    def _move(self, dt: Array) -> Move:
-        return Move(rotation(angle(dt, self.period)), jnp.zeros((2, 2), dt.dtype))
+    def discretize(self, dt: Float[Array, ""]) -> Discretization:
+        matrix = rotation(angle(dt, self.period))
+        return Discretization(matrix=matrix, cov=jnp.zeros((2, 2), dt.dtype))
 
 
 class Periodic(BasicKernel):
@@ -83,47 +87,53 @@ class Periodic(BasicKernel):
 
     @property
     def shock_names(self) -> tuple[str, ...]:
-        waves = (f"{wave}_{j}" for j in range(1, self.harmonics + 1) for wave in ("cos", "sin"))
+        waves = [f"{wave}_{j}" for j in range(1, self.harmonics + 1) for wave in ("cos", "sin")]
         return ("mean", *waves)
 
     @property
-    def _noiseless(self) -> bool:
+    def deterministic(self) -> bool:
         return True
 
-    def _covariance(self, lag: Array, shared: Array) -> Array:
+    def covariance(self, lag: Lags, overlap: Lags) -> Lags:
         orders = jnp.arange(self.harmonics + 1, dtype=lag.dtype)
         return jnp.sum(self._variances() * jnp.cos(angle(lag, self.period)[..., None] * orders), -1)
 
-    def _initial_cov(self) -> Array:
+    def initial_cov(self) -> Float[Array, "n n"]:
+        # The mean has one state, and each harmonic has two.
         return linalg.diagonal_matrix(jnp.repeat(self._variances(), 2)[1:])
 
-    def _move(self, dt: Array) -> Move:
+    def discretize(self, dt: Float[Array, ""]) -> Discretization:
         turn = angle(dt, self.period)
         blocks = [rotation(j * turn) for j in range(1, self.harmonics + 1)]
         matrix = linalg.block_diagonal([jnp.ones((1, 1), dt.dtype), *blocks])
-        return Move(matrix, jnp.zeros_like(matrix))
+        return Discretization(matrix=matrix, cov=jnp.zeros_like(matrix))
 
-    def _readout(self) -> np.ndarray:
+    def observation_weights(self) -> np.ndarray:
         return np.append(1.0, np.tile([1.0, 0.0], self.harmonics))
 
     def _variances(self) -> Float[Array, " harmonics+1"]:
-        """Harmonic j has weight `2 I_j(1 / lengthscale^2)`, found from the Bessel ratios."""
+        """Harmonic j has weight `2 I_j(1 / lengthscale^2)`, and the mean has `I_0`.
 
-        def lower(ratio: Array, order: Array) -> tuple[Array, Array]:
+        The Bessel functions' ratios `r_j = I_j / I_(j-1)` obey the recursion
+        `r_j = 1 / (2 j lengthscale^2 + r_(j+1))`, which is stable downwards.
+        """
+
+        def next_lower(ratio: Array, order: Array) -> tuple[Array, Array]:
             ratio = 1 / (2 * order * self.lengthscale**2 + ratio)
             return ratio, ratio
 
-        orders = jnp.arange(1, self.harmonics + _RUN_UP, dtype=self.lengthscale.dtype)
+        orders = jnp.arange(1, self.harmonics + _EXTRA_ORDERS, dtype=self.lengthscale.dtype)
         # The fixed point of the recursion is close to the ratio from which it should start.
         half = (orders[-1] + 0.5) * self.lengthscale**2
-        _, ratios = lax.scan(lower, 1 / (half + jnp.hypot(half, 1)), orders, reverse=True)
+        _, ratios = lax.scan(next_lower, 1 / (half + jnp.hypot(half, 1)), orders, reverse=True)
         weights = jnp.append(jnp.ones_like(half), 2 * jnp.cumprod(ratios[: self.harmonics]))
         return self.variance * weights / jnp.sum(weights)
 
 
 def _warn_if_cut_short(lengthscale: float, harmonics: int) -> None:
-    phases = np.linspace(0, np.pi, 64 * harmonics, endpoint=False)
+    phases = np.linspace(0, np.pi, _PHASES_PER_HARMONIC * harmonics, endpoint=False)
     weights = np.fft.rfft(np.exp(-2 * (np.sin(phases) / lengthscale) ** 2)).real / phases.size
+    # The weights sum to 1 if every harmonic is counted twice and the mean once.
     lost = 1 + weights[0] - 2 * weights[: harmonics + 1].sum()
     if lost > _LARGEST_QUIET_LOSS:
         warnings.warn(

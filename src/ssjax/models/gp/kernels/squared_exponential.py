@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ from ssjax.backend.checks import require_count
 from ssjax.math import linalg
 from ssjax.math.series_expansions import FORGOTTEN
 from ssjax.models.constraints import LENGTH, VARIANCE
-from ssjax.models.gp.kernels.base import BasicKernel, Move, derivative_names
+from ssjax.models.gp.kernels.base import BasicKernel, Discretization, Lags, derivative_names
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 _HIGHEST_ORDER = 10
+_EXTRA_TAYLOR_TERMS = 26
+"""The series of Q runs this far past the power at which its smallest entry begins."""
 
 
 class SquaredExponential(BasicKernel):
@@ -48,37 +50,44 @@ class SquaredExponential(BasicKernel):
     def shock_names(self) -> tuple[str, ...]:
         return derivative_names(self.order)
 
-    def _covariance(self, lag: Array, shared: Array) -> Array:
+    def covariance(self, lag: Lags, overlap: Lags) -> Lags:
         system = _system(self.order)
-        weights = system.modes[:, 0] @ system.stationary[0]
-        return self.variance * (1 + _change(system.rates, weights, self._lengths(lag)[..., None]))
+        weights = system.modes[:, 0] @ system.stationary_cov[0]
+        x = self._scaled_time(lag)[..., None]
+        return self.variance * (1 + _expm1_sum(system.rates, weights, x))
 
-    def _initial_cov(self) -> Array:
-        return self.variance * jnp.asarray(_system(self.order).stationary, self.variance.dtype)
+    def initial_cov(self) -> Float[Array, "n n"]:
+        return self.variance * jnp.asarray(_system(self.order).stationary_cov, self.variance.dtype)
 
-    def _move(self, dt: Array) -> Move:
-        system, x = _system(self.order), self._lengths(dt)
+    def discretize(self, dt: Float[Array, ""]) -> Discretization:
+        system = _system(self.order)
+        x = self._scaled_time(dt)
         modes = np.moveaxis(system.modes, 0, -1)
-        matrix = jnp.eye(self.order, dtype=x.dtype) + _change(system.rates, modes, x)
-        stationary = jnp.asarray(system.stationary, x.dtype)
+        matrix = jnp.eye(self.order, dtype=x.dtype) + _expm1_sum(system.rates, modes, x)
+        stationary = jnp.asarray(system.stationary_cov, x.dtype)
         series = jnp.asarray(np.moveaxis(system.noise_series, 0, -1), x.dtype)
         orders = jnp.arange(1, series.shape[-1] + 1, dtype=x.dtype)
-        short = jnp.sum(series * jnp.minimum(x, system.reach) ** orders, axis=-1)
-        long = stationary - linalg.sandwich(matrix, stationary)
-        return Move(matrix, self.variance * jnp.where(x < system.reach, short, long))
+        # P - A P A' cancels over a short time, where the Taylor series takes its place.
+        by_series = jnp.sum(series * jnp.minimum(x, system.series_limit) ** orders, axis=-1)
+        by_difference = stationary - linalg.sandwich(matrix, stationary)
+        cov = jnp.where(x < system.series_limit, by_series, by_difference)
+        return Discretization(matrix=matrix, cov=self.variance * cov)
 
-    def _lengths(self, dt: Array) -> Array:
+    def _scaled_time(self, dt: Float[Array, ""]) -> Array:
         return jnp.minimum(dt / self.lengthscale, FORGOTTEN)
 
 
-def _change(rates: Any, weights: Any, x: Array) -> Array:
+def _expm1_sum(rates: np.ndarray, weights: np.ndarray, x: Array) -> Array:
     """The real sum of `weights expm1(rates x)` over the last axis, without complex arrays."""
-    decay, turn, real, imaginary = (
-        jnp.asarray(part, x.dtype) for part in (rates.real, rates.imag, weights.real, weights.imag)
-    )
-    shrink = jnp.expm1(decay * x)
-    even = shrink * jnp.cos(turn * x) - 2 * jnp.sin(turn * x / 2) ** 2
-    return jnp.sum(real * even - imaginary * (1 + shrink) * jnp.sin(turn * x), axis=-1)
+    decay = jnp.asarray(rates.real, x.dtype) * x
+    phase = jnp.asarray(rates.imag, x.dtype) * x
+    # expm1(a + ib) = expm1(a) cos(b) - 2 sin(b / 2)^2 + i exp(a) sin(b).
+    shrinkage = jnp.expm1(decay)
+    real = shrinkage * jnp.cos(phase) - 2 * jnp.sin(phase / 2) ** 2
+    imaginary = (1 + shrinkage) * jnp.sin(phase)
+    real_weights = jnp.asarray(weights.real, x.dtype)
+    imaginary_weights = jnp.asarray(weights.imag, x.dtype)
+    return jnp.sum(real_weights * real - imaginary_weights * imaginary, axis=-1)
 
 
 class _System(NamedTuple):
@@ -86,10 +95,10 @@ class _System(NamedTuple):
 
     rates: np.ndarray
     modes: np.ndarray
-    stationary: np.ndarray
+    stationary_cov: np.ndarray
     noise_series: np.ndarray
-    """The Taylor coefficients of Q from the first power on, for gaps up to `reach`."""
-    reach: float
+    """The Taylor coefficients of Q from the first power on, for x up to `series_limit`."""
+    series_limit: float
 
 
 @functools.cache
@@ -97,17 +106,29 @@ def _system(n: int) -> _System:
     # The spectrum is 1 / p(w^2 / 2), for the truncated exponential p; keep its stable poles.
     roots = np.roots([1 / math.factorial(k) for k in range(n, -1, -1)])
     rates = -np.sqrt(-2 * roots.astype(complex))
+
+    # The drift is a companion matrix, whose eigenvectors form a Vandermonde matrix.
     vectors = np.vander(rates, increasing=True).T
     modes = np.einsum("ij,jk->jik", vectors, np.linalg.inv(vectors))
+
+    # The noise drives the last state, and P integrates the outer square of A's last column.
     response = modes[:, :, -1]
     stationary = (response.T @ (-1 / np.add.outer(rates, rates)) @ response).real
+
+    # The Taylor series of Q follows from dQ/dx = F Q + Q F' + the noise's covariance.
     drift = np.eye(n, k=1)
     drift[-1] = -np.poly(rates).real[:0:-1]
     series = [np.diag(np.eye(n)[-1])]
-    for k in range(2, 2 * n + 26):
+    for k in range(2, 2 * n + _EXTRA_TAYLOR_TERMS):
         series.append((drift @ series[-1] + series[-1] @ drift.T) / k)
+
+    # Every state is rescaled to unit variance.
     scales = np.sqrt(np.diag(stationary))
-    both = np.outer(scales, scales)
-    stationary = (stationary + stationary.T) / (2 * both)
-    reach = 2 / float(np.abs(rates).max())
-    return _System(rates, modes * scales / scales[:, None], stationary, series / both, reach)
+    scale_products = np.outer(scales, scales)
+    return _System(
+        rates=rates,
+        modes=modes * scales / scales[:, None],
+        stationary_cov=(stationary + stationary.T) / (2 * scale_products),
+        noise_series=series / scale_products,
+        series_limit=2 / float(np.abs(rates).max()),
+    )

@@ -1,0 +1,46 @@
+"""The sets that parameters live in, and the unconstrained coordinates that `fit` uses for each."""
+
+from ssjax.models.constraints.base import Constraint
+from ssjax.models.constraints.elementwise import (
+    Fraction,
+    FractionOrZero,
+    LowerBound,
+    Offset,
+    Positive,
+    Real,
+    Threshold,
+)
+from ssjax.models.constraints.matrices import Covariance, Orthonormal
+from ssjax.models.constraints.vectors import LagPolynomial, Simplex
+
+__all__ = ["Constraint", "Covariance", "LagPolynomial"]
+
+REAL = Real()
+LOCATION = Real(in_data_units=True)
+OFFSET = Offset()
+LOWER_BOUND = LowerBound()
+
+POSITIVE = Positive()
+LENGTH = Positive(is_lengthscale=True)
+SCALE = Positive(power=1)
+VARIANCE = Positive(power=2)
+THRESHOLD = Threshold()
+
+FRACTION = Fraction()
+CHANCE = FractionOrZero()
+PERSISTENCE = FractionOrZero()
+SIMPLEX = Simplex()
+
+COVARIANCE = Covariance()
+ORTHONORMAL = Orthonormal()
+
+BY_NAME: dict[str, Constraint] = {
+    "real": REAL,
+    "location": LOCATION,
+    "positive": POSITIVE,
+    "scale": SCALE,
+    "variance": VARIANCE,
+    "fraction": FRACTION,
+    "covariance": COVARIANCE,
+}
+"""The constraints that users can name in `parameter`."""

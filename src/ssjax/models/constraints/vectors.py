@@ -1,0 +1,86 @@
+"""Constraints that tie the entries of a vector together."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssjax.backend.checks import require
+from ssjax.models.constraints.base import Constraint
+
+_SUM_TOLERANCE = 1e-4
+"""How far from 1 the sum of given probabilities may be."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Simplex(Constraint):
+    """Probabilities that sum to 1 along the last axis, as a softmax.
+
+    The coordinate of the largest in each row is ignored, so that no two of the rest's values give
+    the same probabilities.
+    """
+
+    def check(self, name: str, value: Any) -> None:
+        require(name, value, lambda x: x >= 0, "probabilities, none of them negative")
+        require(name, value, _sums_to_one, "probabilities that sum to 1 in each row")
+
+    def apply(self, unconstrained: Array, start: Array, unit: Float[Array, ""]) -> Array:
+        is_largest = jnp.arange(start.shape[-1]) == jnp.argmax(start, axis=-1, keepdims=True)
+        weights = start * jnp.exp(jnp.where(is_largest, 0, unconstrained))
+        return weights / jnp.sum(weights, axis=-1, keepdims=True)
+
+
+def _sums_to_one(value: np.ndarray) -> bool:
+    sums = np.atleast_1d(value).sum(axis=-1)
+    return bool(np.all(np.abs(sums - 1) < _SUM_TOLERANCE))
+
+
+@dataclasses.dataclass(frozen=True)
+class LagPolynomial(Constraint):
+    """Stationary AR or invertible MA coefficients (Monahan 1984).
+
+    They are so exactly if every partial autocorrelation lies in (-1, 1), so the coordinates add to
+    the arctanh of those. MA coefficients that start out non-invertible are legal, and move freely.
+    """
+
+    moving_average: bool = False
+
+    def check(self, name: str, value: Any) -> None:
+        require(name, value, np.isfinite, "finite")
+        if not self.moving_average:
+            require(name, value, _is_stationary, "stationary (add a LocalLevel for a unit root)")
+
+    def apply(self, unconstrained: Array, start: Array, unit: Float[Array, ""]) -> Array:
+        if start.size == 0:
+            return start
+        # 1 + sum ma[j] L^j is invertible if 1 - sum (-ma[j]) L^j is stationary.
+        sign = -1 if self.moving_average else 1
+        partials = _partial_autocorrelations(sign * start)
+        starts_inside = jnp.all(jnp.abs(partials) < 1)
+        partials = jnp.tanh(jnp.arctanh(jnp.where(starts_inside, partials, 0)) + unconstrained)
+        return jnp.where(starts_inside, sign * _ar_coefficients(partials), start + unconstrained)
+
+
+def _is_stationary(coefficients: np.ndarray) -> bool:
+    return bool(np.all(np.abs(np.roots(np.append(1, -coefficients))) < 1))
+
+
+def _ar_coefficients(partials: Float[Array, " lags"]) -> Float[Array, " lags"]:
+    """The Durbin-Levinson recursion."""
+    coefficients = jnp.zeros(0, partials.dtype)
+    for partial in partials:
+        coefficients = jnp.append(coefficients - partial * coefficients[::-1], partial)
+    return coefficients
+
+
+def _partial_autocorrelations(coefficients: Float[Array, " lags"]) -> Float[Array, " lags"]:
+    """The Durbin-Levinson recursion, backwards."""
+    partials = []
+    while coefficients.size:
+        earlier = coefficients[:-1]
+        last = coefficients[-1]
+        partials.insert(0, last)
+        coefficients = (earlier + last * earlier[::-1]) / (1 - last**2)
+    return jnp.stack(partials)
