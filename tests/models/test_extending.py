@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import ssjax as sj
 
 
-@sj.register
 class MeanReverting(sj.Component):
     """An Ornstein-Uhlenbeck process, which is AR(1) at whole steps."""
 
@@ -30,7 +29,6 @@ class MeanReverting(sj.Component):
         return self.stationary_prior()
 
 
-@sj.register
 class NoisyWalk(sj.LinearModel):
     """A random walk with a diffuse start, and its observation noise."""
 
@@ -54,7 +52,6 @@ class NoisyWalk(sj.LinearModel):
         return sj.Emission(matrix=jnp.eye(1), offset=jnp.zeros(1), cov=self.noise.reshape(1, 1))
 
 
-@sj.register
 class OnceDifferentiable(sj.kernels.Kernel):
     """Matern 3/2, with the value and its plain derivative as the states."""
 
@@ -170,6 +167,8 @@ def test_batches(ys):
 
 
 def test_resumes_after_saving_and_loading(ys, tmp_path):
+    for cls in (MeanReverting, NoisyWalk, OnceDifferentiable):
+        sj.register(cls)
     first = sj.filter(users_sum(), ys[:60])
     sj.save(tmp_path / "saved.npz", (users_sum(), first.state))
     model, state = sj.load(tmp_path / "saved.npz")

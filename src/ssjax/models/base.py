@@ -3,7 +3,7 @@
 import abc
 import re
 from collections.abc import Sequence
-from typing import NamedTuple, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -96,7 +96,11 @@ class LinearModel(Model):
     any that is constant, as in `state_size = 2`. For one channel, `Component` is less to write.
     """
 
-    name = _NameOfClass()
+    if TYPE_CHECKING:
+        # To a type checker it is a string, and no argument unless a subclass makes it a field.
+        name: str = eqx.field(init=False)
+    else:
+        name = _NameOfClass()
 
     # What a subclass writes
 

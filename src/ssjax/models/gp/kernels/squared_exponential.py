@@ -79,15 +79,14 @@ class SquaredExponential(BasicKernel):
 
 def _expm1_sum(rates: np.ndarray, weights: np.ndarray, x: Array) -> Array:
     """The real sum of `weights expm1(rates x)` over the last axis, without complex arrays."""
-    decay = jnp.asarray(rates.real, x.dtype) * x
-    phase = jnp.asarray(rates.imag, x.dtype) * x
+    decay = jnp.asarray(np.real(rates), x.dtype) * x
+    phase = jnp.asarray(np.imag(rates), x.dtype) * x
     # expm1(a + ib) = expm1(a) cos(b) - 2 sin(b / 2)^2 + i exp(a) sin(b).
     shrinkage = jnp.expm1(decay)
-    real = shrinkage * jnp.cos(phase) - 2 * jnp.sin(phase / 2) ** 2
-    imaginary = (1 + shrinkage) * jnp.sin(phase)
-    real_weights = jnp.asarray(weights.real, x.dtype)
-    imaginary_weights = jnp.asarray(weights.imag, x.dtype)
-    return jnp.sum(real_weights * real - imaginary_weights * imaginary, axis=-1)
+    real_part = shrinkage * jnp.cos(phase) - 2 * jnp.sin(phase / 2) ** 2
+    from_real = jnp.asarray(np.real(weights), x.dtype) * real_part
+    from_imaginary = jnp.asarray(np.imag(weights), x.dtype) * (1 + shrinkage) * jnp.sin(phase)
+    return jnp.sum(from_real - from_imaginary, axis=-1)
 
 
 class _System(NamedTuple):
