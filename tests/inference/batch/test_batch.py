@@ -7,8 +7,9 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ssjax as sj
-from ssjax.inference.batch.chunks import Results
-from ssjax.inference.batch.driver import _by_length
+from ssjax.inference.batch.driver import group_by_length
+from ssjax.inference.batch.results import StackedResults
+from ssjax.inference.batch.stacking import stack_series
 from tests.contract import assert_same
 from tests.oracles import compilations, unit_level
 
@@ -99,8 +100,8 @@ def test_chunks_shrink_to_the_memory_limit(rng, capsys, monkeypatch):
     def square(model, ys):
         return jnp.outer(ys, ys)
 
-    sizes, write = [], Results.write
-    monkeypatch.setattr(Results, "write", lambda *x: (sizes.append(x[2].nbytes), write(*x)))
+    sizes, write = [], StackedResults.write
+    monkeypatch.setattr(StackedResults, "write", lambda *x: (sizes.append(x[2].nbytes), write(*x)))
     ys = rng.normal(size=(400, 50))
     result = sj.batch(square, unit_level(), ys, memory_limit=100_000, threads=1, progress=True)
     assert_allclose(result, ys[:, :, None] * ys[:, None, :])
@@ -124,7 +125,7 @@ def test_separate_fits_survive_a_bad_series(rng):
 @given(st.lists(st.integers(0, 100_000), min_size=1, max_size=30))
 def test_every_series_is_padded_once_and_not_by_much(lengths):
     lengths = np.array(lengths)
-    groups = list(_by_length(lengths))
+    groups = list(group_by_length(lengths))
     assert sorted(np.concatenate([own for _, own in groups])) == list(range(len(lengths)))
     for length, own in groups:
         real = lengths[own][lengths[own] > 0]
@@ -147,3 +148,10 @@ def test_every_series_is_padded_once_and_not_by_much(lengths):
 def test_bad_input_is_named(model, ys, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sj.batch(sj.filter, model(), ys, **options)
+
+
+def test_traced_series_keep_their_own_times_when_the_first_and_last_share_theirs():
+    model, shared = sj.LocalLevel() + sj.Noise(), np.arange(4.0)
+    times = [shared, 2 * shared, shared]
+    dts = jax.jit(lambda ys: stack_series(model, ys, times).dts)(np.zeros((3, 4, 1)))
+    assert_array_equal(dts[:, 1:], np.diff(times))

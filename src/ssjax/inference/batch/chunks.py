@@ -1,153 +1,157 @@
-"""Compiling a batch's chunks to fit a memory limit, running them, and collecting the results."""
+"""Cutting a batch into chunks that fit a memory limit, and running them."""
 
-import functools
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ssjax.backend import devices
+from ssjax.backend.executables import Executable, compile_program, size_in_bytes
 from ssjax.backend.trees import take
-from ssjax.core.series import Prepared
-from ssjax.inference.batch.panel import Panel, is_key
+from ssjax.core.series import Prepared, Series
+from ssjax.inference.batch.panel import Panel
+from ssjax.inference.batch.results import StackedResults
+from ssjax.models.base import Model
+
+# A chunk that is too large shrinks to this share of the size that should just fit. Part of its
+# memory does not shrink with it, and each further attempt is another compilation.
+_SHRINK_MARGIN = 0.9
 
 
-class Task(NamedTuple):
-    """What decides the compiled program, apart from shapes."""
+class _SharedInputs(NamedTuple):
+    """What is the same for every series."""
+
+    model: Model | None
+    """None if each series has its own."""
+    array_options: dict[str, PyTree]
+
+
+class _SeriesInputs(NamedTuple):
+    """What differs from series to series."""
+
+    series: Series
+    model: Model | None
+    """None if all series share one."""
+    options: dict[str, PyTree]
+    """The `key` and the `state`, if they were given."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _ChunkProgram:
+    """The call on each series of a chunk. Equal programs share a compilation."""
 
     function: Callable[..., Any]
-    option_structure: Any
-    static_options: tuple[Any, ...]
+    option_structure: PyTree
+    static_options: tuple[Hashable, ...]
+    """The options' leaves that are not arrays."""
     mesh: Mesh
     vectorize: bool
 
+    def __call__(self, shared: _SharedInputs, chunk: _SeriesInputs) -> PyTree:
+        width = len(chunk.series.ys) // self.mesh.size if self.vectorize else None
+        return devices.map_over(self.mesh, self._call_on_series, shared, chunk, width)
 
-@functools.partial(jax.jit, static_argnums=0)
-def _run_chunk(task: Task, shared: PyTree, each: PyTree) -> PyTree:
-    def one(shared: PyTree, each: PyTree) -> PyTree:
-        (model, arrays), (series, own_model, own_options) = shared, each
-        options = eqx.combine(arrays, task.option_structure.unflatten(task.static_options))
-        ys = series.ys if series.dts is None and series.length is None else Prepared(series)
-        return task.function(own_model if model is None else model, ys, **options, **own_options)
-
-    width = len(each[0].ys) // task.mesh.size if task.vectorize else None
-    return devices.map_over(task.mesh, one, shared, each, width)
-
-
-@functools.lru_cache(maxsize=32)
-def _compile(task: Task, structure: Any, shapes: Any, size: int, x64: bool) -> tuple[Any, int]:
-    """The program for `size` series, and the bytes that it needs on each device."""
-    shared, one = structure.unflatten(shapes)
-    split, whole = (NamedSharding(task.mesh, spec) for spec in (devices.SPLIT, devices.WHOLE))
-    shared = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole, weak_type=x.weak_type),
-        shared,
-    )
-    each = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype, sharding=split), one
-    )
-    with jax.enable_x64(x64):
-        compiled = _run_chunk.lower(task, shared, each).compile()
-    temporaries = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
-    own = _bytes((each, compiled.out_info)) // task.mesh.size
-    return compiled, own + _bytes(shared) + temporaries
+    def _call_on_series(self, shared: _SharedInputs, own: _SeriesInputs) -> PyTree:
+        static_options = self.option_structure.unflatten(self.static_options)
+        options = eqx.combine(shared.array_options, static_options)
+        model = own.model if shared.model is None else shared.model
+        # Where an array says it all, a user's own function gets one.
+        is_plain = own.series.dts is None and own.series.length is None
+        ys = own.series.ys if is_plain else Prepared(series=own.series)
+        return self.function(model, ys, **options, **own.options)
 
 
-class Plan(NamedTuple):
-    """A program for chunks of `size` series of `length` rows, and how many may run at once."""
+class ChunkPlan(NamedTuple):
+    """How to run the series of one padded length."""
 
-    compiled: Any
+    executable: Executable
     length: int
+    """The number of rows that each series is padded to."""
     size: int
+    """The number of series in a chunk."""
     threads: int
+    """The number of chunks that are under way at once."""
 
 
-class Results:
-    """The stacked outputs, which chunks fill in. They have the shapes of the longest series."""
+class BatchJob:
+    """One function, to be called on every series of a panel."""
 
-    def __init__(self, shapes: PyTree, count: int) -> None:
-        leaves, self._structure = jax.tree.flatten(shapes)
-        raw = [jax.eval_shape(jax.random.key_data, x) if is_key(x) else x for x in leaves]
-        self._arrays = [np.empty((count, *x.shape[1:]), x.dtype) for x in raw]
-        self._key_kinds: dict[int, Any] = {}
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        panel: Panel,
+        *,
+        options: dict[str, Any],
+        keys: PRNGKeyArray | None,
+        mesh: Mesh,
+        vectorize: bool,
+    ) -> None:
+        array_options, static_options = eqx.partition(options, eqx.is_array)
+        static_leaves, option_structure = jax.tree.flatten(static_options)
+        self._program = _ChunkProgram(
+            function=function,
+            option_structure=option_structure,
+            static_options=tuple(static_leaves),
+            mesh=mesh,
+            vectorize=vectorize,
+        )
+        shared_model = None if panel.separate_models else panel.model
+        shared = _SharedInputs(model=shared_model, array_options=array_options)
+        self._shared = devices.replicate(mesh, shared)
+        self._panel = panel
+        self._keys = keys
+        self._mesh = mesh
 
-    def write(self, indices: np.ndarray, outputs: PyTree) -> None:
-        """Store the outputs of the series at `indices`; any further rows are repeats."""
-        for i, output in enumerate(jax.tree.leaves(outputs)):
-            if is_key(output):
-                self._key_kinds[i] = jax.random.key_impl(output)
-                output = jax.random.key_data(output)
-            array, part = self._arrays[i], np.asarray(output)[: len(indices)]
-            if part.shape[1:] != array.shape[1:]:
-                array[indices] = np.nan if jnp.issubdtype(array.dtype, jnp.floating) else 0
-            array[(indices, *map(slice, part.shape[1:]))] = part
-
-    def tree(self) -> PyTree:
-        """The outputs as the function's own kind of result."""
-        leaves: list[Any] = list(self._arrays)
-        for i, kind in self._key_kinds.items():
-            leaves[i] = jax.random.wrap_key_data(leaves[i], impl=kind)
-        return self._structure.unflatten(leaves)
-
-
-class Job(NamedTuple):
-    """A task and its inputs."""
-
-    task: Task
-    panel: Panel
-    shared: PyTree
-    keys: PRNGKeyArray | None
-
-    def inputs(self, indices: np.ndarray, length: int) -> PyTree:
-        """What differs from series to series, for those at `indices`."""
-        own = {"key": self.keys, "state": self.panel.state}
-        own = {name: value for name, value in own.items() if value is not None}
-        model = self.panel.model if self.panel.separate else None
-        return self.panel.read(indices, length), *take((model, own), indices)
-
-    def plan(self, length: int, most: int, threads: int, limit: int) -> Plan:
-        """Compile for the most series on each device, up to `most`, that fit under the limit."""
-        example = self.inputs(np.array([self.panel.lengths.argmin()]), length)
-        leaves, structure = jax.tree.flatten((self.shared, example))
-        shapes = tuple(jax.typeof(leaf) for leaf in leaves)
-        share = max(1, min(most, limit // threads // max(1, _bytes(example))))
+    def plan(self, length: int, *, max_per_device: int, threads: int, limit: int) -> ChunkPlan:
+        """Compile for the largest chunks of which `threads` fit in `limit` bytes on each device."""
+        # The shortest series fits every padded length.
+        example = self._read(np.array([self._panel.lengths.argmin()]), length)
+        inputs_that_fit = limit // threads // max(1, size_in_bytes(example))
+        per_device = max(1, min(max_per_device, inputs_that_fit))
         while True:
-            size = share * self.task.mesh.size
-            compiled, needed = _compile(self.task, structure, shapes, size, _x64())
-            if needed * threads <= limit or (share == 1 and needed <= limit):
-                return Plan(compiled, length, size, min(threads, limit // needed))
-            if share == 1:
-                raise ValueError(
-                    f"One series of {length} rows needs {needed:,} bytes, but `memory_limit` is "
-                    f"{limit:,}. Raise it, or store less with `keep=`."
-                )
-            share = max(1, int(0.9 * share * limit / threads / needed))
+            size = per_device * self._mesh.size
+            executable = compile_program(self._program, self._mesh, self._shared, example, size)
+            needed = executable.bytes_per_device
+            if needed * threads <= limit or per_device == 1:
+                break
+            per_device = max(1, int(_SHRINK_MARGIN * per_device * limit / threads / needed))
+        if needed > limit:
+            raise ValueError(
+                f"One series of {length} rows needs {needed:,} bytes, but `memory_limit` is "
+                f"{limit:,}. Raise it, or store less with `keep=`."
+            )
+        threads = min(threads, limit // needed)
+        return ChunkPlan(executable=executable, length=length, size=size, threads=threads)
 
-    def run(self, plan: Plan, indices: np.ndarray, results: Results) -> Iterator[int]:
+    def run(self, plan: ChunkPlan, indices: np.ndarray, results: StackedResults) -> Iterator[int]:
         """Fill in the results, and yield the number of series in each chunk as it finishes."""
-        split, x64 = NamedSharding(self.task.mesh, devices.SPLIT), _x64()
 
-        def chunk(start: int) -> int:
-            own = indices[start : start + plan.size]
-            # A thread does not inherit the settings of a `with` block.
-            with jax.enable_x64(x64):
-                each = jax.device_put(self.inputs(np.resize(own, plan.size), plan.length), split)
-                results.write(own, plan.compiled(self.shared, each))
-            return len(own)
+        def run_chunk(start: int) -> int:
+            chunk = indices[start : start + plan.size]
+            # The last chunk repeats some series, to have the size that was compiled.
+            filled = np.resize(chunk, plan.size)
+            plan.executable.run(
+                self._shared,
+                read=lambda: self._read(filled, plan.length),
+                write=lambda outputs: results.write(chunk, outputs),
+            )
+            return len(chunk)
 
         with ThreadPoolExecutor(plan.threads) as pool:
-            yield from pool.map(chunk, range(0, len(indices), plan.size))
+            yield from pool.map(run_chunk, range(0, len(indices), plan.size))
 
-
-def _x64() -> bool:
-    return jnp.result_type(float) == jnp.float64
-
-
-def _bytes(tree: PyTree) -> int:
-    return sum(int(np.prod(x.shape)) * x.dtype.itemsize for x in jax.tree.leaves(tree))
+    def _read(self, indices: np.ndarray, length: int) -> _SeriesInputs:
+        panel = self._panel
+        options = {}
+        if self._keys is not None:
+            options["key"] = self._keys[indices]
+        if panel.state is not None:
+            options["state"] = take(panel.state, indices)
+        model = take(panel.model, indices) if panel.separate_models else None
+        return _SeriesInputs(series=panel.read(indices, length), model=model, options=options)

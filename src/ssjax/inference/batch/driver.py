@@ -1,39 +1,41 @@
 """One call over many series, in chunks, on every core and device."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
-from jaxtyping import PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
 from ssjax.backend import devices
 from ssjax.backend.checks import require_count, require_key
 from ssjax.core.method import check_method
-from ssjax.inference.batch.chunks import Job, Results, Task
+from ssjax.inference.batch.chunks import BatchJob
 from ssjax.inference.batch.panel import Panel
+from ssjax.inference.batch.results import StackedResults
+from ssjax.models.base import Model
 
-_HOST_MEMORY_LIMIT = 2**30
-# On a CPU, each thread gets about this many chunks, so that none is left waiting for the others.
-_CHUNKS_A_THREAD = 4
-# Each padded length is compiled apart, so the lengths are few: they fall by this factor.
-_LENGTH_RATIO = 4
-_SHORTEST_LENGTH = 256
+# Each padded length is compiled apart, so the lengths are few. A series is padded to less than
+# this many times its own length,
+_MAX_PADDING_RATIO = 4
+# or to at most this many rows.
+_SHORT_LENGTH = 256
 
 
 def batch(
     function: Callable[..., Any],
-    model: Any,
+    model: Model | Sequence[Model],
     ys: Any,
     /,
     *,
     stacked: bool = False,
     times: Any = None,
     key: PRNGKeyArray | None = None,
-    state: Any = None,
+    state: PyTree = None,
     mesh: Mesh | None = None,
     memory_limit: int | None = None,
     threads: int | None = None,
@@ -69,57 +71,57 @@ def batch(
     """
     if not callable(function) or isinstance(function, eqx.Module):
         raise TypeError(f"The first argument must be a call such as `ssjax.filter`: {function!r}.")
-    panel = Panel(model, ys, times, state, stacked)
-    if "method" in options and not panel.separate:
-        check_method(model, options["method"])
-    mesh = devices.line_of(jax.local_devices()) if mesh is None else devices.require_mesh(mesh)
-    keys = None if key is None else _keys(require_key(key, "batch"), panel.count, mesh)
-    mesh = devices.line_of(mesh.local_devices)
-    on_cpu = mesh.devices.flat[0].platform == "cpu"
-    if threads is None:
-        # The extra thread reads and writes while the others compute.
-        cores = devices.usable_cores()
-        threads = max(1, cores // mesh.size) + (cores > 1) if on_cpu else 2
-    threads = require_count("threads", threads)
-    limit = _default_limit(mesh) if memory_limit is None else memory_limit
-    limit = require_count("memory_limit", limit)
-    vectorize = devices.prefers_vectors(mesh) if vectorize is None else bool(vectorize)
+    panel = Panel(model, ys, times=times, state=state, stacked=stacked)
+    if "method" in options and not panel.separate_models:
+        check_method(panel.model, options["method"])
+    mesh = devices.local_mesh() if mesh is None else devices.require_mesh(mesh)
+    keys = None if key is None else _series_keys(require_key(key, "batch"), panel.count, mesh)
+    # Once the series are numbered, each process works alone.
+    mesh = devices.local_mesh(mesh)
 
-    arrays, static = eqx.partition(options, eqx.is_array)
-    leaves, structure = jax.tree.flatten(static)
-    task = Task(function, structure, tuple(leaves), mesh, vectorize)
-    shared = jax.device_put(
-        (None if panel.separate else model, arrays), NamedSharding(mesh, devices.WHOLE)
+    if threads is None:
+        threads = devices.default_threads(mesh)
+    if memory_limit is None:
+        memory_limit = devices.default_memory_limit(mesh)
+    if vectorize is None:
+        vectorize = devices.prefers_vmap(mesh)
+    threads = require_count("threads", threads)
+    memory_limit = require_count("memory_limit", memory_limit)
+
+    job = BatchJob(
+        function, panel, options=options, keys=keys, mesh=mesh, vectorize=bool(vectorize)
     )
-    job, results = Job(task, panel, shared, keys), None
+    chunk_count = devices.preferred_chunks(mesh, threads)
+    results = None
     with tqdm(total=panel.count, unit="series", disable=not progress) as bar:
-        for length, indices in _by_length(panel.lengths):
-            parts = mesh.size * (threads * _CHUNKS_A_THREAD if on_cpu else 1)
-            plan = job.plan(length, -(-len(indices) // parts), threads, limit)
-            results = results or Results(plan.compiled.out_info, panel.count)
+        for length, indices in group_by_length(panel.lengths):
+            per_device = math.ceil(len(indices) / (chunk_count * mesh.size))
+            plan = job.plan(length, max_per_device=per_device, threads=threads, limit=memory_limit)
+            if results is None:
+                # The first group is the longest, so its shapes have room for all.
+                results = StackedResults(plan.executable.output_shapes, panel.count)
             for finished in job.run(plan, indices, results):
                 bar.update(finished)
     assert results is not None
     return results.tree()
 
 
-def _by_length(lengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Padded lengths, longest first, each with the series that it serves."""
-    left = np.arange(len(lengths))
-    while left.size:
-        length = int(lengths[left].max())
-        later = (lengths[left] * _LENGTH_RATIO <= length) & (length > _SHORTEST_LENGTH)
-        later &= lengths[left][later].any()
-        yield length, left[~later]
-        left = left[later]
+def group_by_length(lengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Padded lengths, longest first, each with the indices of the series that are padded to it."""
+    remaining = np.arange(len(lengths))
+    while remaining.size:
+        length = int(lengths[remaining].max())
+        much_shorter = lengths[remaining] * _MAX_PADDING_RATIO <= length
+        shorter = remaining[much_shorter]
+        # Series with no rows at all never make a group of their own.
+        if length <= _SHORT_LENGTH or not lengths[shorter].any():
+            yield length, remaining
+            return
+        yield length, remaining[~much_shorter]
+        remaining = shorter
 
 
-def _keys(key: PRNGKeyArray, count: int, mesh: Mesh) -> PRNGKeyArray:
-    counts, own = devices.gathered(mesh, [count])
-    numbers = counts[:own].sum() + np.arange(count)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers.astype(np.uint32))
-
-
-def _default_limit(mesh: Mesh) -> int:
-    total = (mesh.devices.flat[0].memory_stats() or {}).get("bytes_limit")
-    return _HOST_MEMORY_LIMIT if total is None else total // 2
+def _series_keys(key: PRNGKeyArray, count: int, mesh: Mesh) -> PRNGKeyArray:
+    """A key for each series, which does not depend on how the series are shared out."""
+    numbers = devices.series_numbers(mesh, count)
+    return jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, numbers)

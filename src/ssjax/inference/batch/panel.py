@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,168 +11,216 @@ from jaxtyping import PyTree
 
 from ssjax.backend.checks import is_traced
 from ssjax.backend.trees import take
+from ssjax.core.clock import TIME_PARTS, clock_of
 from ssjax.core.series import Series, check_rows, real_numbers, require_model
 from ssjax.core.times import timing_of
+from ssjax.inference.batch.results import is_key_array
+from ssjax.inference.batch.stacking import (
+    PADDING_DT,
+    require_some_series,
+    stack_padded,
+    times_are_shared,
+    times_of_each,
+)
 from ssjax.models.base import Model
 from ssjax.models.parameters import is_per_step
+
+
+class _HostTiming(NamedTuple):
+    """One series' `Timing`, in NumPy arrays."""
+
+    dts: np.ndarray
+    end: np.ndarray
+    valid: bool = True
+    """False if the series' times were refused, so that it must fail."""
 
 
 class Panel:
     """Checked series of any lengths, with their times, and one model or one for each.
 
     An array of series is never copied whole, so it may be a memory map.
+
+    Attributes:
+        count: The number of series.
+        lengths: The number of rows in each.
+        separate_models: Whether each series has its own model.
+        model: The shared model, or the separate ones with a leading axis over series.
+        state: The states to resume from, with a leading axis over series; or None.
     """
 
-    def __init__(self, model: Any, ys: Any, times: Any, state: Any, stacked: bool) -> None:
-        if any(map(is_traced, jax.tree.leaves((model, ys, state)))):
+    def __init__(
+        self, model: Model | Sequence[Model], ys: Any, *, times: Any, state: PyTree, stacked: bool
+    ) -> None:
+        if any(is_traced(leaf) for leaf in jax.tree.leaves((model, ys, state))):
             raise TypeError("`batch` runs on the host. Under `jit` or `grad`, use `jax.vmap`.")
-        listed = isinstance(model, list | tuple)
-        for one in model if listed else [model]:
+        is_list = isinstance(model, list | tuple)
+        for one in model if is_list else [model]:
             require_model(one)
-        self._ys = _series_of(ys)
+
+        self._ys = _host_series(ys)
         self.count = len(self._ys)
-        whole = isinstance(self._ys, np.ndarray)
-        lengths = [self._ys.shape[1]] * self.count if whole else list(map(len, self._ys))
-        self.lengths = np.array(lengths, np.int32)
-        self.uneven = bool(np.ptp(self.lengths))
-        self.separate = listed or stacked
-        self.model = _stack(model, lengths) if listed else model
-        if self.separate:
-            self.model = self._one_for_each("model", self.model)
-        self.state = self._one_for_each("state", state)
-        self._example: Any = take(self.model, 0) if self.separate else model
-        check_rows(self._example, max(lengths), 0)
-        self._check_channels([self._ys[0]] if whole else self._ys)
-        kinds = {self._ys.dtype} if whole else {y.dtype for y in self._ys}
-        floats = [kind for kind in kinds if jnp.issubdtype(kind, jnp.floating)]
-        self.dtype = jnp.result_type(jnp.float32, *floats) if floats else self._example.dtype
-        self._timings = None if times is None else self._timings_of(times)
+        self.lengths = _lengths_of(self._ys)
+        self._unequal_lengths = bool(self.lengths.min() < self.lengths.max())
+
+        self.separate_models = is_list or stacked
+        self.model: PyTree = _stack_models(model, self.lengths) if is_list else model
+        if self.separate_models:
+            self.model = self._require_one_for_each("model", self.model)
+        self.state = self._require_one_for_each("state", state)
+        # The models differ only in their values, so the first stands for all in the checks.
+        self._first_model: Model = take(self.model, 0) if self.separate_models else self.model
+        check_rows(self._first_model, int(self.lengths.max()), 0)
+
+        # The series of one array all have the same shape and dtype.
+        distinct = [self._ys[0]] if isinstance(self._ys, np.ndarray) else self._ys
+        _check_channels(distinct, self._first_model.channels)
+        self._dtype = _common_dtype(distinct, default=self._first_model.dtype)
+        self._timings = None if times is None else self._checked_timings(times)
 
     def read(self, indices: np.ndarray, length: int) -> Series:
-        """Some of the series, stacked, and padded with gaps to `length` rows."""
-        shape = len(indices), length, self._example.channels
-        if isinstance(self._ys, np.ndarray):
-            ys = np.asarray(real_numbers(self._ys[indices]), self.dtype).reshape(shape)
-        else:
-            ys = np.full(shape, np.nan, self.dtype)
-            for rows, i in zip(ys, indices, strict=True):
-                rows[: self.lengths[i]] = self._ys[i].reshape(-1, shape[2])
-        lengths = self.lengths[indices] if self.uneven else None
-        if self._timings is None:
-            return Series(ys, None, None, lengths)  # pyright: ignore[reportArgumentType]
-        gaps, ends = np.ones(shape[:2], self.dtype), np.zeros((shape[0], 4), self.dtype)
-        for row, i in enumerate(indices):
-            if (timing := self._timings[i]) is None:
-                ys[row, 0] = np.inf  # Every method fails on this, and says so.
-            else:
-                gaps[row, : self.lengths[i]], ends[row] = timing
-        return Series(ys, gaps, ends, lengths)  # pyright: ignore[reportArgumentType]
+        """The series at `indices`, stacked, and padded with missing rows to `length`."""
+        ys = self._read_observations(indices, length)
+        lengths = self.lengths[indices] if self._unequal_lengths else None
+        dts = None
+        ends = None
+        if self._timings is not None:
+            timings = [self._timings[i] for i in indices]
+            own_dts = [timing.dts for timing in timings]
+            dts = stack_padded(own_dts, fill=PADDING_DT, length=length, dtype=self._dtype)
+            ends = np.array([timing.end for timing in timings], self._dtype)
+            refused = [not timing.valid for timing in timings]
+            # Every method fails on an infinite observation, and says so.
+            ys[refused, :1] = np.inf
+        # The arrays stay on the host until a chunk runs.
+        return Series(ys=ys, dts=dts, end=ends, length=lengths)  # pyright: ignore[reportArgumentType]
 
-    def _one_for_each(self, name: str, tree: PyTree) -> PyTree:
+    def _read_observations(self, indices: np.ndarray, length: int) -> np.ndarray:
+        channels = self._first_model.channels
+        if isinstance(self._ys, np.ndarray):
+            return np.asarray(self._ys[indices], self._dtype).reshape(
+                len(indices), length, channels
+            )
+        chosen = [self._ys[i].reshape(-1, channels) for i in indices]
+        return stack_padded(chosen, fill=np.nan, length=length, dtype=self._dtype)
+
+    def _require_one_for_each(self, name: str, tree: PyTree) -> PyTree:
+        """`tree` on the host, after checking that each array has a leading axis over series."""
         for leaf in jax.tree.leaves(tree):
             if np.shape(leaf)[:1] != (self.count,):
                 raise ValueError(
                     f"There are {self.count} series, so `{name}` must hold one for each, but it "
                     f"has an array of shape {np.shape(leaf)}."
                 )
-        return jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), tree)
+        return jax.tree.map(lambda leaf: leaf if is_key_array(leaf) else np.asarray(leaf), tree)
 
-    def _check_channels(self, series: Sequence[np.ndarray]) -> None:
-        p = self._example.channels
-        for i, ys in enumerate(series):
-            if ys.shape[1:] != (p,) and (ys.ndim, p) != (1, 1):
-                raise ValueError(
-                    f"Series {i} must have shape (T, {p}){' or (T,)' * (p == 1)} for this model, "
-                    f"but has shape {ys.shape}. The first axis of `ys` counts the series."
-                )
-
-    def _timings_of(self, times: Any) -> list[Any]:
-        """Each series' gaps and end time, or None if its own times are illegal."""
-        shared = not isinstance(times, list | tuple) and np.ndim(times) < 2
-        shared = shared or not np.ndim(times[0])
-        times = [times] * self.count if shared else times
-        if len(times) != self.count:
-            raise ValueError(f"There are {self.count} series in `ys` and {len(times)} in `times`.")
+    def _checked_timings(self, times: Any) -> list[_HostTiming]:
+        """Each series' timing. Bad times fail their own series, and raise only if all are bad."""
+        own_times = times_of_each(times, self.count)
         for i, length in enumerate(self.lengths):
-            if len(times[i]) != length:
-                raise ValueError(f"Series {i} has {length} rows, but {len(times[i])} times.")
-        if self.state is not None and not hasattr(self.state, "clock"):
-            raise ValueError("Resuming with `times` needs a state that has a `clock`.")
-        if shared and self.state is None:
-            return [self._timing(0, times[0])] * self.count
-        timings, problems = [], []
+            if len(own_times[i]) != length:
+                raise ValueError(f"Series {i} has {length} rows, but {len(own_times[i])} times.")
+        if self.state is not None and clock_of(self.state) is None:
+            raise ValueError(
+                "Resuming with `times` needs a state that remembers the last time. Give the "
+                "method's state a field named `clock` that holds an `ssjax.Clock`."
+            )
+        if times_are_shared(times) and self.state is None:
+            return [self._timing(0, times)] * self.count
+
+        timings = []
+        problems = []
         for i in range(self.count):
             try:
-                timings.append(self._timing(i, times[i]))
+                timings.append(self._timing(i, own_times[i]))
             except ValueError as error:
-                timings.append(None)
+                timings.append(_HostTiming(dts=np.zeros(0), end=np.zeros(TIME_PARTS), valid=False))
                 problems.append(f"Series {i}: {error}")
         if len(problems) == self.count:
             raise ValueError(problems[0])
         if problems:
             message = f"{len(problems)} series will fail for their times. {problems[0]}"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warnings.warn(message, RuntimeWarning, stacklevel=4)  # The caller of `batch`.
         return timings
 
-    def _timing(self, i: int, times: Any) -> tuple[np.ndarray, ...]:
-        clock = None if self.state is None else take(self.state.clock, i)
-        if not len(times):
-            end = np.full(4, np.nan) if clock is None else clock.time
-            return np.zeros(0), end
-        return tuple(
-            map(np.asarray, timing_of(self._example, times, len(times), clock, self.dtype))
-        )
+    def _timing(self, index: int, times: Any) -> _HostTiming:
+        clock = take(clock_of(self.state), index)
+        if len(times) == 0:
+            end = np.full(TIME_PARTS, np.nan) if clock is None else np.asarray(clock.time)
+            return _HostTiming(dts=np.zeros(0), end=end)
+        timing = timing_of(self._first_model, times, len(times), clock, self._dtype)
+        return _HostTiming(dts=np.asarray(timing.dts), end=np.asarray(timing.end))
 
 
-def is_key(x: Any) -> bool:
-    """Whether `x` holds typed random keys, which NumPy cannot."""
-    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
-def _series_of(ys: Any) -> Any:
+def _host_series(ys: Any) -> np.ndarray | list[np.ndarray]:
     """`ys` as one array with series on its first axis, or as a list of arrays."""
     if hasattr(ys, "columns"):
         raise TypeError(
             "A table could be one series or many. Pass `[table[name] for name in table]` for a "
             "series in each column, or a list of tables for series with several channels."
         )
-    found: Any = list(map(real_numbers, ys)) if isinstance(ys, list | tuple) else real_numbers(ys)
-    if not (all(y.ndim for y in found) if isinstance(found, list) else found.ndim > 1):
+    if isinstance(ys, list | tuple):
+        all_series = [_host_array(series) for series in ys]
+        has_time_axis = all(series.ndim > 0 for series in all_series)
+    else:
+        all_series = _host_array(ys)
+        has_time_axis = all_series.ndim > 1
+    if not has_time_axis:
         raise ValueError(
             "`ys` must hold several series: a list of them, or an array of shape (series, time) "
             "or (series, time, channels)."
         )
-    if not len(found):
-        raise ValueError("`ys` holds no series.")
-    return found
+    require_some_series(len(all_series))
+    return all_series
 
 
-def _stack(models: Sequence[Model], lengths: list[int]) -> Model:
+def _host_array(ys: Any) -> np.ndarray:
+    values = real_numbers(ys)
+    assert values is not None, "Traced data have been refused."
+    return values
+
+
+def _lengths_of(all_series: np.ndarray | list[np.ndarray]) -> np.ndarray:
+    if isinstance(all_series, np.ndarray):
+        return np.full(len(all_series), all_series.shape[1], np.int32)
+    return np.array([len(series) for series in all_series], np.int32)
+
+
+def _check_channels(all_series: Sequence[np.ndarray], channels: int) -> None:
+    for i, series in enumerate(all_series):
+        if series.shape[1:] == (channels,) or (series.ndim == 1 and channels == 1):
+            continue
+        shapes = "(T, 1) or (T,)" if channels == 1 else f"(T, {channels})"
+        raise ValueError(
+            f"Series {i} must have shape {shapes} for this model, but has shape {series.shape}. "
+            "The first axis of `ys` counts the series."
+        )
+
+
+def _common_dtype(all_series: Sequence[np.ndarray], default: np.dtype) -> np.dtype:
+    """The widest floating-point type among the series, at least float32; `default` if none is."""
+    dtypes = {series.dtype for series in all_series}
+    floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    return jnp.result_type(jnp.float32, *floats) if floats else default
+
+
+def _stack_models(models: Sequence[Model], lengths: np.ndarray) -> Model:
     """The models as one with a leading axis. `PerStep` rows are padded with NaN."""
     if len(models) != len(lengths):
         raise ValueError(f"There are {len(lengths)} series and {len(models)} models.")
-    flattened = [jax.tree.flatten(model, is_leaf=is_per_step) for model in models]
-    structure = flattened[0][1]
-    for i, (_, other) in enumerate(flattened):
-        if other != structure:
+    structure = jax.tree.structure(models[0], is_leaf=is_per_step)
+    for i, model in enumerate(models):
+        if jax.tree.structure(model, is_leaf=is_per_step) != structure:
             raise ValueError(
                 f"The models of a batch may differ only in their values, but model {i} is not "
                 "built like model 0. Give each kind of model a batch of its own."
             )
 
-    def stack(nodes: Sequence[Any]) -> Any:
-        if not is_per_step(nodes[0]):
-            return np.stack(nodes)
+    def stack(*parameters: PyTree) -> PyTree:
+        """The same parameter of every model, as one."""
+        if not is_per_step(parameters[0]):
+            return np.stack(parameters)
         for model, length in zip(models, lengths, strict=True):
-            check_rows(model, length, 0)
-        return jax.tree.map(_stack_padded, *nodes)
+            check_rows(model, int(length), 0)
+        return jax.tree.map(lambda *rows: stack_padded(rows, fill=np.nan), *parameters)
 
-    return structure.unflatten(map(stack, zip(*(nodes for nodes, _ in flattened), strict=True)))
-
-
-def _stack_padded(*arrays: Any) -> np.ndarray:
-    shape = len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]
-    stacked = np.full(shape, np.nan, arrays[0].dtype)
-    for rows, array in zip(stacked, arrays, strict=True):
-        rows[: len(array)] = array
-    return stacked
+    return jax.tree.map(stack, *models, is_leaf=is_per_step)

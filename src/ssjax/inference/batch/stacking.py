@@ -1,0 +1,117 @@
+"""Several series as one array: the rules that `batch`, `fit` and `em` share.
+
+`times` is one array for all series, or one for each. Shorter series are padded at their ends with
+missing rows.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from ssjax.backend.checks import concrete, is_traced
+from ssjax.core.series import Series, prepare
+from ssjax.models.base import Model
+
+AnyArray: TypeAlias = np.ndarray | Array
+
+PADDING_DT = 1.0
+"""The time delta into a row of padding. Every model accepts one unit."""
+
+
+def times_are_shared(times: Any) -> bool:
+    """Whether `times` is None or one array for all series, and not one array for each."""
+    if isinstance(times, list | tuple):
+        return not times or np.ndim(times[0]) == 0
+    return np.ndim(times) < 2
+
+
+def times_of_each(times: Any, count: int) -> Sequence[Any]:
+    """The times of each of `count` series."""
+    if times_are_shared(times):
+        return [times] * count
+    if len(times) != count:
+        raise ValueError(f"There are {count} series in `ys` and {len(times)} in `times`.")
+    return times
+
+
+def require_some_series(count: int) -> None:
+    """Raise if there are no series."""
+    if count == 0:
+        raise ValueError("`ys` holds no series.")
+
+
+def stack_padded(
+    arrays: Sequence[AnyArray],
+    *,
+    fill: float,
+    length: int | None = None,
+    dtype: DTypeLike | None = None,
+) -> np.ndarray:
+    """Concrete arrays, each padded with `fill` to `length` rows, stacked on the host.
+
+    By default the length is that of the longest, and the dtype is one that holds them all.
+    """
+    if length is None:
+        length = max(len(array) for array in arrays)
+    if dtype is None:
+        dtype = np.result_type(*{array.dtype for array in arrays})
+    stacked = np.full((len(arrays), length, *arrays[0].shape[1:]), fill, dtype)
+    for rows, array in zip(stacked, arrays, strict=True):
+        rows[: len(array)] = array
+    return stacked
+
+
+def stack_series(model: Model, ys: Any, times: Any) -> Series:
+    """One series or several, checked, with a leading axis over series.
+
+    Several are a (B, T, p) array or a list of arrays. Anything else is one series, as in `filter`.
+    """
+    if not _holds_several_series(ys):
+        return _stack_prepared([prepare(model, ys, times)])
+    require_some_series(len(ys))
+    own_times = times_of_each(times, len(ys))
+    one_traced_array = not isinstance(ys, list | tuple) and concrete(ys) is None
+    if one_traced_array and times_are_shared(times):
+        # A Python loop would put every series into the traced program.
+        stacked = jax.vmap(lambda one: prepare(model, one, times))(ys)
+        return Series(ys=stacked.ys, dts=stacked.dts)
+    return _stack_prepared([prepare(model, y, t) for y, t in zip(ys, own_times, strict=True)])
+
+
+def _holds_several_series(ys: Any) -> bool:
+    if isinstance(ys, Series):
+        return False
+    # A list of numbers, or of lists of numbers, is the rows of one series.
+    is_list = isinstance(ys, list | tuple) and len(ys) > 0
+    if is_list and all(getattr(item, "shape", ()) for item in ys):
+        return True
+    return np.ndim(ys) == 3
+
+
+def _stack_prepared(all_series: list[Series]) -> Series:
+    ys = _stack_on_device([series.ys for series in all_series], fill=np.nan)
+    dts = [series.dts for series in all_series]
+    if all(own is None for own in dts):
+        return Series(ys=ys)
+    # A series with no rows has no time deltas, even if it was given times.
+    dts = [np.zeros(0, ys.dtype) if own is None else own for own in dts]
+    return Series(ys=ys, dts=_stack_on_device(dts, fill=PADDING_DT))
+
+
+def _stack_on_device(arrays: Sequence[AnyArray], fill: float) -> Array:
+    """`stack_padded` for arrays that may be traced, as a JAX array."""
+    if not any(is_traced(array) for array in arrays):
+        # NumPy does this without compiling a program for each length.
+        return jnp.asarray(stack_padded(arrays, fill=fill))
+    length = max(len(array) for array in arrays)
+
+    def padded(array: AnyArray) -> Array:
+        widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, widths, constant_values=fill)
+
+    return jnp.stack([padded(array) for array in arrays])
