@@ -7,15 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend import loops
 from ssjax.backend.checks import require_count, require_key
 from ssjax.core.rows import by_row
 from ssjax.core.series import Series, prepare
 from ssjax.math.linalg import matvec, psd_factor, safe_sqrt
-from ssjax.models.base import LinearModel
+from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.noise import Family, Gaussian, markov
 from ssjax.models.noise.sources import Conditioned, PerComponent, attach, check_noises
 from ssjax.models.parameters import as_floats, cast, unwrap
@@ -26,6 +26,28 @@ class Simulation(NamedTuple):
 
     states: Float[Array, "time n"]
     observations: Float[Array, "time p"]
+
+
+class _NoiseSettings(NamedTuple):
+    """The arguments of `simulate` that make its noises other than Gaussian."""
+
+    transition: Family
+    observation: Family
+    correlation: Array
+    kernel: markov.KernelName
+    per_component: PerComponent
+
+
+class _SimulationRow(NamedTuple):
+    """What goes into one row."""
+
+    index: Int[Array, ""]
+    dt: TimeDelta
+    model_row: PyTree
+    shock_normals: Float[Array, " k"]
+    noise_normals: Float[Array, " p"]
+    outlier: Float[Array, " p"]
+    shift: Float[Array, " n"]
 
 
 def simulate(
@@ -61,18 +83,28 @@ def simulate(
     """
     if not isinstance(model, LinearModel):
         raise TypeError(f"`simulate` needs a linear-Gaussian model, but got {model!r}.")
-    steps = require_count("steps", len(times) if steps is None and times is not None else steps)
+    if steps is None and times is not None:
+        steps = len(times)
+    steps = require_count("steps", steps)
+    # The zeros stand in for observations, so that `times` and the model get a filter's checks.
     series = prepare(model, np.zeros((steps, model.channels), model.dtype), times)
-    outlier_rows = _as_rows("outliers", outliers, steps, model.channels, model.dtype)
-    shift_rows = _as_rows("shifts", shifts, steps, model.state_size, model.dtype)
+    outlier_rows = _dense_rows("outliers", outliers, steps, model.channels, model.dtype)
+    shift_rows = _dense_rows("shifts", shifts, steps, model.state_size, model.dtype)
     check_noises(transition_noise, observation_noise, correlation, kernel, per_component)
-    noises = transition_noise, observation_noise, as_floats(correlation), kernel, per_component
+    noises = _NoiseSettings(
+        transition=transition_noise,
+        observation=observation_noise,
+        correlation=as_floats(correlation),
+        kernel=kernel,
+        per_component=per_component,
+    )
     return _simulate(model, series, require_key(key, "simulate"), outlier_rows, shift_rows, noises)
 
 
-def _as_rows(
-    name: str, chosen: Mapping[int, ArrayLike] | None, steps: int, width: int, dtype: Any
+def _dense_rows(
+    name: str, chosen: Mapping[int, ArrayLike] | None, steps: int, width: int, dtype: DTypeLike
 ) -> Float[Array, "time width"]:
+    """An array with the values of the `chosen` rows, and zeros in the others."""
     rows = jnp.zeros((steps, width), dtype)
     for row, values in (chosen or {}).items():
         if require_count(f"a row of {name}", row, minimum=0) >= steps:
@@ -89,36 +121,63 @@ def _simulate(
     model: LinearModel,
     series: Series,
     key: PRNGKeyArray,
-    outliers: Array,
-    shifts: Array,
-    noises: Any,
+    outliers: Float[Array, "time p"],
+    shifts: Float[Array, "time n"],
+    noises: _NoiseSettings,
 ) -> Simulation:
-    (steps, channels), dtype = series.ys.shape, series.ys.dtype
-    model, noises = cast(unwrap((model, noises)), dtype)
-    start_key, shock_key, noise_key = jax.random.split(key, 3)
-    if sources := attach(model, *noises):
-        keys = jax.random.split(jax.random.fold_in(key, 3), len(sources))
-        paths = {
-            name: source.at(markov.draw_chain(own_key, source.kernel, steps, source.count))
-            for own_key, (name, source) in zip(keys, sources.items(), strict=True)
-        }
-        model = Conditioned(model, paths)
-    shock_draws = jax.random.normal(shock_key, (steps, len(model.shock_names)), dtype)
-    noise_draws = jax.random.normal(noise_key, (steps, channels), dtype)
-    rows, model_at = by_row(model, 0, steps)
+    steps, channels = series.ys.shape
+    dtype = series.ys.dtype
+    model = cast(unwrap(model), dtype)
+    noises = cast(unwrap(noises), dtype)
+    prior_key, shock_key, noise_key = jax.random.split(key, 3)
+    mixing_key = jax.random.fold_in(key, 3)
+    model = _given_mixing_variables(model, noises, steps, mixing_key)
+    model_rows, model_at = by_row(model, 0, steps)
 
-    def advance(x: Array, inputs: Any) -> tuple[Array, Simulation]:
-        index, dt, row, shock, noise, outlier, shift = inputs
-        current = model_at(row)
-        transition, emission = current.transition_at(index, dt), current.emission_at(index)
-        directions, variances = current.shocks_at(index, dt)
-        x = matvec(transition.matrix, x) + transition.offset + shift
-        x = x + matvec(directions, safe_sqrt(variances) * shock)
-        y = matvec(emission.matrix, x) + emission.offset + outlier
-        return x, Simulation(x, y + matvec(psd_factor(emission.cov), noise))
+    def draw_row(state: Float[Array, " n"], row: _SimulationRow) -> tuple[Array, Simulation]:
+        current = model_at(row.model_row)
+        transition = current.transition_at(row.index, row.dt)
+        emission = current.emission_at(row.index)
+        shocks = current.shocks_at(row.index, row.dt)
+        state = matvec(transition.matrix, state) + transition.offset + row.shift
+        state = state + matvec(shocks.directions, safe_sqrt(shocks.variances) * row.shock_normals)
+        y = matvec(emission.matrix, state) + emission.offset + row.outlier
+        y = y + matvec(psd_factor(emission.cov), row.noise_normals)
+        return state, Simulation(states=state, observations=y)
 
+    rows = _SimulationRow(
+        index=jnp.arange(steps, dtype=jnp.int32),
+        dt=series.dts,
+        model_row=model_rows,
+        shock_normals=jax.random.normal(shock_key, (steps, len(model.shock_names)), dtype),
+        noise_normals=jax.random.normal(noise_key, (steps, channels), dtype),
+        outlier=outliers,
+        shift=shifts,
+    )
     prior = model.prior()
-    start = jax.random.normal(start_key, prior.mean.shape, dtype)
-    index = jnp.arange(steps, dtype=jnp.int32)
-    inputs = index, series.dts, rows, shock_draws, noise_draws, outliers, shifts
-    return loops.scan(advance, prior.mean + matvec(psd_factor(prior.cov), start), inputs)[1]
+    prior_normals = jax.random.normal(prior_key, prior.mean.shape, dtype)
+    initial_state = prior.mean + matvec(psd_factor(prior.cov), prior_normals)
+    _, simulation = loops.scan(draw_row, initial_state, rows)
+    return simulation
+
+
+def _given_mixing_variables(
+    model: LinearModel, noises: _NoiseSettings, steps: int, key: PRNGKeyArray
+) -> LinearModel:
+    """Draw the paths of the noises' mixing variables, given which the model is Gaussian."""
+    sources = attach(
+        model,
+        noises.transition,
+        noises.observation,
+        noises.correlation,
+        noises.kernel,
+        noises.per_component,
+    )
+    if not sources:
+        return model
+    keys = jax.random.split(key, len(sources))
+    paths = {}
+    for source_key, (name, source) in zip(keys, sources.items(), strict=True):
+        chain = markov.draw_chain(source_key, source.kernel, steps, source.count)
+        paths[name] = source.at(chain)
+    return Conditioned(model, paths)
