@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from ssjax.learning import descent, stochastic
-from ssjax.learning.coordinates import Probes
+from ssjax.learning.coordinates import RestartDirections
+from ssjax.learning.deterministic import DeterministicDescent
+from ssjax.learning.optimize import minimize, start_descent
+from ssjax.learning.stochastic import StochasticDescent
 from tests.oracles import unit_level
 
 KEY = jax.random.key(0)
@@ -37,18 +39,19 @@ def test_a_line_search_is_refused():
 def noisy_descent(target, until):
     """A bowl with a noisy floor, which fails beyond 3.1."""
 
-    def loss(moves, key):
+    def loss(params, key):
         noise = 0.1 * jax.random.normal(key, (2,))
-        return jnp.where(moves[0] < 3.1, jnp.sum((moves - target + noise) ** 2), jnp.nan)
+        return jnp.where(params[0] < 3.1, jnp.sum((params - target + noise) ** 2), jnp.nan)
 
-    start = stochastic.begin(ADAM, jnp.zeros(2), 300)
-    return stochastic.advance(loss, KEY, ADAM, start, Probes(*jnp.zeros((2, 1, 2))), 1e-4, until)
+    descent = StochasticDescent(optimizer=ADAM, tolerance=1e-4, key=KEY)
+    directions = RestartDirections(noises=jnp.zeros((1, 2)), lengthscales=jnp.zeros((1, 2)))
+    return minimize(loss, descent, start_descent(descent, jnp.zeros(2), 300), directions, until)
 
 
 def test_a_noisy_descent_converges_only_at_the_minimum():
     found = noisy_descent(np.array([3.0, -1.0]), 300)
     assert found.converged(1e-4)
-    assert_allclose(found.moves, [3, -1], atol=0.05)
+    assert_allclose(found.unconstrained_params, [3, -1], atol=0.05)
     for target, until in (
         ([3.0, -1.0], 50),
         ([0.0, 500.0], 300),
@@ -59,13 +62,12 @@ def test_a_noisy_descent_converges_only_at_the_minimum():
 
 
 def test_running_out_of_steps_on_a_plateau_is_not_convergence():
-    """Once the first coordinate has settled, a larger second one does better; no slope says so."""
+    """Once the first coordinate settles, a larger second one does better; no gradient says so."""
 
-    def loss(moves):
-        return (moves[0] - 1) ** 2 + jnp.where(moves[1] > 1, 0.5 - moves[0], 0)
+    def loss(params, key):
+        return (params[0] - 1) ** 2 + jnp.where(params[1] > 1, 0.5 - params[0], 0)
 
-    optimizer = optax.sgd(0.25)
-    start = descent.begin(optimizer, jnp.zeros(2), 13)
-    probes = Probes(noises=jnp.array([[0.0, 1.0]]), lengths=jnp.zeros((0, 2)))
-    found = descent.advance(loss, optimizer, start, probes, 1e-5, 13)
-    assert found.moves[1] > 1 and not found.converged(1e-3)
+    descent = DeterministicDescent(optimizer=optax.sgd(0.25), tolerance=1e-3, key=None)
+    directions = RestartDirections(noises=jnp.array([[0.0, 1.0]]), lengthscales=jnp.zeros((0, 2)))
+    found = minimize(loss, descent, start_descent(descent, jnp.zeros(2), 13), directions, 13)
+    assert found.unconstrained_params[1] > 1 and not found.converged(1e-3)

@@ -1,35 +1,47 @@
 """Fitting parameters by gradient descent through a filter."""
 
-import functools
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm.auto import tqdm
 
-from ssjax.backend.checks import concrete, require_count
+from ssjax.backend import devices
+from ssjax.backend.checks import concrete, is_traced, require_count
 from ssjax.core.method import Method, as_method
 from ssjax.filters.kalman.standard import Kalman
-from ssjax.learning import descent, sharded, stochastic
-from ssjax.learning.objective import Problem, stack_series
-from ssjax.math.linalg import matmul
+from ssjax.inference.batch.stacking import stack_series
+from ssjax.learning.deterministic import DeterministicDescent
+from ssjax.learning.objective import NOTHING_TO_FIT, FitProblem, is_all_missing
+from ssjax.learning.optimize import Descent, DescentState, minimize, start_descent
+from ssjax.learning.sharded import shard_problem
+from ssjax.learning.standard_errors import estimate_standard_errors
+from ssjax.learning.stochastic import StochasticDescent
 from ssjax.models.base import Model
 from ssjax.models.constraints import POSITIVE
 
 # One object for all calls, since a new optimizer means a new compilation.
 _LBFGS = optax.lbfgs()
-# Short memories, since the gradient shrinks by orders of magnitude from a poor start.
+# Its moving averages forget fast, since the gradient shrinks by orders of magnitude from a poor
+# start.
 _ADAM = optax.adam(0.2, b1=0.6, b2=0.9)
-_MOST_PARAMETERS_WITH_ERRORS = 32
-# The descent aims this far below the tolerance, so that weakly determined scales settle too.
-_AIM = 0.01
 
-_State: TypeAlias = descent.Descent | stochastic.StochasticDescent
+_FLOAT64_TOLERANCE = 1e-5
+_FLOAT64_STOCHASTIC_TOLERANCE = 1e-4
+_FLOAT32_TOLERANCE = 1e-3
+# A nonsmooth objective can peak at a corner, where the gradient never vanishes. It is allowed the
+# gradient of a point this many standard errors from the peak.
+_NONSMOOTH_STANDARD_ERRORS = 0.1
+# Standard errors cost two gradients for each parameter, so larger models must ask for them.
+_MAX_PARAMETERS_WITH_ERRORS = 32
+# Each update of the progress bar waits for the device, so there are at most this many.
+_MAX_BAR_UPDATES = 250
 
 
 class FitResult(NamedTuple):
@@ -81,8 +93,8 @@ def fit(
         method: The filter to differentiate through.
         times: The rows' times; for several series, shared or one array for each.
         optimizer: Any optax optimizer; L-BFGS by default, or Adam for a method that draws. It
-            sees unconstrained moves away from the starting values, and the loss for each observed
-            cell.
+            sees unconstrained parameters that are zero at the starting values, and the loss for
+            each observed cell.
         key: A random key, for methods that draw.
         max_steps: The most optimizer steps to take.
         tolerance: The largest entry of that loss's gradient that counts as converged: 1e-5 by
@@ -90,73 +102,108 @@ def fit(
             filter it is the gradient a tenth of a standard error away, `0.1 / sqrt(cells)`.
         standard_errors: Whether to compute them, from the curvature of the objective, at two
             gradients for each parameter. By default, only for up to 32 parameters. They are zero
-            for frozen parameters, and NaN away from a maximum. For a method that draws they come
+            for what is not learned, and NaN away from a maximum. For a method that draws they come
             from the outer products of the rows' scores.
         progress: Whether to show a progress bar. Not available under `jit` or `vmap`.
         mesh: Devices to spread several series over. If it spans processes, each passes the same
             model and its own series, and all get the same result.
     """
-    if mesh is None:
-        problem = Problem(model, method, stack_series(model, ys, times))
-    else:
-        problem = sharded.spread(model, method, ys, times, mesh)
+    problem = _checked_problem(model, method, ys, times, mesh)
     max_steps = require_count("max_steps", max_steps)
-    random = problem.is_random(key)
-    # A robust objective can peak at a corner, where the gradient never vanishes.
-    cornered = tolerance is None and as_method(method).nonsmooth
-    if tolerance is None:
-        tolerance = (1e-4 if random else 1e-5) if problem.data.ys.dtype == jnp.float64 else 1e-3
-    POSITIVE.check("tolerance", tolerance)
-    limit = jnp.asarray(tolerance, problem.data.ys.dtype)
-    observed = concrete(problem.data.ys) if mesh is None else None
-    if observed is not None and not (observed == observed).any():
-        raise ValueError("`ys` has no observed value, so there is nothing to fit.")
+    stochastic = problem.is_stochastic(key)
+    # A tolerance that the caller gave is never widened.
+    nonsmooth = tolerance is None and as_method(method).nonsmooth
+    descent = _choose_descent(problem, optimizer, tolerance, key, stochastic=stochastic)
 
-    if optimizer is None:
-        optimizer = _ADAM if random else _LBFGS
-    state = _begin(problem, optimizer, max_steps, random and problem.coordinates.size > 0)
-    advance = functools.partial(_advance, problem, optimizer, key, limit)
-    if not state.moves.size:
-        state = state._replace(slope=jnp.zeros_like(limit), done=jnp.asarray(True))
-    elif progress:
-        state = _advance_with_bar(advance, state, max_steps)
-    else:
-        state = advance(state, jnp.asarray(max_steps, jnp.int32))
+    state = _start(problem, descent, max_steps)
+    parameter_count = state.unconstrained_params.size
+    if parameter_count > 0 and progress:
+        state = _advance_with_bar(problem, descent, state, max_steps)
+    elif parameter_count > 0:
+        state = _advance(problem, descent, state, until=jnp.asarray(max_steps, jnp.int32))
 
     if standard_errors is None:
-        standard_errors = 0 < state.moves.size <= _MOST_PARAMETERS_WITH_ERRORS
-    if cornered:
-        limit = jnp.maximum(limit, 0.1 / jnp.sqrt(problem.cells))
-    result = _conclude(problem, key, state, limit, bool(standard_errors and state.moves.size))
-    result = result if mesh is None else sharded.local_copy(result)
+        standard_errors = parameter_count <= _MAX_PARAMETERS_WITH_ERRORS
+    final_tolerance = descent.tolerance
+    if nonsmooth:
+        corner_tolerance = _NONSMOOTH_STANDARD_ERRORS / jnp.sqrt(problem.observed_cells)
+        final_tolerance = jnp.maximum(final_tolerance, corner_tolerance)
+    result = _result_of(
+        problem,
+        state,
+        key,
+        final_tolerance,
+        stochastic=stochastic,
+        with_errors=bool(standard_errors) and parameter_count > 0,
+    )
+    if mesh is not None:
+        result = devices.local_copy(result)
     steps = concrete(result.steps)
     return result if steps is None else result._replace(history=result.history[: int(steps)])
 
 
+def _checked_problem(
+    model: Model, method: Method, ys: Any, times: Any, mesh: Mesh | None
+) -> FitProblem:
+    problem = FitProblem(model=model, method=method, data=stack_series(model, ys, times))
+    if mesh is not None:
+        return shard_problem(problem, devices.require_mesh(mesh))
+    if is_all_missing(problem.data):
+        raise ValueError(NOTHING_TO_FIT)
+    return problem
+
+
+def _choose_descent(
+    problem: FitProblem,
+    optimizer: optax.GradientTransformation | None,
+    tolerance: float | None,
+    key: PRNGKeyArray | None,
+    *,
+    stochastic: bool,
+) -> Descent:
+    """The descent that suits the method, with defaults for the settings that are None."""
+    dtype = problem.data.ys.dtype
+    if tolerance is None:
+        tolerance = _default_tolerance(dtype, stochastic=stochastic)
+    POSITIVE.check("tolerance", tolerance)
+    if optimizer is None:
+        optimizer = _ADAM if stochastic else _LBFGS
+    # With nothing to learn no step is taken, and any optimizer will do.
+    takes_noisy_steps = stochastic and problem.coordinates.size > 0
+    kind = StochasticDescent if takes_noisy_steps else DeterministicDescent
+    return kind(optimizer=optimizer, tolerance=jnp.asarray(tolerance, dtype), key=key)
+
+
+def _default_tolerance(dtype: np.dtype, *, stochastic: bool) -> float:
+    if dtype != jnp.float64:
+        return _FLOAT32_TOLERANCE
+    return _FLOAT64_STOCHASTIC_TOLERANCE if stochastic else _FLOAT64_TOLERANCE
+
+
 @eqx.filter_jit
-def _begin(problem: Problem, optimizer: Any, max_steps: int, random: bool) -> _State:
-    moves = jnp.zeros(problem.coordinates.size, problem.data.ys.dtype)
-    return (stochastic if random else descent).begin(optimizer, moves, max_steps)
+def _start(problem: FitProblem, descent: Descent, max_steps: int) -> DescentState:
+    params = jnp.zeros(problem.coordinates.size, problem.data.ys.dtype)
+    return start_descent(descent, params, max_steps)
 
 
 @eqx.filter_jit
 def _advance(
-    problem: Problem, optimizer: Any, key: Any, tolerance: Array, state: _State, until: Array
-) -> _State:
+    problem: FitProblem, descent: Descent, state: DescentState, until: Int[Array, ""]
+) -> DescentState:
     # Compiled as a unit so that it is traced once, however often the optimizer calls it.
-    loss, probes = jax.jit(lambda m, k: problem.loss(m, k)), problem.coordinates.probes()
-    if isinstance(state, stochastic.StochasticDescent):
-        return stochastic.advance(loss, key, optimizer, state, probes, tolerance, until)
-    aim = _AIM * tolerance
-    return descent.advance(lambda m: loss(m, key), optimizer, state, probes, aim, until)
+    loss = jax.jit(lambda params, key: problem.loss(params, key))
+    return minimize(loss, descent, state, problem.coordinates.restart_directions(), until)
 
 
-def _advance_with_bar(advance: Any, state: _State, max_steps: int) -> _State:
-    stride = math.ceil(max_steps / 250)
+def _advance_with_bar(
+    problem: FitProblem, descent: Descent, state: DescentState, max_steps: int
+) -> DescentState:
+    stride = math.ceil(max_steps / _MAX_BAR_UPDATES)
     with tqdm(total=max_steps, desc="fit", unit="step") as bar:
-        for until in range(stride, max_steps + stride, stride):
-            state = advance(state, jnp.asarray(min(until, max_steps), jnp.int32))
-            if concrete(state.done) is None:
+        for first_step in range(0, max_steps, stride):
+            until = min(first_step + stride, max_steps)
+            state = _advance(problem, descent, state, until=jnp.asarray(until, jnp.int32))
+            if is_traced(state.done):
                 raise ValueError(
                     "A progress bar cannot run under `jit` or `vmap`: drop `progress`."
                 )
@@ -169,25 +216,34 @@ def _advance_with_bar(advance: Any, state: _State, max_steps: int) -> _State:
 
 
 @eqx.filter_jit
-def _conclude(
-    problem: Problem, key: Any, state: _State, tolerance: Array, with_errors: bool
+def _result_of(
+    problem: FitProblem,
+    state: DescentState,
+    key: PRNGKeyArray | None,
+    tolerance: Float[Array, ""],
+    *,
+    stochastic: bool,
+    with_errors: bool,
 ) -> FitResult:
-    coordinates = problem.coordinates
-    model, method = coordinates.tree(state.moves)
+    params = state.unconstrained_params
+    model, method = problem.coordinates.tree(params)
     objective, log_likelihood = problem.totals(model, method, key)
-    errors = None, None
+    converged = jnp.isfinite(objective)
+    if params.size > 0:
+        converged &= state.converged(tolerance)
+    model_errors = None
+    method_errors = None
     if with_errors:
-        if isinstance(state, stochastic.StochasticDescent):
-            cov = descent.invert(stochastic.information(problem.terms, state.moves, key))
-        else:
-            cov = descent.covariance(lambda m: problem.loss(m, key), state.moves) / problem.cells
-        jacobians = jax.jacfwd(coordinates.values)(state.moves)
-        errors = coordinates.like_tree([_delta_method(j, cov) for j in jacobians])
-    converged = jnp.isfinite(objective) & state.converged(tolerance)
-    history = -state.history * problem.cells
-    return FitResult(model, method, log_likelihood, converged, state.steps, history, *errors)
-
-
-def _delta_method(jacobian: Float[Array, "*shape size"], cov: Array) -> Float[Array, "*shape"]:
-    rows = jacobian.reshape(-1, cov.shape[0])
-    return jnp.sqrt(jnp.sum(matmul(rows, cov) * rows, axis=1)).reshape(jacobian.shape[:-1])
+        model_errors, method_errors = estimate_standard_errors(
+            problem, params, key, stochastic=stochastic
+        )
+    return FitResult(
+        model=model,
+        method=method,
+        log_likelihood=log_likelihood,
+        converged=converged,
+        steps=state.steps,
+        history=-state.history * problem.observed_cells,
+        standard_errors=model_errors,
+        method_standard_errors=method_errors,
+    )

@@ -1,82 +1,96 @@
 """A fit whose series share their parameters and are spread over devices and processes."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, UInt
 
 from ssjax.backend import devices
 from ssjax.backend.loops import recomputed
 from ssjax.core.method import Method, run
 from ssjax.core.results import ForwardPass
+from ssjax.core.scan import Record
 from ssjax.core.series import Series
-from ssjax.learning.objective import Problem, stack_series
+from ssjax.inference.batch.stacking import PADDING_DT, stack_padded
+from ssjax.learning.objective import NOTHING_TO_FIT, FitProblem, is_all_missing
 from ssjax.models.base import Model
 
-# How many series an accelerator differentiates at once, which bounds a gradient's memory.
-_WIDEST = 4096
+
+class _Replicated(NamedTuple):
+    """What every device holds."""
+
+    model: Model
+    method: Method
+    key: PRNGKeyArray | None
 
 
-class ShardedProblem(Problem):
+class _NumberedSeries(NamedTuple):
+    series: Series
+    number: UInt[Array, ""]
+
+
+class ShardedProblem(FitProblem):
     """A problem whose series are split over a mesh. Only sums pass between the devices."""
 
-    numbers: Int[Array, " series"]
+    series_numbers: UInt[Array, " series"]
     """Each series' place among those of all processes, which picks its random key."""
     mesh: Mesh = eqx.field(static=True)
 
-    def _passes(
-        self, model: Model, method: Method, key: PRNGKeyArray | None, record: Callable[..., Any]
+    def forward_passes(
+        self, model: Model, method: Method, key: PRNGKeyArray | None, record: Record
     ) -> ForwardPass:
-        def one(shared: PyTree, each: tuple[Series, Array]) -> ForwardPass:
-            (model, method, key), (series, number) = shared, each
-            key = None if key is None else jax.random.fold_in(key, number)
-            return run(model, method, series, key=key, record=record)._replace(state=None)
+        def forward_pass(shared: _Replicated, own: _NumberedSeries) -> ForwardPass:
+            key = None if shared.key is None else jax.random.fold_in(shared.key, own.number)
+            forward = run(shared.model, shared.method, own.series, key=key, record=record)
+            return forward._replace(state=None)
 
-        share = len(self.numbers) // self.mesh.size
-        width = _width(share, self.mesh)
-        if share > (width or 1):
-            one = recomputed(one)
-        each = self.data, self.numbers
-        return devices.map_over(self.mesh, one, (model, method, key), each, width)
-
-
-def spread(model: Model, method: Method, ys: Any, times: Any, mesh: Mesh) -> ShardedProblem:
-    """This process's series as its part of one problem. Every process of the mesh must call it."""
-    mesh = devices.require_mesh(mesh)
-    data = jax.device_get(stack_series(model, ys, times))
-    count, length = data.ys.shape[:2]
-    local = len(mesh.local_devices)
-    found = [count, -(-count // local), length, int(not np.isnan(data.ys).all())]
-    gathered, own = devices.gathered(mesh, found)
-    _, share, longest, observed = gathered.max(axis=0)
-    if not observed:
-        raise ValueError("`ys` has no observed value, so there is nothing to fit.")
-    width = _width(share, mesh) or 1
-    padding = -(-share // width) * width * local - count
-
-    def place(array: Any, fill: float) -> Any:
-        """The array padded to the common shape with rows and series that are all gaps."""
-        widths = [(0, padding), (0, longest - length), (0, 0)][: array.ndim]
-        padded = np.pad(array, widths, constant_values=fill)
-        whole = (len(padded) // local * mesh.size, *padded.shape[1:])
-        sharding = NamedSharding(mesh, devices.SPLIT)
-        return jax.make_array_from_process_local_data(sharding, padded, whole)
-
-    numbers = (gathered[:own, 0].sum() + np.arange(count)).astype(np.uint32)
-    series = Series(place(data.ys, np.nan), None if data.dts is None else place(data.dts, 1), None)
-    return ShardedProblem(model, method, series, place(numbers, 0), mesh)
+        per_device = len(self.series_numbers) // self.mesh.size
+        width = devices.gradient_width(self.mesh, per_device)
+        # A gradient would store the states of every group of series, unless it recomputes them.
+        several_groups = per_device > (width or 1)
+        return devices.map_over(
+            self.mesh,
+            recomputed(forward_pass) if several_groups else forward_pass,
+            shared=_Replicated(model=model, method=method, key=key),
+            stacked=_NumberedSeries(series=self.data, number=self.series_numbers),
+            width=width,
+        )
 
 
-def local_copy(result: PyTree) -> PyTree:
-    """A result that every device holds, as ordinary arrays that tie later calls to no mesh."""
-    return jax.device_put(jax.device_get(result))
+def shard_problem(problem: FitProblem, mesh: Mesh) -> ShardedProblem:
+    """This process's series as its part of one problem. Every process of the mesh must call it.
 
+    Missing rows, and series of nothing else, bring every device's share to the same shape.
+    """
+    data = jax.device_get(problem.data)
+    count, length, _ = data.ys.shape
+    has_observations = int(not is_all_missing(data))
+    if not devices.max_over_processes(mesh, has_observations):
+        raise ValueError(NOTHING_TO_FIT)
 
-def _width(share: int, mesh: Mesh) -> int | None:
-    """How many series to vectorise over, in groups that are as equal as can be."""
-    groups = -(-share // _WIDEST)
-    return int(-(-share // groups)) if devices.prefers_vectors(mesh) else None
+    local_devices = len(mesh.local_devices)
+    longest = devices.max_over_processes(mesh, length)
+    per_device = devices.max_over_processes(mesh, math.ceil(count / local_devices))
+    width = devices.gradient_width(mesh, per_device) or 1
+    groups = math.ceil(per_device / width)
+    extra_series = groups * width * local_devices - count
+
+    def shard(stacked: np.ndarray, fill: float) -> Array:
+        no_rows = stacked[0, :0]
+        all_series = list(stacked) + [no_rows] * extra_series
+        return devices.join_processes(mesh, stack_padded(all_series, fill=fill, length=longest))
+
+    ys = shard(data.ys, fill=np.nan)
+    dts = None if data.dts is None else shard(data.dts, fill=PADDING_DT)
+    numbers = np.pad(devices.series_numbers(mesh, count), (0, extra_series))
+    return ShardedProblem(
+        model=problem.model,
+        method=problem.method,
+        data=Series(ys=ys, dts=dts),
+        series_numbers=devices.join_processes(mesh, numbers),
+        mesh=mesh,
+    )

@@ -1,182 +1,168 @@
-"""Minimising a loss that can only be estimated, as by a particle filter.
+"""Descent on a loss that can only be estimated, as by a particle filter.
 
 Every step draws a fresh key, since one fixed key would give a jagged loss with the wrong minimum.
-Steps come in windows. A window is calm if the mean gradient is within its own Monte Carlo error
-of zero. Calm windows slow the optimizer and are pooled, and the answer is the mean of their
-iterates (Polyak and Juditsky 1992).
+Steps come in windows. A window is stationary if the mean gradient is within its own Monte Carlo
+error of zero. Stationary windows in a row shorten the steps and are pooled, and the answer is the
+mean of their iterates (Polyak and Juditsky 1992).
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssjax.backend.trees import select
-from ssjax.learning import descent
-from ssjax.learning.coordinates import Probes
-from ssjax.math.linalg import matmul
+from ssjax.learning.coordinates import Params
+from ssjax.learning.optimize import (
+    ConvergenceTest,
+    Descent,
+    DescentState,
+    Loss,
+    has_line_search,
+    with_dtypes_of,
+)
 
-Loss: TypeAlias = Callable[[Array, PRNGKeyArray], Float[Array, ""]]
+_STEPS_PER_WINDOW = 20
+# So many stationary windows in a row are convergence. The first only shortens the steps, and the
+# others make up the answer.
+_WINDOWS_TO_CONVERGE = 4
+# Each stationary window multiplies the steps by the first of these, down to the second.
+_STEP_DECAY = 0.35
+_MIN_STEP_FACTOR = 0.1
+# A mean gradient within this many standard errors of the tolerance counts as zero.
+_GRADIENT_STANDARD_ERRORS = 3.0
+# The best of many noisy losses must win by more than luck: by this many standard deviations.
+_RESTART_STANDARD_DEVIATIONS = 6.0
 
-_WINDOW = 20
-# The first calm window only slows the optimizer down. The others make up the answer.
-_CALM_WINDOWS = 4
-_SLOWDOWN, _SLOWEST = 0.35, 0.1
-_STANDARD_ERRORS = 3.0
-_SCORE_RUNS = 8
+
+class _Evaluation(NamedTuple):
+    """One step's point with its loss and gradient, or a statistic of each over many steps."""
+
+    loss: Float[Array, ""]
+    unconstrained_params: Params
+    grad: Float[Array, " size"]
 
 
-class _Pool(NamedTuple):
-    """Running means and squared deviations (Welford 1962) of the loss, moves and gradient."""
+class _RunningMoments(NamedTuple):
+    """The means and the sums of squared deviations of some evaluations (Welford 1962)."""
 
     steps: Float[Array, ""]
-    means: tuple[Array, Array, Array]
-    squares: tuple[Array, Array, Array]
+    mean: _Evaluation
+    squares: _Evaluation
 
     @staticmethod
-    def empty(moves: Array) -> "_Pool":
-        zeros = jnp.zeros((), moves.dtype), jnp.zeros_like(moves), jnp.zeros_like(moves)
-        return _Pool(zeros[0], zeros, zeros)
-
-    def add(self, *found: Array) -> "_Pool":
-        count = self.steps + 1
-        gaps = jax.tree.map(jnp.subtract, found, self.means)
-        means = jax.tree.map(lambda mean, gap: mean + gap / count, self.means, gaps)
-        squares = jax.tree.map(lambda s, gap: s + gap**2 * self.steps / count, self.squares, gaps)
-        return _Pool(count, means, squares)
-
-    def deviations(self) -> tuple[Array, Array, Array]:
-        return jax.tree.map(lambda s: jnp.sqrt(s / jnp.maximum(self.steps - 1, 1)), self.squares)
-
-
-class StochasticDescent(NamedTuple):
-    """The state of a minimisation, which can be paused and resumed."""
-
-    moves: Float[Array, " size"]
-    """The last point with a finite loss and gradient, and at the end the pooled mean."""
-    loss: Float[Array, ""]
-    proposal: Float[Array, " size"]
-    optimizer_state: Any
-    pool: _Pool
-    calm: Int[Array, ""]
-    """How many windows in a row were calm."""
-    steps: Int[Array, ""]
-    probes: Int[Array, ""]
-    done: Bool[Array, ""]
-    history: Float[Array, " max_steps"]
-
-    def converged(self, tolerance: Float[Array, ""]) -> Bool[Array, ""]:
-        """Whether the gradient stayed calm, and no larger noise did better."""
-        return self.done & (self.calm >= _CALM_WINDOWS)
-
-
-def begin(
-    optimizer: optax.GradientTransformation, moves: Float[Array, " size"], max_steps: int
-) -> StochasticDescent:
-    """A descent that has not yet evaluated its loss."""
-    d = descent.begin(optimizer, moves, max_steps)
-    if optax.tree.get(d.optimizer_state, "grad") is not None:
-        raise ValueError(
-            "This method draws random numbers, so its loss is too noisy for a line search. Leave "
-            "out `optimizer`, or pass one such as `optax.adam(0.1)`."
+    def empty(params: Params) -> "_RunningMoments":
+        zero = jnp.zeros((), params.dtype)
+        zeros = _Evaluation(
+            loss=zero, unconstrained_params=jnp.zeros_like(params), grad=jnp.zeros_like(params)
         )
-    pool, zero = _Pool.empty(moves), d.steps
-    return StochasticDescent(
-        moves, d.loss, moves, d.optimizer_state, pool, zero, zero, zero, d.done, d.history
-    )
+        return _RunningMoments(steps=zero, mean=zeros, squares=zeros)
+
+    def add(self, evaluation: _Evaluation) -> "_RunningMoments":
+        steps = self.steps + 1
+        deviation = jax.tree.map(jnp.subtract, evaluation, self.mean)
+        mean = jax.tree.map(lambda mean, d: mean + d / steps, self.mean, deviation)
+        squares = jax.tree.map(
+            lambda squares, d: squares + d**2 * self.steps / steps, self.squares, deviation
+        )
+        return _RunningMoments(steps=steps, mean=mean, squares=squares)
+
+    def standard_deviation(self) -> _Evaluation:
+        degrees_of_freedom = jnp.maximum(self.steps - 1, 1)
+        return jax.tree.map(lambda squares: jnp.sqrt(squares / degrees_of_freedom), self.squares)
 
 
-def advance(
-    loss: Loss,
-    key: PRNGKeyArray,
-    optimizer: optax.GradientTransformation,
-    state: StochasticDescent,
-    probes: Probes,
-    tolerance: Float[Array, ""],
-    until: Int[Array, ""],
-) -> StochasticDescent:
-    """Descend until enough windows are calm, or `until` steps have been taken.
+class StationarityTest(ConvergenceTest):
+    """Converged when enough windows in a row were stationary."""
 
-    It tries the `probes` before the first step and at rest, as `descent.advance` does.
-    """
-    extended = optax.with_extra_args_support(optimizer)
-    step_key, probe_key = jax.random.split(key)
+    moments: _RunningMoments
+    """Of the present window, and of the stationary ones that are pooled with it."""
+    stationary_windows: Int[Array, ""]
 
-    def resting(d: StochasticDescent) -> Array:
-        return (d.calm >= _CALM_WINDOWS) | (d.probes == 0)
+    def passes(self, tolerance: Float[Array, ""]) -> Bool[Array, ""]:
+        # Each window was held against the tolerance as it ended.
+        return self.stationary_windows >= _WINDOWS_TO_CONVERGE
 
-    def step(d: StochasticDescent) -> StochasticDescent:
-        value, grad = jax.value_and_grad(loss)(d.proposal, jax.random.fold_in(step_key, d.steps))
-        updates, inner = extended.update(grad, d.optimizer_state, d.proposal, value=value)
-        pace = jnp.maximum(_SLOWDOWN ** d.calm.astype(value.dtype), _SLOWEST)
-        moved = d._replace(
-            moves=d.proposal,
+
+_State: TypeAlias = DescentState[StationarityTest]
+
+
+class StochasticDescent(Descent[StationarityTest]):
+    """Steps until the gradient is lost in its own noise, and averages the last iterates."""
+
+    def initial_test(self, params: Params, optimizer_state: optax.OptState) -> StationarityTest:
+        if has_line_search(optimizer_state):
+            raise ValueError(
+                "This method draws random numbers, so its loss is too noisy for a line search. "
+                "Leave out `optimizer`, or pass one such as `optax.adam(0.1)`."
+            )
+        return StationarityTest(
+            moments=_RunningMoments.empty(params), stationary_windows=jnp.zeros((), jnp.int32)
+        )
+
+    def step(self, loss: Loss, state: _State) -> _State:
+        step_key, _ = self._split_key()
+        key = jax.random.fold_in(step_key, state.steps)
+        value, grad = jax.value_and_grad(loss)(state.proposal, key)
+        updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
+            grad, state.optimizer_state, state.proposal, value=value
+        )
+
+        windows = state.convergence.stationary_windows
+        step_factor = jnp.maximum(_STEP_DECAY ** windows.astype(value.dtype), _MIN_STEP_FACTOR)
+        evaluation = _Evaluation(loss=value, unconstrained_params=state.proposal, grad=grad)
+        moments = state.convergence.moments.add(evaluation)
+        accepted = state._replace(
+            unconstrained_params=state.proposal,
             loss=value,
-            proposal=d.proposal + pace * jnp.asarray(updates),
-            optimizer_state=jax.tree.map(lambda a, b: a.astype(b.dtype), inner, d.optimizer_state),
-            pool=d.pool.add(value, d.proposal, grad),
-            history=d.history.at[d.steps].set(value),
+            proposal=state.proposal + step_factor * jnp.asarray(updates),
+            optimizer_state=with_dtypes_of(state.optimizer_state, optimizer_state),
+            convergence=StationarityTest(moments=moments, stationary_windows=windows),
+            history=state.history.at[state.steps].set(value),
         )
         # After a failure, back off towards the last good point. With none, give up.
-        failed = d._replace(proposal=(d.moves + d.proposal) / 2, done=~jnp.isfinite(d.loss))
-        d = select(jnp.isfinite(value) & jnp.all(jnp.isfinite(grad)), moved, failed)
-        d = d._replace(steps=d.steps + 1)
-        return select(d.steps % _WINDOW == 0, _judge(d, tolerance), d)
-
-    def probe(d: StochasticDescent) -> StochasticDescent:
-        # The best of many noisy losses must win by more than luck.
-        margin = tolerance + 2 * _STANDARD_ERRORS * d.pool.deviations()[0]
-        own_key = jax.random.fold_in(probe_key, d.probes)
-        moves, value, better = descent.best_probe(
-            lambda moves: loss(moves, own_key), d.moves, probes, margin, first=d.probes == 0
+        failed = state._replace(
+            proposal=(state.unconstrained_params + state.proposal) / 2,
+            done=~jnp.isfinite(state.loss),
         )
-        fresh = begin(optimizer, moves, d.history.size)
-        fresh = fresh._replace(loss=value, steps=d.steps, history=d.history)
-        again = better | (d.probes == 0)
-        d = select(again, fresh, d)._replace(probes=d.probes + 1)
-        return d._replace(done=~again | (d.probes > descent.MOST_PROBES))
+        state = select(jnp.isfinite(value) & jnp.all(jnp.isfinite(grad)), accepted, failed)
+        state = state._replace(steps=state.steps + 1)
+        return select(state.steps % _STEPS_PER_WINDOW == 0, self._end_window(state), state)
 
-    def round_(d: StochasticDescent) -> StochasticDescent:
-        d = lax.cond(resting(d), probe, lambda d: d, d)
-        return lax.while_loop(lambda d: ~d.done & ~resting(d) & (d.steps < until), step, d)
+    def _end_window(self, state: _State) -> _State:
+        """Count the window if it was stationary, and pool it if the one before it was too."""
+        moments = state.convergence.moments
+        standard_error = moments.standard_deviation().grad / jnp.sqrt(moments.steps)
+        allowed = self.tolerance + _GRADIENT_STANDARD_ERRORS * standard_error
+        # Failures and restarts leave a window short of steps.
+        enough_steps = moments.steps > _STEPS_PER_WINDOW / 2
+        is_stationary = jnp.all(jnp.abs(moments.mean.grad) <= allowed) & enough_steps
+        windows = jnp.where(is_stationary, state.convergence.stationary_windows + 1, 0)
 
-    return lax.while_loop(lambda d: ~d.done & (resting(d) | (d.steps < until)), round_, state)
+        is_pooled = windows > 1
+        average = moments.mean.unconstrained_params
+        moments = select(is_pooled, moments, _RunningMoments.empty(average))
+        return state._replace(
+            unconstrained_params=jnp.where(is_pooled, average, state.unconstrained_params),
+            convergence=StationarityTest(moments=moments, stationary_windows=windows),
+        )
 
+    def has_stopped(self, state: _State) -> Bool[Array, ""]:
+        return state.convergence.passes(self.tolerance)
 
-def _judge(d: StochasticDescent, tolerance: Array) -> StochasticDescent:
-    """The descent at the end of a window."""
-    _, center, grad = d.pool.means
-    error = d.pool.deviations()[2] / jnp.sqrt(d.pool.steps)
-    level = jnp.all(jnp.abs(grad) <= tolerance + _STANDARD_ERRORS * error)
-    calm = jnp.where(level & (d.pool.steps > _WINDOW / 2), d.calm + 1, 0)
-    return d._replace(
-        moves=jnp.where(calm > 1, center, d.moves),
-        pool=select(calm > 1, d.pool, _Pool.empty(center)),
-        calm=calm,
-    )
+    def restart_key(self, state: _State) -> PRNGKeyArray:
+        _, search_key = self._split_key()
+        return jax.random.fold_in(search_key, state.restarts)
 
+    def restart_margin(self, state: _State) -> Float[Array, ""]:
+        noise = state.convergence.moments.standard_deviation().loss
+        return self.tolerance + _RESTART_STANDARD_DEVIATIONS * noise
 
-def information(
-    terms: Callable[[Array, PRNGKeyArray], Float[Array, " rows"]],
-    moves: Float[Array, " size"],
-    key: PRNGKeyArray,
-) -> Float[Array, "size size"]:
-    """The information, as the sum over rows of the outer product of each row's score.
-
-    Differences of noisy gradients are too rough for a Hessian. The two factors come from
-    independent runs, or their Monte Carlo variance would pass for information.
-    """
-
-    def add_run(sums: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
-        earlier, products = sums
-        scores = jax.jacfwd(terms)(moves, key)
-        return (earlier + scores, products + matmul(earlier.T, scores)), None
-
-    rows, size = jax.eval_shape(terms, moves, key).size, moves.size
-    start = jnp.zeros((rows, size), moves.dtype), jnp.zeros((size, size), moves.dtype)
-    (_, products), _ = lax.scan(add_run, start, jax.random.split(key, _SCORE_RUNS))
-    return (products + products.T) / (_SCORE_RUNS * (_SCORE_RUNS - 1))
+    def _split_key(self) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+        """Independent keys for the steps and for the searches."""
+        if self.key is None:
+            raise ValueError("This method draws random numbers: pass `key=jax.random.key(0)`.")
+        step_key, search_key = jax.random.split(self.key)
+        return step_key, search_key

@@ -1,6 +1,9 @@
-"""One step of EM for GPFA (Bock et al. 2022, sections 4.2 and A.2)."""
+"""One step of EM for GPFA (Bock et al. 2022, sections 4.2 and A.2).
 
-from typing import Any, NamedTuple
+The observation is `y = W z + d + e`, with loading W, latents z, offset d and noise e.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,140 +13,192 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ssjax.backend.trees import select
-from ssjax.core.method import run
 from ssjax.core.series import Series
 from ssjax.filters.kalman.smoother import kalman_smooth
-from ssjax.filters.kalman.standard import Kalman
-from ssjax.learning import descent
-from ssjax.learning.coordinates import Coordinates
+from ssjax.learning.coordinates import Coordinates, Params
+from ssjax.learning.em.step import EMStep, log_likelihood_for_gradient
+from ssjax.learning.optimize import initial_optimizer_state, with_dtypes_of
 from ssjax.math import linalg
-from ssjax.math.gaussian import factors
+from ssjax.math.gaussian.factors import latent_values
 from ssjax.math.linalg import matmul, matvec
 from ssjax.math.orthogonal import nearest_orthonormal
 from ssjax.models.gp.gpfa import GPFA
 from ssjax.models.parameters import Fixed, cast, unwrap
 
-# Steps that do harm are shortened here: optax's line search would compile the gradient twice more.
-_OPTIMIZER = optax.lbfgs(linesearch=None)
+# The kernels take this many steps of L-BFGS in each step of EM.
 _KERNEL_STEPS = 4
+# optax's line search would compile the gradient twice more. In its place, a step that does harm is
+# tried again, shorter by this factor.
+_BACKTRACKING_FACTOR = 4
+_OPTIMIZER = optax.lbfgs(linesearch=None)
 
 
-def improve_factors(
-    start: GPFA, model: GPFA, data: Series, floor: Float[Array, " p"]
-) -> tuple[Float[Array, ""], GPFA, Bool[Array, " p"]]:
-    """The log-likelihood of `model`, a better model, and the channels whose noise is at a floor.
-
-    The loading, offset and noise have closed forms. The kernels then take a few steps on the
-    likelihood itself. `start` says what is `Fixed`.
-    """
-    moments = _expect(model, data)
-    first = cast(start, floor.dtype).mixing().variances
-    # Never above the start, or the first step could lower the likelihood.
-    floor = jnp.minimum(floor, first)
-    least = jnp.maximum(jnp.mean(floor) if model.orthogonal else floor, model.noise_floor**2)
-    model, floored = _maximize(start, model, moments, least)
-    model = _step_kernels(start, model, data)
-    return moments.log_likelihood, model, jnp.broadcast_to(floored, model.channels)
-
-
-class _Moments(NamedTuple):
-    """Posterior sums over the rows with an observed cell, of the latents z and the noise e.
+class _FactorSums(NamedTuple):
+    """Sums of posterior expectations, over the rows with an observed cell.
 
     Sums of the noise, unlike those of the data, do not cancel when the offset is large.
     """
 
     rows: Float[Array, ""]
-    z: Float[Array, " k"]
-    zz: Float[Array, "k k"]
-    e: Float[Array, " p"]
-    ez: Float[Array, "p k"]
-    ee: Float[Array, " p"]
+    latents: Float[Array, " k"]
+    """Of z."""
+    latent_products: Float[Array, "k k"]
+    """Of z z'."""
+    noise: Float[Array, " p"]
+    """Of e."""
+    cross_products: Float[Array, "p k"]
+    """Of e z'."""
+    noise_squares: Float[Array, " p"]
+    """Of the diagonal of e e'."""
     log_likelihood: Float[Array, ""]
 
 
-def _expect(model: GPFA, data: Series) -> _Moments:
-    """The moments over a stack of series. A missing cell's noise keeps its prior."""
-    loading, offset, variances = model.mixing()
+def improve_factors(start: GPFA, model: GPFA, data: Series, floor: Float[Array, " p"]) -> EMStep:
+    """One step from `model`. The marks of `start` say which parameters are learned.
 
-    def of_series(series: Series) -> _Moments:
-        smoothed, done = kalman_smooth(model, series)
-        mean, cov, _ = jax.vmap(factors.latent_values, (0, None))(smoothed, model.readout)
-        observed = ~jnp.isnan(series.ys)
-        used = jnp.any(observed, axis=1)
-        errors = jnp.where(observed, series.ys - offset - matmul(mean, loading.T), 0)
-        mean, cov = jnp.where(used[:, None], mean, 0), jnp.where(used[:, None, None], cov, 0)
-        covs = matmul(observed.T.astype(cov.dtype), cov.reshape(len(cov), -1))
-        doubt = jax.vmap(matvec)(covs.reshape(-1, *cov.shape[1:]), loading)
-        unseen = jnp.sum(used[:, None] & ~observed, axis=0) * variances
-        return _Moments(
-            rows=jnp.sum(used).astype(mean.dtype),
-            z=jnp.sum(mean, axis=0),
-            zz=jnp.sum(cov, axis=0) + matmul(mean.T, mean),
-            e=jnp.sum(errors, axis=0),
-            ez=matmul(errors.T, mean) - doubt,
-            ee=jnp.sum(errors**2, axis=0) + jnp.sum(doubt * loading, axis=1) + unseen,
-            log_likelihood=jnp.where(done.ok, done.log_likelihood, jnp.nan),
-        )
+    The loading, offset and noise have closed forms. The kernels then take a few steps on the
+    likelihood itself.
+    """
+    by_series = lax.map(lambda series: _expected_sums(model, series), data)
+    sums = jax.tree.map(lambda stacked: jnp.sum(stacked, axis=0), by_series)
 
-    return jax.tree.map(lambda sums: jnp.sum(sums, axis=0), lax.map(of_series, data))
+    # Never above the start, or the first step could lower the likelihood.
+    floor = jnp.minimum(floor, cast(start, floor.dtype).mixing().variances)
+    if model.orthogonal:
+        floor = jnp.mean(floor)  # All channels share one noise variance.
+    floor = jnp.maximum(floor, model.noise_floor**2)
+
+    improved, floored = _maximize(start, model, sums, floor)
+    return EMStep(
+        log_likelihood=sums.log_likelihood,
+        model=_improve_kernels(start, improved, data),
+        floored=jnp.broadcast_to(floored, model.channels),
+    )
+
+
+def _expected_sums(model: GPFA, series: Series) -> _FactorSums:
+    """The expectation step on one series.
+
+    With V the latents' smoothed covariance and w a channel's row of the loading, an observed cell
+    has `cov(e, z) = -w V` and `var(e) = w V w'`. A missing cell's noise keeps its prior.
+    """
+    mixing = model.mixing()
+    smoothed, forward = kalman_smooth(model, series)
+    latents = jax.vmap(latent_values, in_axes=(0, None))(smoothed, model.readout)
+    observed = ~jnp.isnan(series.ys)
+    included = jnp.any(observed, axis=1)
+    means = jnp.where(included[:, None], latents.mean, 0)
+    covs = jnp.where(included[:, None, None], latents.cov, 0)
+    noise = series.ys - mixing.offset - matmul(latents.mean, mixing.loading.T)
+    noise = jnp.where(observed, noise, 0)
+
+    # For each channel, the sum of V over the rows in which it is observed, and w times that.
+    length, k, _ = covs.shape
+    channel_covs = matmul(observed.T.astype(covs.dtype), covs.reshape(length, k * k))
+    loaded_covs = jax.vmap(matvec)(channel_covs.reshape(-1, k, k), mixing.loading)
+    observed_variances = jnp.sum(loaded_covs * mixing.loading, axis=1)
+    missing_variances = jnp.sum(included[:, None] & ~observed, axis=0) * mixing.variances
+    return _FactorSums(
+        rows=jnp.sum(included).astype(means.dtype),
+        latents=jnp.sum(means, axis=0),
+        latent_products=jnp.sum(covs, axis=0) + matmul(means.T, means),
+        noise=jnp.sum(noise, axis=0),
+        cross_products=matmul(noise.T, means) - loaded_covs,
+        noise_squares=jnp.sum(noise**2, axis=0) + observed_variances + missing_variances,
+        log_likelihood=jnp.where(forward.ok, forward.log_likelihood, jnp.nan),
+    )
 
 
 def _maximize(
-    start: GPFA, model: GPFA, moments: _Moments, least: Float[Array, "*p"]
+    start: GPFA, model: GPFA, sums: _FactorSums, floor: Float[Array, "*p"]
 ) -> tuple[GPFA, Bool[Array, "*p"]]:
-    """The best loading, then offset, then noise; and where the noise was held at `least`."""
-    rows, z, zz, e, ez, ee, _ = moments
-    loading, offset, _ = model.mixing()
+    """The best loading, then offset, then noise; and where the noise is held at the floor."""
+    mixing = model.mixing()
     if isinstance(start.loading, Fixed):
-        turn = jnp.zeros_like(loading)
+        loading_change = jnp.zeros_like(mixing.loading)
     elif model.orthogonal:
         # For orthonormal columns the quadratic term is constant, which leaves Procrustes' problem.
-        turn = nearest_orthonormal(ez + matmul(loading, zz)) - loading
+        target = sums.cross_products + matmul(mixing.loading, sums.latent_products)
+        loading_change = nearest_orthonormal(target) - mixing.loading
     else:
-        turn = linalg.psd_solve(zz, ez.T).T
-    e = e - matvec(turn, z)
-    ee = ee + jnp.sum(turn * (matmul(turn, zz) - 2 * ez), axis=1)
-    shift = jnp.zeros_like(e) if isinstance(start.offset, Fixed) else e / rows
-    variances = (ee - shift * e) / rows
-    variances = jnp.mean(variances) if model.orthogonal else variances
-    scale = linalg.safe_sqrt(jnp.maximum(variances, least) - model.noise_floor**2)
+        loading_change = linalg.psd_solve(sums.latent_products, sums.cross_products.T).T
+
+    # Under the new loading the noise is `e - loading_change z`, and these are its sums.
+    noise = sums.noise - matvec(loading_change, sums.latents)
+    noise_squares = sums.noise_squares + jnp.sum(
+        loading_change * (matmul(loading_change, sums.latent_products) - 2 * sums.cross_products),
+        axis=1,
+    )
+    offset_change = jnp.zeros_like(noise) if isinstance(start.offset, Fixed) else noise / sums.rows
+
     if isinstance(start.noise_scale, Fixed):
-        scale, least = model.noise_scale, jnp.full_like(least, -jnp.inf)
-    learned = loading + turn, offset + shift, scale
-    trained = eqx.tree_at(lambda m: (m.loading, m.offset, m.noise_scale), model, learned)
-    return trained, variances <= least
+        noise_scale = model.noise_scale
+        floored = jnp.zeros(floor.shape, bool)
+    else:
+        variances = (noise_squares - offset_change * noise) / sums.rows
+        if model.orthogonal:
+            variances = jnp.mean(variances)
+        # The model adds the square of its own `noise_floor` to that of its scale.
+        noise_scale = linalg.safe_sqrt(jnp.maximum(variances, floor) - model.noise_floor**2)
+        floored = variances <= floor
+
+    improved = eqx.tree_at(
+        lambda model: (model.loading, model.offset, model.noise_scale),
+        model,
+        (mixing.loading + loading_change, mixing.offset + offset_change, noise_scale),
+    )
+    return improved, floored
 
 
-class _Search(NamedTuple):
-    moves: Float[Array, " size"]
+class _KernelSearch(NamedTuple):
+    unconstrained_params: Params
+    """The best so far."""
     loss: Float[Array, ""]
     update: Float[Array, " size"]
-    optimizer_state: Any
+    """The step to try next."""
+    optimizer_state: optax.OptState
 
 
-def _step_kernels(start: GPFA, model: GPFA, data: Series) -> GPFA:
+def _improve_kernels(start: GPFA, model: GPFA, data: Series) -> GPFA:
     """The model with the best kernels that a few steps of a fresh optimizer find."""
-    marked = jax.tree.structure(start.kernels).unflatten(jax.tree.leaves(model.kernels))
-    coordinates = Coordinates(marked, jnp.ones((), data.ys.dtype))
-    if not coordinates.size:
+    dtype = data.ys.dtype
+    # The present values, with the `Fixed` and `Free` marks that only `start` still has.
+    marked_kernels = jax.tree.structure(start.kernels).unflatten(jax.tree.leaves(model.kernels))
+    coordinates = Coordinates(marked_kernels, unit=jnp.ones((), dtype))
+    if coordinates.size == 0:
         return model
 
-    def moved(moves: Array) -> GPFA:
-        return eqx.tree_at(lambda gpfa: gpfa.kernels, model, unwrap(coordinates.tree(moves)))
+    def with_kernels(params: Params) -> GPFA:
+        return eqx.tree_at(lambda model: model.kernels, model, unwrap(coordinates.tree(params)))
 
-    def loss(moves: Array) -> Array:
-        totals = lax.map(lambda series: run(moved(moves), Kalman(), series).log_likelihood, data)
-        return -jnp.sum(totals) / jnp.sum(~jnp.isnan(data.ys).all(axis=-1), dtype=moves.dtype)
+    def loss(params: Params) -> Float[Array, ""]:
+        by_series = lax.map(
+            lambda series: log_likelihood_for_gradient(with_kernels(params), series), data
+        )
+        observed_rows = jnp.sum(~jnp.isnan(data.ys).all(axis=-1), dtype=dtype)
+        return -jnp.sum(by_series) / observed_rows
 
-    def attempt(search: _Search, _: None) -> tuple[_Search, None]:
-        trial = search.moves + search.update
+    def try_step(search: _KernelSearch, _: None) -> tuple[_KernelSearch, None]:
+        trial = search.unconstrained_params + search.update
         value, grad = jax.value_and_grad(loss)(trial)
-        update, state = _OPTIMIZER.update(grad, search.optimizer_state, trial)
-        state = jax.tree.map(lambda new, old: new.astype(old.dtype), state, search.optimizer_state)
-        better = (value < search.loss) & jnp.all(jnp.isfinite(grad))
-        shorter = search._replace(update=search.update / 4)
-        return select(better, _Search(trial, value, jnp.asarray(update), state), shorter), None
+        update, optimizer_state = _OPTIMIZER.update(grad, search.optimizer_state, trial)
+        accepted = _KernelSearch(
+            unconstrained_params=trial,
+            loss=value,
+            update=jnp.asarray(update),
+            optimizer_state=with_dtypes_of(search.optimizer_state, optimizer_state),
+        )
+        backtracked = search._replace(update=search.update / _BACKTRACKING_FACTOR)
+        is_better = (value < search.loss) & jnp.all(jnp.isfinite(grad))
+        return select(is_better, accepted, backtracked), None
 
-    fresh = descent.begin(_OPTIMIZER, jnp.zeros(coordinates.size, data.ys.dtype), 0)
-    first = _Search(fresh.moves, fresh.loss, fresh.moves, fresh.optimizer_state)
-    return moved(lax.scan(attempt, first, length=_KERNEL_STEPS + 1)[0].moves)
+    zeros = jnp.zeros(coordinates.size, dtype)
+    search = _KernelSearch(
+        unconstrained_params=zeros,
+        loss=jnp.asarray(jnp.inf, dtype),
+        update=zeros,
+        optimizer_state=initial_optimizer_state(_OPTIMIZER, zeros),
+    )
+    # The first try only evaluates the starting point.
+    search, _ = lax.scan(try_step, search, length=_KERNEL_STEPS + 1)
+    return with_kernels(search.unconstrained_params)

@@ -10,13 +10,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.backend.checks import concrete, require_count
 from ssjax.backend.trees import select
-from ssjax.core.method import Method, cast_inputs
+from ssjax.core.method import Method, as_method, cast_inputs
 from ssjax.core.series import Series
 from ssjax.filters.kalman.standard import Kalman
+from ssjax.inference.batch.stacking import stack_series
 from ssjax.learning.em.factors import improve_factors
 from ssjax.learning.em.matrices import improve_matrices
 from ssjax.learning.em.scales import improve_scales
-from ssjax.learning.objective import stack_series
+from ssjax.learning.em.step import EMStep
+from ssjax.learning.objective import is_all_missing
 from ssjax.math.linalg import diagonal
 from ssjax.models.base import LinearModel
 from ssjax.models.constraints import POSITIVE
@@ -24,13 +26,8 @@ from ssjax.models.gp.gpfa import GPFA
 from ssjax.models.linear_gaussian import LinearGaussian
 from ssjax.models.parameters import learned_constraints
 
-# Each takes (start, model, data, floor) and returns the model's log-likelihood, a better model,
-# and the channels that met the floor.
-_STEPS: tuple[tuple[type, Any], ...] = (
-    (LinearGaussian, improve_matrices),
-    (GPFA, improve_factors),
-    (LinearModel, improve_scales),
-)
+_FLOAT64_TOLERANCE = 1e-9
+_FLOAT32_TOLERANCE = 1e-6
 
 
 class EMResult(NamedTuple):
@@ -83,74 +80,137 @@ def em(
     """
     if not isinstance(model, LinearModel):
         raise TypeError(f"`em` has no closed-form steps for a {type(model).__name__}. Use `fit`.")
+    method = as_method(method)
     data = stack_series(model, ys, times)
-    dtype, known = data.ys.dtype, concrete(data.ys)
-    if known is not None and not (known == known).any():
+    if is_all_missing(data):
         raise ValueError("`ys` has no observed value, so there is nothing to learn from.")
+    dtype = data.ys.dtype
     if tolerance is None:
-        tolerance = 1e-9 if dtype == jnp.float64 else 1e-6
+        tolerance = _FLOAT64_TOLERANCE if dtype == jnp.float64 else _FLOAT32_TOLERANCE
     if variance_floor is None:
         variance_floor = float(jnp.finfo(dtype).eps) ** 0.5
     POSITIVE.check("tolerance", tolerance)
     POSITIVE.check("variance_floor", variance_floor)
-    limits = jnp.asarray(tolerance, dtype), jnp.asarray(variance_floor, dtype)
-    result = _iterate(model, method, data, *limits, require_count("max_steps", max_steps))
-    if data.ys.shape[0] == 1:
+
+    result = _iterate(
+        model,
+        method,
+        data,
+        tolerance=jnp.asarray(tolerance, dtype),
+        variance_floor=jnp.asarray(variance_floor, dtype),
+        max_steps=require_count("max_steps", max_steps),
+    )
+    if len(data.ys) == 1:
         result = result._replace(rejected=result.rejected[0])
     steps = concrete(result.steps)
     return result if steps is None else result._replace(history=result.history[: int(steps) + 1])
 
 
-class _Iterate(NamedTuple):
-    """The best model so far, and the one to try next."""
+class _EMState(NamedTuple):
+    """A step learns a model's likelihood only as it improves on it, so the result lags by one."""
 
     result: EMResult
-    proposal: Any
+    """The best model whose likelihood is known."""
+    proposal: LinearModel
+    """The model to evaluate next."""
     proposal_floored: Bool[Array, " p"]
     done: Bool[Array, ""]
 
 
 @eqx.filter_jit
 def _iterate(
-    start: LinearModel, method: Method, data: Series, tolerance: Array, share: Array, most: int
+    start: LinearModel,
+    method: Method,
+    data: Series,
+    *,
+    tolerance: Float[Array, ""],
+    variance_floor: Float[Array, ""],
+    max_steps: int,
 ) -> EMResult:
     model, method = cast_inputs(start, method, data)
-    improve = next(step for kind, step in _STEPS if isinstance(start, kind))
-    observed = ~jnp.isnan(data.ys)
-    least = tolerance * jnp.sum(observed).astype(tolerance.dtype)
-    floor = share * _typical_squared_change(data.ys, model)
+    observed_cells = jnp.sum(~jnp.isnan(data.ys)).astype(tolerance.dtype)
+    least_gain = tolerance * observed_cells
+    floor = variance_floor * _typical_squared_change(data.ys, model)
 
-    def step(last: _Iterate) -> _Iterate:
-        before, model = last.result, last.proposal
-        rejected = method.outlying_cells(model, data)
+    def iteration(state: _EMState) -> _EMState:
+        previous = state.result
+        # A method that `em` cannot use raises a TypeError here, before anything is compiled.
+        rejected = method.outlying_cells(state.proposal, data)
         kept = data._replace(ys=jnp.where(rejected, jnp.nan, data.ys))
-        value, proposal, floored = improve(start, model, kept, floor)
-        gain, steps = value - before.log_likelihood, before.steps + 1
-        comparable = jnp.all(rejected == before.rejected)
-        converged = comparable & (jnp.abs(gain) < least)
-        history = before.history.at[steps].set(value)
-        after = EMResult(model, value, converged, steps, history, last.proposal_floored, rejected)
-        # Only rounding can lower the likelihood. When it does, the last model is the best to hand.
-        failed = ~jnp.isfinite(value) | (comparable & (gain < 0))
-        result = select(failed & (steps > 0), before._replace(converged=converged), after)
-        return _Iterate(result, proposal, floored, failed | converged | (steps == most))
+        step = _improve(start, state.proposal, kept, floor)
 
-    no, unfloored = jnp.asarray(False), jnp.zeros(model.channels, bool)
-    history = jnp.full(most + 1, jnp.nan, data.ys.dtype)
-    nothing = EMResult(model, history[0], no, jnp.int32(-1), history, unfloored, observed & no)
-    result = lax.while_loop(lambda i: ~i.done, step, _Iterate(nothing, model, unfloored, no)).result
-    leaves, structure = jax.tree.flatten(start)
-    triples = zip(leaves, jax.tree.leaves(result.model), learned_constraints(start), strict=True)
-    return result._replace(model=structure.unflatten(new if c else old for old, new, c in triples))
+        steps = previous.steps + 1
+        gain = step.log_likelihood - previous.log_likelihood
+        # Likelihoods of different cells cannot be compared.
+        same_cells = jnp.all(rejected == previous.rejected)
+        converged = same_cells & (jnp.abs(gain) < least_gain)
+        result = EMResult(
+            model=state.proposal,
+            log_likelihood=step.log_likelihood,
+            converged=converged,
+            steps=steps,
+            history=previous.history.at[steps].set(step.log_likelihood),
+            floored=state.proposal_floored,
+            rejected=rejected,
+        )
+        # Only rounding can lower the likelihood. When it does, the previous model is the best.
+        failed = ~jnp.isfinite(step.log_likelihood) | (same_cells & (gain < 0))
+        return _EMState(
+            result=select(failed & (steps > 0), previous._replace(converged=converged), result),
+            proposal=step.model,
+            proposal_floored=step.floored,
+            done=failed | converged | (steps == max_steps),
+        )
+
+    none_floored = jnp.zeros(model.channels, bool)
+    # The first iteration evaluates the starting model, as step 0.
+    no_result = EMResult(
+        model=model,
+        log_likelihood=jnp.asarray(jnp.nan, data.ys.dtype),
+        converged=jnp.asarray(False),
+        steps=jnp.int32(-1),
+        history=jnp.full(max_steps + 1, jnp.nan, data.ys.dtype),
+        floored=none_floored,
+        rejected=jnp.zeros(data.ys.shape, bool),
+    )
+    state = _EMState(
+        result=no_result, proposal=model, proposal_floored=none_floored, done=jnp.asarray(False)
+    )
+    result = lax.while_loop(lambda state: ~state.done, iteration, state).result
+    return result._replace(model=_with_learned_values(start, result.model))
 
 
-def _typical_squared_change(ys: Float[Array, "series time p"], model: LinearModel) -> Array:
+def _improve(
+    start: LinearModel, model: LinearModel, data: Series, floor: Float[Array, " p"]
+) -> EMStep:
+    """One step from `model`, which is `start` with other values and without its marks."""
+    if isinstance(start, LinearGaussian) and isinstance(model, LinearGaussian):
+        return improve_matrices(start, model, data, floor)
+    if isinstance(start, GPFA) and isinstance(model, GPFA):
+        return improve_factors(start, model, data, floor)
+    return improve_scales(start, model, data, floor)
+
+
+def _with_learned_values(start: LinearModel, learned: LinearModel) -> LinearModel:
+    """`start` with the learned values. It keeps its marks, and all else bit for bit."""
+    old_leaves, structure = jax.tree.flatten(start)
+    leaves = zip(old_leaves, jax.tree.leaves(learned), learned_constraints(start), strict=True)
+    return structure.unflatten(
+        old if constraint is None else new for old, new, constraint in leaves
+    )
+
+
+def _typical_squared_change(
+    ys: Float[Array, "series time p"], model: LinearModel
+) -> Float[Array, " p"]:
     """For each channel, the median over its changes; its starting variance if it has none.
 
     Unlike the channel's variance, this does not grow with a trend or an outlier.
     """
     rows = jnp.arange(ys.shape[1])[:, None]
-    latest = lax.cummax(jnp.where(jnp.isnan(ys), 0, rows), axis=1)
-    squares = jnp.diff(jnp.take_along_axis(ys, latest, axis=1), axis=1, prepend=ys[:, :1]) ** 2
+    last_observed_row = lax.cummax(jnp.where(jnp.isnan(ys), 0, rows), axis=1)
+    filled_forward = jnp.take_along_axis(ys, last_observed_row, axis=1)
+    squares = jnp.diff(filled_forward, axis=1, prepend=ys[:, :1]) ** 2
     typical = jnp.nanmedian(jnp.where(squares > 0, squares, jnp.nan), axis=(0, 1))
-    return jnp.where(jnp.isnan(typical), diagonal(model.emission_at(jnp.int32(0)).cov), typical)
+    starting_variances = diagonal(model.emission_at(jnp.int32(0)).cov)
+    return jnp.where(jnp.isnan(typical), starting_variances, typical)

@@ -5,7 +5,7 @@ regresses the current noise on the state, under the smoothed distribution: the c
 the change in the matrix and the offset, and what remains is the new covariance.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,117 +13,179 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ssjax.core.series import Series
-from ssjax.learning.em.moments import Moments, smoothed_moments
+from ssjax.learning.em.moments import EquationMoments, smoothed_moments
+from ssjax.learning.em.step import EMStep
 from ssjax.math import linalg
 from ssjax.math.linalg import diagonal, matmul, matvec, outer, sandwich
 from ssjax.models.constraints import Constraint, Covariance
 from ssjax.models.linear_gaussian import LinearGaussian
 from ssjax.models.parameters import at_step, is_per_step, learned_constraints, unwrap
 
-_EQUATIONS = (
-    ("transition", "transition_offset", "transition_cov"),
-    ("observation", "observation_offset", "observation_cov"),
-    (None, "initial_mean", "initial_cov"),
-)
+# A channel counts as floored if its variance was raised by more than this share of the largest
+# rise. A channel outside the degenerate directions is raised only by rounding.
+_FLOORED_SHARE = 1e-3
+
+
+class _Equation(NamedTuple):
+    """The names of the fields that hold one equation's parameters."""
+
+    matrix: str | None
+    offset: str
+    cov: str
+
+
+_TRANSITION = _Equation(matrix="transition", offset="transition_offset", cov="transition_cov")
+_OBSERVATION = _Equation(matrix="observation", offset="observation_offset", cov="observation_cov")
+_PRIOR = _Equation(matrix=None, offset="initial_mean", cov="initial_cov")
+
+
+class _NoiseRegression(NamedTuple):
+    """The least-squares fit `noise = slope state + intercept + residual`."""
+
+    slope: Float[Array, "k n"]
+    intercept: Float[Array, " k"]
+    residual_cov: Float[Array, "k k"]
 
 
 def improve_matrices(
     start: LinearGaussian, model: LinearGaussian, data: Series, floor: Float[Array, " p"]
-) -> tuple[Float[Array, ""], LinearGaussian, Bool[Array, " p"]]:
-    """The log-likelihood of `model`, the next model, and which channels met the floor.
+) -> EMStep:
+    """One step from `model`. The marks of `start` say which parameters are learned."""
+    learned = _learned_fields(start)
+    moments = jax.vmap(smoothed_moments, in_axes=(None, 0))(model, data)
+    new_values: dict[str, Array] = {}
+    floored = jnp.zeros(floor.shape, bool)
+    for equation, by_series in (
+        (_TRANSITION, moments.transition),
+        (_OBSERVATION, moments.observation),
+        (_PRIOR, moments.prior),
+    ):
+        rows = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), by_series)
+        regression = _regress_noise(
+            rows, with_slope=equation.matrix in learned, with_intercept=equation.offset in learned
+        )
+        matrix_change = regression.slope
+        offset_change = regression.intercept
+        if equation == _TRANSITION and model.noise_input is not None:
+            # The regression was of the noise before it enters the state.
+            noise_input = at_step(model.noise_input, jnp.int32(0))
+            matrix_change = matmul(noise_input, matrix_change)
+            offset_change = matvec(noise_input, offset_change)
+        if equation.matrix in learned:
+            new_values[equation.matrix] = getattr(model, equation.matrix) + matrix_change
+        if equation.offset in learned:
+            new_values[equation.offset] = getattr(model, equation.offset) + offset_change
+        if equation.cov in learned:
+            old_cov = getattr(model, equation.cov)
+            pattern = _covariance_pattern(old_cov, learned[equation.cov])
+            cov = jnp.where(pattern, regression.residual_cov, 0)
+            # With no rows to learn from, as when series have one row, it stays as it is.
+            cov = jnp.where(jnp.any(rows.included), cov, linalg.covariance_matrix(old_cov))
+            if equation == _OBSERVATION:
+                cov, floored = _raise_to_floor(cov, old_cov, floor)
+                cov = jnp.where(pattern, cov, 0)
+            new_values[equation.cov] = cov if old_cov.ndim == 2 else diagonal(cov)
 
-    `start` says which parameters are learned.
-    """
-    learned = _learned(start)
-    values, equations = jax.vmap(lambda series: smoothed_moments(model, series))(data)
-    changes, floored = {}, jnp.zeros(floor.shape, bool)
-    for (matrix, offset, cov), terms in zip(_EQUATIONS, equations, strict=True):
-        terms = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), terms)
-        slope, intercept, spread = _regress(terms, matrix in learned, offset in learned)
-        for name, change in (matrix, slope), (offset, intercept):
-            if name in learned:
-                if matrix == "transition" and model.noise_input is not None:
-                    carry = matmul if name == matrix else matvec
-                    change = carry(at_step(model.noise_input, jnp.int32(0)), change)
-                changes[name] = getattr(model, name) + change
-        if cov in learned:
-            old = getattr(model, cov)
-            pattern = _pattern(old, learned[cov])
-            spread = jnp.where(
-                jnp.any(terms.counts), jnp.where(pattern, spread, 0), linalg.covariance_matrix(old)
-            )
-            if matrix == "observation":
-                spread, floored = _raise_to_floor(spread, old, floor)
-            changes[cov] = jnp.where(pattern, spread, 0) if old.ndim == 2 else diagonal(spread)
-    better = eqx.tree_at(
-        lambda m: [getattr(m, name) for name in changes], model, [*changes.values()]
+    improved = eqx.tree_at(
+        lambda model: [getattr(model, name) for name in new_values],
+        model,
+        list(new_values.values()),
     )
-    return jnp.sum(values), better, floored
+    return EMStep(log_likelihood=jnp.sum(moments.log_likelihood), model=improved, floored=floored)
 
 
-def _learned(model: LinearGaussian) -> dict[Any, Constraint]:
-    """The constraint of each field that is learned."""
-    found = zip(jax.tree.leaves_with_path(model), learned_constraints(model), strict=True)
-    learned = {path[0].name: constraint for (path, _), constraint in found if constraint}
-    varying = {name for name in vars(model) if is_per_step(unwrap(getattr(model, name)))}
-    blocked = varying | {"noise_input"}
-    if varying & {"transition_cov", "noise_input"}:
-        blocked |= {"transition", "transition_offset"}
-    if "observation_cov" in varying:
-        blocked |= {"observation", "observation_offset"}
-    if names := sorted(blocked & set(learned)):
+def _learned_fields(model: LinearGaussian) -> dict[str, Constraint]:
+    """The constraint of each field that is learned. Raises if one has no closed-form step."""
+    learned = {}
+    leaves = jax.tree.leaves_with_path(model)
+    for (path, _), constraint in zip(leaves, learned_constraints(model), strict=True):
+        if constraint is not None:
+            learned[path[0].name] = constraint
+
+    per_step = {name for name in vars(model) if is_per_step(unwrap(getattr(model, name)))}
+    no_closed_form = per_step | {"noise_input"}
+    if per_step & {"transition_cov", "noise_input"}:
+        no_closed_form |= {"transition", "transition_offset"}
+    if "observation_cov" in per_step:
+        no_closed_form |= {"observation", "observation_offset"}
+    refused = no_closed_form & learned.keys()
+    if refused:
         raise ValueError(
-            f"`em` has no closed form for `{names[0]}` here: it learns neither `noise_input`, nor "
-            "a `PerStep`, nor a matrix or offset whose noise varies by step. Use `fit`."
+            f"`em` has no closed form for `{min(refused)}` here: it learns neither `noise_input`, "
+            "nor a `PerStep`, nor a matrix or offset whose noise varies by step. Use `fit`."
         )
     return learned
 
 
-def _regress(terms: Moments, sloped: bool, shifted: bool) -> tuple[Array, Array, Array]:
-    """The slope and intercept of the noise on the state, each zero unless free, and the scatter."""
-    count = jnp.maximum(jnp.sum(terms.counts), 1).astype(terms.state.dtype)
-    terms = jax.tree.map(lambda x: jnp.where(terms.counts, x.T, 0).T, terms)
-    average = jax.tree.map(lambda x: jnp.sum(x, axis=0) / count, terms)
-    state, noise = terms.state, terms.noise
-    if shifted:
-        state = jnp.where(terms.counts[:, None], state - average.state, 0)
-        noise = jnp.where(terms.counts[:, None], noise - average.noise, 0)
-    scatter = average.noise_cov + matmul(noise.T, noise) / count
+def _regress_noise(
+    rows: EquationMoments, *, with_slope: bool, with_intercept: bool
+) -> _NoiseRegression:
+    """Regress the noise on the state, over the included rows, with expected second moments.
+
+    A slope that is not wanted is zero. An intercept that is not wanted must not be used.
+    """
+
+    def included_only(stacked: Array) -> Array:
+        return jnp.where(rows.included, stacked.T, 0).T
+
+    count = jnp.maximum(jnp.sum(rows.included), 1).astype(rows.state_mean.dtype)
+    average = jax.tree.map(lambda stacked: jnp.sum(included_only(stacked), axis=0) / count, rows)
+    states = rows.state_mean
+    noises = rows.noise_mean
+    if with_intercept:
+        states = states - average.state_mean
+        noises = noises - average.noise_mean
+    states = included_only(states)
+    noises = included_only(noises)
+
+    residual_cov = average.noise_cov + matmul(noises.T, noises) / count
     slope = jnp.zeros_like(average.cross_cov)
-    if sloped:
-        cross = average.cross_cov + matmul(noise.T, state) / count
-        slope = linalg.psd_solve(average.state_cov + matmul(state.T, state) / count, cross.T).T
-        scatter = scatter - matmul(slope, cross.T)
-    return slope, average.noise - matvec(slope, average.state), linalg.symmetrize(scatter)
+    if with_slope:
+        cross_moment = average.cross_cov + matmul(noises.T, states) / count
+        state_moment = average.state_cov + matmul(states.T, states) / count
+        slope = linalg.psd_solve(state_moment, cross_moment.T).T
+        residual_cov = residual_cov - matmul(slope, cross_moment.T)
+    return _NoiseRegression(
+        slope=slope,
+        intercept=average.noise_mean - matvec(slope, average.state_mean),
+        residual_cov=linalg.symmetrize(residual_cov),
+    )
 
 
-def _pattern(cov: Array, constraint: Constraint) -> Bool[Array, "k k"]:
+def _covariance_pattern(cov: Array, constraint: Constraint) -> Bool[Array, "k k"]:
     """The entries that may be non-zero: the blocks of `cov`, or all of them if it is `Free`."""
     linked = linalg.covariance_matrix(cov) != 0
     if cov.ndim == 1:
         return linked
     if constraint == Covariance(full=True):
-        return outer(jnp.any(linked, axis=0), jnp.any(linked, axis=0))
-    for _ in range(cov.shape[0].bit_length()):
-        linked = matmul(linked.astype(cov.dtype), linked.astype(cov.dtype)) > 0
+        has_noise = jnp.any(linked, axis=0)
+        return outer(has_noise, has_noise)
+    # The blocks are the transitive closure. Each squaring doubles the length of the chains found.
+    for _ in range(len(cov).bit_length()):
+        adjacency = linked.astype(cov.dtype)
+        linked = matmul(adjacency, adjacency) > 0
     return linked
 
 
 def _raise_to_floor(
-    cov: Float[Array, "p p"], old: Array, floor: Float[Array, " p"]
+    cov: Float[Array, "p p"], old_cov: Array, floor: Float[Array, " p"]
 ) -> tuple[Float[Array, "p p"], Bool[Array, " p"]]:
     """The most likely covariance that is at least `diag(floor)`, and the channels that it changes.
 
-    The floor is lowered until `old` meets it too, or the step could lose likelihood.
+    The floor is lowered until `old_cov` meets it too, or the step could lose likelihood.
     """
-    if old.ndim == 1:
-        lift = jnp.maximum(jnp.minimum(floor, old) - diagonal(cov), 0)
-        return cov + linalg.diagonal_matrix(lift), lift > 0
-    noisy = diagonal(old) > 0
-    units = outer(*[jnp.sqrt(jnp.where(noisy, floor, 1))] * 2)
-    noiseless = linalg.diagonal_matrix((~noisy).astype(cov.dtype))
-    level = jnp.clip(jnp.linalg.eigvalsh(old / units + noiseless)[0], 0, 1)
-    values, vectors = jnp.linalg.eigh(cov / units + noiseless)
-    lift = sandwich(vectors, linalg.diagonal_matrix(jnp.maximum(level - values, 0)))
-    # A channel outside the degenerate directions is lifted only by rounding.
-    return cov + units * lift, diagonal(lift) > jnp.max(diagonal(lift)) / 1000
+    if old_cov.ndim == 1:
+        rise = jnp.maximum(jnp.minimum(floor, old_cov) - diagonal(cov), 0)
+        return cov + linalg.diagonal_matrix(rise), rise > 0
+    # In units of the floor, the bound is that no eigenvalue is below 1. A channel with no noise is
+    # given an eigenvalue of 1, so that it is left alone.
+    has_noise = diagonal(old_cov) > 0
+    floor_scales = jnp.sqrt(jnp.where(has_noise, floor, 1))
+    units = outer(floor_scales, floor_scales)
+    noiseless = linalg.diagonal_matrix((~has_noise).astype(cov.dtype))
+    least_eigenvalue = jnp.clip(jnp.linalg.eigvalsh(old_cov / units + noiseless)[0], 0, 1)
+    eigenvalues, eigenvectors = jnp.linalg.eigh(cov / units + noiseless)
+    shortfalls = jnp.maximum(least_eigenvalue - eigenvalues, 0)
+    rise = sandwich(eigenvectors, linalg.diagonal_matrix(shortfalls))
+    floored = diagonal(rise) > _FLOORED_SHARE * jnp.max(diagonal(rise))
+    return cov + units * rise, floored

@@ -1,11 +1,12 @@
 """The expectation step for a `LinearGaussian`: smoothed moments of its states and noises."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ssjax.backend.trees import concatenate, take
 from ssjax.core.rows import by_row
 from ssjax.core.series import Series
 from ssjax.filters.kalman.smoother import kalman_smooth
@@ -17,83 +18,143 @@ from ssjax.models.linear_gaussian import LinearGaussian
 from ssjax.models.parameters import at_step
 
 
-class Moments(NamedTuple):
-    """The state that goes into one equation at one step, and its noise, given all the data."""
+class EquationMoments(NamedTuple):
+    """The state that goes into one equation at one row, and its noise, given all the data."""
 
-    counts: Bool[Array, ""]
-    """False if the equation has no part in this step."""
-    state: Float[Array, " n"]
-    noise: Float[Array, " k"]
+    included: Bool[Array, ""]
+    """False if the equation has no part in this row."""
+    state_mean: Float[Array, " n"]
+    noise_mean: Float[Array, " k"]
     state_cov: Float[Array, "n n"]
     cross_cov: Float[Array, "k n"]
+    """The covariance of the noise with the state."""
     noise_cov: Float[Array, "k k"]
 
 
-def smoothed_moments(
-    model: LinearGaussian, series: Series
-) -> tuple[Float[Array, ""], tuple[Moments, Moments, Moments]]:
-    """The log-likelihood, and stacked moments for the transition, the observation and the prior."""
-    smoothed, done = kalman_smooth(model, series)
-    prior, filtered, length = model.prior(), done.records[0], series.ys.shape[0]
-    earlier = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs[:-1]]), prior, filtered)
-    rows, model_at = by_row(model, 0, length)
+class SmoothedMoments(NamedTuple):
+    """The moments of a model's three equations, stacked over rows. The prior has one row."""
 
-    def at(index: Array, row: Any, before: Belief, now: Belief, y: Array) -> tuple[Moments, ...]:
-        current = model_at(row)
-        counts = (index > 0) | model.prior_before_first
-        moved = _transition_moments(counts, before, current.transition_at(index), now)
+    transition: EquationMoments
+    observation: EquationMoments
+    prior: EquationMoments
+    log_likelihood: Float[Array, ""]
+    """NaN if the filter failed."""
+
+
+def smoothed_moments(model: LinearGaussian, series: Series) -> SmoothedMoments:
+    """The expectation step on one series."""
+    smoothed, forward = kalman_smooth(model, series)
+    length = len(series.ys)
+    prior = model.prior()
+    filtered_before = concatenate(take(prior, jnp.newaxis), take(forward.records.belief, slice(-1)))
+    model_rows, model_at = by_row(model, 0, length)
+
+    def moments_at(
+        index: Int[Array, ""], model_row: PyTree, before: Belief, now: Belief, y: Float[Array, " p"]
+    ) -> tuple[EquationMoments, EquationMoments]:
+        current = model_at(model_row)
+        has_transition = (index > 0) | model.prior_before_first
+        transition = _transition_moments(before, current.transition_at(index), now, has_transition)
         if current.noise_input is not None:
-            cov = linalg.covariance_matrix(at_step(current.transition_cov, index))
-            moved = _trace_back(moved, cov, at_step(current.noise_input, index), jnp.asarray(True))
-        return moved, _observation_moments(now, current.emission_at(index), y)
+            transition = _underlying_noise(
+                transition,
+                cov=linalg.covariance_matrix(at_step(current.transition_cov, index)),
+                matrix=at_step(current.noise_input, index),
+                known=jnp.asarray(True),
+            )
+        return transition, _observation_moments(now, current.emission_at(index), y)
 
-    index = jnp.arange(length, dtype=jnp.int32)
-    moved, seen = jax.vmap(at)(index, rows, earlier, smoothed, series.ys)
-    # The prior is a regression on nothing.
-    mean, cov, yes = moved.state[:1], moved.state_cov[:1], jnp.ones(1, bool)
-    first = Moments(yes, mean[:, :0], mean - prior.mean, cov[:, :0, :0], cov[..., :0], cov)
-    return jnp.where(done.ok, done.log_likelihood, jnp.nan), (moved, seen, first)
-
-
-def _transition_moments(
-    counts: Array, filtered: Belief, transition: Transition, later: Belief
-) -> Moments:
-    """Given the later state x', the earlier one is `G x'` plus a term independent of x'."""
-    conditional, gain = given_later(filtered, transition, later.mean)
-    matrix, own, later_cov = transition.matrix, conditional.finite_cov, later.finite_cov
-    to_noise = jnp.eye(gain.shape[0], dtype=gain.dtype) - matmul(matrix, gain)
-    return Moments(
-        counts,
-        state=conditional.mean,
-        noise=later.mean - matvec(matrix, conditional.mean) - transition.offset,
-        state_cov=own + sandwich(gain, later_cov),
-        cross_cov=matmul(matmul(to_noise, later_cov), gain.T) - matmul(matrix, own),
-        noise_cov=sandwich(to_noise, later_cov) + sandwich(matrix, own),
+    indices = jnp.arange(length, dtype=jnp.int32)
+    transition, observation = jax.vmap(moments_at)(
+        indices, model_rows, filtered_before, smoothed, series.ys
+    )
+    return SmoothedMoments(
+        transition=transition,
+        observation=observation,
+        prior=take(_prior_moments(prior, take(transition, 0)), jnp.newaxis),
+        log_likelihood=jnp.where(forward.ok, forward.log_likelihood, jnp.nan),
     )
 
 
-def _observation_moments(smoothed: Belief, emission: Emission, y: Float[Array, " p"]) -> Moments:
-    observed, cov = ~jnp.isnan(y), smoothed.finite_cov
+def _prior_moments(prior: Belief, first_transition: EquationMoments) -> EquationMoments:
+    """The prior is a regression on nothing, whose noise is the first state minus its mean."""
+    size = prior.mean.size
+    dtype = first_transition.state_mean.dtype
+    return EquationMoments(
+        included=jnp.asarray(True),
+        state_mean=jnp.zeros(0, dtype),
+        noise_mean=first_transition.state_mean - prior.mean,
+        state_cov=jnp.zeros((0, 0), dtype),
+        cross_cov=jnp.zeros((size, 0), dtype),
+        noise_cov=first_transition.state_cov,
+    )
+
+
+def _transition_moments(
+    filtered: Belief, transition: Transition, later: Belief, included: Bool[Array, ""]
+) -> EquationMoments:
+    """The moments of x and w in `x' = A x + b + w`, from the filtered x and the smoothed x'.
+
+    Given x', the earlier state is `x = G x' + r`, with G the smoother's gain and r independent of
+    x'. So `w = (I - A G) x' - A r - b`, and each covariance is the sum of two independent parts.
+    """
+    conditional, gain = given_later(filtered, transition, later.mean)
+    matrix = transition.matrix
+    rest_cov = conditional.finite_cov
+    later_cov = later.finite_cov
+    later_to_noise = jnp.eye(len(gain), dtype=gain.dtype) - matmul(matrix, gain)
+    return EquationMoments(
+        included=included,
+        state_mean=conditional.mean,
+        noise_mean=later.mean - matvec(matrix, conditional.mean) - transition.offset,
+        state_cov=rest_cov + sandwich(gain, later_cov),
+        cross_cov=matmul(matmul(later_to_noise, later_cov), gain.T) - matmul(matrix, rest_cov),
+        noise_cov=sandwich(later_to_noise, later_cov) + sandwich(matrix, rest_cov),
+    )
+
+
+def _observation_moments(
+    smoothed: Belief, emission: Emission, y: Float[Array, " p"]
+) -> EquationMoments:
+    """The moments of x and v in `y = C x + d + v`."""
+    observed = ~jnp.isnan(y)
+    cov = smoothed.finite_cov
     matrix = jnp.where(observed[:, None], emission.matrix, 0)
-    noise = jnp.where(observed, y - matvec(matrix, smoothed.mean) - emission.offset, 0)
-    spread = sandwich(matrix, cov)
-    seen = Moments(jnp.any(observed), smoothed.mean, noise, cov, -matmul(matrix, cov), spread)
+    of_observed_cells = EquationMoments(
+        included=jnp.any(observed),
+        state_mean=smoothed.mean,
+        noise_mean=jnp.where(observed, y - matvec(matrix, smoothed.mean) - emission.offset, 0),
+        state_cov=cov,
+        cross_cov=-matmul(matrix, cov),
+        noise_cov=sandwich(matrix, cov),
+    )
     if emission.independent:
-        return seen._replace(noise_cov=spread + jnp.where(observed, 0, emission.cov))
-    return _trace_back(seen, emission.cov, jnp.eye(y.size, dtype=y.dtype), observed)
+        # The other cells say nothing about a missing cell's noise, so it keeps its prior.
+        noise_cov = of_observed_cells.noise_cov + jnp.where(observed, 0, emission.cov)
+        return of_observed_cells._replace(noise_cov=noise_cov)
+    identity = jnp.eye(y.size, dtype=y.dtype)
+    return _underlying_noise(of_observed_cells, cov=emission.cov, matrix=identity, known=observed)
 
 
-def _trace_back(
-    seen: Moments, cov: Float[Array, "k k"], matrix: Float[Array, "j k"], known: Bool[Array, "..."]
-) -> Moments:
-    """The moments of a noise u ~ N(0, cov), from those of the `known` entries of `matrix u`."""
-    zero = jnp.zeros_like(seen.noise)
-    exactly = Emission(matrix, zero, outer(zero, zero), independent=True)
-    prior = Belief(jnp.zeros_like(diagonal(cov)), cov)
-    rest, innovation = gaussian.update(prior, exactly, jnp.where(known, zero, jnp.nan))
+def _underlying_noise(
+    moments: EquationMoments,
+    *,
+    cov: Float[Array, "k k"],
+    matrix: Float[Array, "j k"],
+    known: Bool[Array, "..."],
+) -> EquationMoments:
+    """The moments of a noise u ~ N(0, cov), from those of the `known` entries of `z = matrix u`.
+
+    Given z, u is `K z` plus an independent rest. A Kalman update on an exact observation of z
+    gives both K and the rest's covariance, whatever the observed value.
+    """
+    zero = jnp.zeros_like(moments.noise_mean)
+    exact = Emission(matrix=matrix, offset=zero, cov=outer(zero, zero), independent=True)
+    prior = Belief(mean=jnp.zeros_like(diagonal(cov)), cov=cov)
+    rest, innovation = gaussian.update(prior, exact, jnp.where(known, zero, jnp.nan))
     gain = innovation.gain
-    return seen._replace(
-        noise=matvec(gain, seen.noise),
-        cross_cov=matmul(gain, seen.cross_cov),
-        noise_cov=sandwich(gain, seen.noise_cov) + rest.cov,
+    return moments._replace(
+        noise_mean=matvec(gain, moments.noise_mean),
+        cross_cov=matmul(gain, moments.cross_cov),
+        noise_cov=sandwich(gain, moments.noise_cov) + rest.cov,
     )

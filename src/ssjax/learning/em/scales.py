@@ -7,11 +7,10 @@ smoother, so any component will do. Overcounting N only shortens the step.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ssjax.core.method import run
 from ssjax.core.series import Series
-from ssjax.filters.kalman.standard import Kalman
+from ssjax.learning.em.step import EMStep, log_likelihood_for_gradient
 from ssjax.math.linalg import diagonal, safe_sqrt
 from ssjax.models.base import LinearModel
 from ssjax.models.components.white_noise import Noise
@@ -21,55 +20,65 @@ from ssjax.models.parameters import learned_constraints
 
 def improve_scales(
     start: LinearModel, model: LinearModel, data: Series, floor: Float[Array, " p"]
-) -> tuple[Float[Array, ""], LinearModel, Bool[Array, " p"]]:
-    """The log-likelihood of `model`, the next model, and which channels met the floor.
-
-    `start` says which parameters are learned.
-    """
-    _check(start)
+) -> EMStep:
+    """One step from `model`. The marks of `start` say which scales are learned."""
+    _require_only_scales(start)
     leaves, structure = jax.tree.flatten(model)
-    free = [i for i, constraint in enumerate(learned_constraints(start)) if constraint == SCALE]
-    series, length = data.ys.shape[:2]
+    component_of_leaf = [part for part in model.components.values() for _ in jax.tree.leaves(part)]
+    # The learned scales, by their positions among the leaves.
+    scales = {
+        position: leaves[position]
+        for position, constraint in enumerate(learned_constraints(start))
+        if constraint == SCALE
+    }
 
-    def with_scales(scales: list[Array]) -> LinearModel:
-        replaced = dict(zip(free, scales, strict=True))
-        return structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))
+    def with_scales(scales: dict[int, Array]) -> LinearModel:
+        return structure.unflatten(scales.get(i, leaf) for i, leaf in enumerate(leaves))
 
-    def log_likelihood(scales: list[Array]) -> Array:
-        current = with_scales(scales)
-        return jnp.sum(jax.vmap(lambda one: run(current, Kalman(), one).log_likelihood)(data))
+    def total_log_likelihood(scales: dict[int, Array]) -> Float[Array, ""]:
+        of_each_series = jax.vmap(log_likelihood_for_gradient, in_axes=(None, 0))
+        return jnp.sum(of_each_series(with_scales(scales), data))
 
-    scales = [leaves[i] for i in free]
-    value, slopes = jax.value_and_grad(log_likelihood)(scales)
-    # The log of a term's standard deviation rises one for one with the log of its scale.
-    counts = jax.grad(lambda scales: _log_volume(with_scales(scales)))(scales)
-    parts = model.components.values()
-    owners = [part for part in parts for _ in jax.tree.leaves(part)]
-    better, floored = [], jnp.zeros(floor.shape, bool)
-    for i, scale, slope, count in zip(free, scales, slopes, counts, strict=True):
-        terms = series * (length * scale * count + owners[i].state_size)
-        variance = scale**2 * (1 + scale * slope / jnp.maximum(terms, 1))
-        if isinstance(owners[i], Noise):
-            least = jnp.minimum(floor if scale.shape == floor.shape else jnp.min(floor), scale**2)
-            floored, variance = floored | (variance < least), jnp.maximum(variance, least)
-        better.append(safe_sqrt(variance))
-    return value, with_scales(better), floored
+    log_likelihood, grads = jax.value_and_grad(total_log_likelihood)(scales)
+    # The log of a term's standard deviation rises one for one with the log of its scale, so s times
+    # this gradient counts the terms that s governs in one row.
+    counting_grads = jax.grad(lambda scales: _sum_of_log_deviations(with_scales(scales)))(scales)
+
+    series_count, length, _ = data.ys.shape
+    new_scales = {}
+    floored = jnp.zeros(floor.shape, bool)
+    for position, scale in scales.items():
+        component = component_of_leaf[position]
+        terms_in_rows = length * scale * counting_grads[position]
+        # The scale may govern the prior too, with at most one term for each state.
+        terms = series_count * (terms_in_rows + component.state_size)
+        variance = scale**2 * (1 + scale * grads[position] / jnp.maximum(terms, 1))
+        if isinstance(component, Noise):
+            own_floor = floor if scale.shape == floor.shape else jnp.min(floor)
+            # Never above the present variance, or the step could lower the likelihood.
+            own_floor = jnp.minimum(own_floor, scale**2)
+            floored |= variance < own_floor
+            variance = jnp.maximum(variance, own_floor)
+        new_scales[position] = safe_sqrt(variance)
+    return EMStep(log_likelihood=log_likelihood, model=with_scales(new_scales), floored=floored)
 
 
-def _log_volume(model: LinearModel) -> Float[Array, ""]:
-    """The sum of the log standard deviations of one step's independent terms."""
-    row, variances = jnp.int32(1), []
-    for part in model.components.values():
-        noise = jnp.broadcast_to(diagonal(part.emission_at(row).cov), model.channels)
-        variances += [part.shocks_at(row).variances, noise]
-    variances = jnp.concatenate(variances)
+def _sum_of_log_deviations(model: LinearModel) -> Float[Array, ""]:
+    """The sum of the log standard deviations of one row's shocks and observation noises."""
+    row = jnp.int32(1)  # Row 0 may have no transition into it.
+    of_components = []
+    for component in model.components.values():
+        noise_variances = diagonal(component.emission_at(row).cov)
+        of_components.append(component.shocks_at(row).variances)
+        of_components.append(jnp.broadcast_to(noise_variances, model.channels))
+    variances = jnp.concatenate(of_components)
     return jnp.sum(jnp.log(jnp.where(variances > 0, variances, 1))) / 2
 
 
-def _check(model: LinearModel) -> None:
-    for name, part in model.components.items():
-        found = zip(jax.tree.leaves_with_path(part), learned_constraints(part), strict=True)
-        for (path, leaf), constraint in found:
+def _require_only_scales(model: LinearModel) -> None:
+    for name, component in model.components.items():
+        leaves = jax.tree.leaves_with_path(component)
+        for (path, leaf), constraint in zip(leaves, learned_constraints(component), strict=True):
             if constraint not in (None, SCALE) and leaf.size:
                 raise ValueError(
                     f"`em` learns only the scales of components, not "
