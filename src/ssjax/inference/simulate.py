@@ -41,7 +41,7 @@ class _NoiseSettings(NamedTuple):
 class _SimulationRow(NamedTuple):
     """What goes into one row."""
 
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     dt: TimeDelta
     model_row: PyTree
     shock_normals: Float[Array, " k"]
@@ -136,9 +136,9 @@ def _simulate(
 
     def draw_row(state: Float[Array, " n"], row: _SimulationRow) -> tuple[Array, Simulation]:
         current = model_at(row.model_row)
-        transition = current.transition_at(row.index, row.dt)
-        emission = current.emission_at(row.index)
-        shocks = current.shocks_at(row.index, row.dt)
+        transition = current.transition_at(row.number, row.dt)
+        emission = current.emission_at(row.number)
+        shocks = current.shocks_at(row.number, row.dt)
         state = matvec(transition.matrix, state) + transition.offset + row.shift
         state = state + matvec(shocks.directions, safe_sqrt(shocks.variances) * row.shock_normals)
         y = matvec(emission.matrix, state) + emission.offset + row.outlier
@@ -146,7 +146,7 @@ def _simulate(
         return state, Simulation(states=state, observations=y)
 
     rows = _SimulationRow(
-        index=jnp.arange(steps, dtype=jnp.int32),
+        number=jnp.arange(steps, dtype=jnp.int32),
         dt=series.dts,
         model_row=model_rows,
         shock_normals=jax.random.normal(shock_key, (steps, len(model.shock_names)), dtype),

@@ -62,6 +62,7 @@ class DeterministicDescent(Descent[GradientTest]):
             # The last line search has already evaluated the proposal.
             stored_value_and_grad = optax.value_and_grad_from_state(loss_at)
             value, grad = stored_value_and_grad(state.proposal, state=state.optimizer_state)
+            value = jnp.asarray(value)
         else:
             value, grad = jax.value_and_grad(loss_at)(state.proposal)
         updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(

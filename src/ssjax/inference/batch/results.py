@@ -46,5 +46,6 @@ class StackedResults:
         """The outputs as the function's own kind of result."""
         leaves: list[np.ndarray | jax.Array] = list(self._arrays)
         for position, impl in self._key_impls.items():
-            leaves[position] = jax.random.wrap_key_data(self._arrays[position], impl=impl)
+            key_data = jnp.asarray(self._arrays[position])
+            leaves[position] = jax.random.wrap_key_data(key_data, impl=impl)
         return self._structure.unflatten(leaves)
