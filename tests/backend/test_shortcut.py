@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from ssjax.backend.shortcut import scan_with_shortcut
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import ssjax as sj
-from ssjax.backend.shortcut import scan_with_shortcut
 from tests.oracles import unit_level
 
 LENGTH = 1003

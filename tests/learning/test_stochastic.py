@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
+from ssjax.backend.control_flow import ControlFlow
 from ssjax.learning.coordinates import RestartDirections
-from ssjax.learning.deterministic import DeterministicDescent
+from ssjax.learning.deterministic import OptaxDescent
+from ssjax.learning.loss import Loss
 from ssjax.learning.optimize import minimize, start_descent
 from ssjax.learning.stochastic import StochasticDescent
 from tests.oracles import unit_level
@@ -45,7 +47,13 @@ def noisy_descent(target, until):
 
     descent = StochasticDescent(optimizer=ADAM, tolerance=1e-4, key=KEY)
     directions = RestartDirections(noises=jnp.zeros((1, 2)), lengthscales=jnp.zeros((1, 2)))
-    return minimize(loss, descent, start_descent(descent, jnp.zeros(2), 300), directions, until)
+    return minimize(
+        Loss(loss),
+        descent,
+        start_descent(ControlFlow.TRACED, descent, jnp.zeros(2), 300),
+        directions,
+        until,
+    )
 
 
 def test_a_noisy_descent_converges_only_at_the_minimum():
@@ -67,7 +75,13 @@ def test_running_out_of_steps_on_a_plateau_is_not_convergence():
     def loss(params, key):
         return (params[0] - 1) ** 2 + jnp.where(params[1] > 1, 0.5 - params[0], 0)
 
-    descent = DeterministicDescent(optimizer=optax.sgd(0.25), tolerance=1e-3, key=None)
+    descent = OptaxDescent(optimizer=optax.sgd(0.25), tolerance=1e-3, key=None)
     directions = RestartDirections(noises=jnp.array([[0.0, 1.0]]), lengthscales=jnp.zeros((0, 2)))
-    found = minimize(loss, descent, start_descent(descent, jnp.zeros(2), 13), directions, 13)
+    found = minimize(
+        Loss(loss),
+        descent,
+        start_descent(ControlFlow.TRACED, descent, jnp.zeros(2), 13),
+        directions,
+        13,
+    )
     assert found.unconstrained_params[1] > 1 and not found.converged(1e-3)

@@ -64,7 +64,9 @@ def scan_first(
     def step(row: Array, progress: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, ys = progress
         carry, y = body(carry, read(row))
-        return carry, jax.tree.map(lambda ys, y: lax.dynamic_update_index_in_dim(ys, y, row, 0), ys, y)
+        return carry, jax.tree.map(
+            lambda ys, y: lax.dynamic_update_index_in_dim(ys, y, row, 0), ys, y
+        )
 
     _, shapes = jax.eval_shape(lambda: body(carry, read(0)))
     blank = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)

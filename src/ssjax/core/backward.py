@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ssjax.backend.trees import select
-from ssjax.models.base import Index, TimeDelta
 from ssjax.backend import loops
-from ssjax.backend.trees import concatenate, take
+from ssjax.backend.trees import concatenate, select, take
 from ssjax.core.rows import by_row
 from ssjax.core.series import Series
 from ssjax.math.gaussian import smoothing
 from ssjax.math.gaussian.belief import Belief, Transition
-from ssjax.models.base import LinearModel
+from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.nonlinear import Nonlinear
 
 
@@ -26,7 +24,9 @@ def scan_backward(
     step: Callable[[Any, Int[Array, ""], Any], tuple[Any, PyTree]],
     carry: Any,
     last: PyTree,
-    read: Callable[[Any, Index, TimeDelta], Any] = lambda model, row, dt: model.transition_at(row, dt),
+    read: Callable[[Any, Index, TimeDelta], Any] = lambda model, row, dt: model.transition_at(
+        row, dt
+    ),
 ) -> PyTree:
     """Stack the outputs of `step(carry, t, transition)` for t from T - 2 down to 0, and `last`.
 

@@ -11,10 +11,9 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.core.method import overrides
 from ssjax.backend.checks import concrete, is_traced
 from ssjax.core.clock import first_row
-from ssjax.core.method import Method
+from ssjax.core.method import Method, overrides
 from ssjax.core.results import Step
 from ssjax.models.base import LinearModel, Model, TimeDelta
 from ssjax.models.parameters import cast, float_dtype, unwrap

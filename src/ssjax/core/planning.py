@@ -36,6 +36,7 @@ def plan_call(
     *others: Any,
     pad: bool = True,
     skip_padding: bool = False,
+    passes: int = 1,
 ) -> PlannedCall:
     """The plan for one series, or a stack of them. Inside a transformation it changes nothing.
 
@@ -46,6 +47,7 @@ def plan_call(
         others: The call's other arguments, which may be traced.
         pad: Whether to add missing rows, up to one of a few sizes, and set the series' `length`.
         skip_padding: Whether nothing reads what the forward pass records for those rows.
+        passes: How many passes over the series the call is worth.
     """
     length = series.ys.shape[-2]
     if not length or series.length is not None or not is_eager(model, method, series, others):
@@ -54,7 +56,7 @@ def plan_call(
     cpu = on_cpu(model, series, others)
     # The cost of a method that draws lies in its particles, of which the model says nothing.
     predictable = cpu and as_method(method).stochastic is False
-    work = size * np.prod(series.ys.shape[:-2], dtype=int) * _work_of_a_row(model)
+    work = passes * size * np.prod(series.ys.shape[:-2], dtype=int) * _work_of_a_row(model)
     plan = Plan(
         brief=bool(predictable and work <= _BRIEF_WORK),
         reuses_gain=bool(work >= _WORK_TO_REUSE_GAIN and _has_long_complete_run(series)),

@@ -2,17 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssjax.backend.eager import compiled, take_rows
-from ssjax.core.planning import plan_call
-from ssjax.core.series import Prepared
-from ssjax.core.results import ForwardPass
 from ssjax.core.method import Method, run
-from ssjax.core.results import Step
+from ssjax.core.planning import plan_call
+from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series, prepare
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.math import linalg

@@ -3,17 +3,15 @@
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.backend.eager import compiled, take_rows
-from ssjax.core.planning import plan_call
-from ssjax.core.series import Prepared
 from ssjax.backend.checks import require_choice
+from ssjax.backend.eager import compiled, take_rows
 from ssjax.core.method import Method, check_method, run
+from ssjax.core.planning import plan_call
 from ssjax.core.results import FilterResult, Step
-from ssjax.core.series import Series, prepare
+from ssjax.core.series import Prepared, Series, prepare
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.models.base import Model
 

@@ -6,18 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.backend.eager import compiled, take_rows
-from ssjax.core.planning import plan_call
-from ssjax.core.series import Prepared
-from ssjax.backend.eager import array_module, as_array
-from ssjax.core.series import prepare
-from ssjax.core.results import FilterResult
 from ssjax.backend.checks import require_count
+from ssjax.backend.eager import array_module, as_array, take_rows
 from ssjax.core.method import Method
-from ssjax.core.results import Forecast
+from ssjax.core.planning import plan_call
+from ssjax.core.results import FilterResult, Forecast
+from ssjax.core.series import prepare
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.inference.filter import filter
 from ssjax.math.linalg import diagonal

@@ -2,20 +2,17 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssjax.backend.eager import compiled, take_rows
-from ssjax.core.planning import plan_call
-from ssjax.core.series import Prepared
-from ssjax.core.method import as_method
 from ssjax.backend.checks import concrete
+from ssjax.backend.eager import compiled
 from ssjax.backend.trees import take
-from ssjax.core.method import Method, cast_inputs
+from ssjax.core.method import Method, as_method, cast_inputs
+from ssjax.core.planning import plan_call
 from ssjax.core.results import Forecast
 from ssjax.core.series import Series, prepare
 from ssjax.core.times import time_array

@@ -7,18 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ssjax.backend.eager import compiled, take_rows
-from ssjax.core.planning import plan_call
-from ssjax.core.series import Prepared
-from ssjax.core.method import as_method
 from ssjax.backend.checks import require_count, require_key
+from ssjax.backend.eager import compiled, take_rows
 from ssjax.backend.trees import take
 from ssjax.core.backward import sample_paths
 from ssjax.core.clock import clock_of, first_row
-from ssjax.core.method import Method, cast_inputs, check_method, run
+from ssjax.core.method import Method, as_method, cast_inputs, check_method, run
+from ssjax.core.planning import plan_call
 from ssjax.core.results import Contribution, SmoothResult
 from ssjax.core.rows import by_row
-from ssjax.core.series import Series, prepare
+from ssjax.core.series import Prepared, Series, prepare
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief

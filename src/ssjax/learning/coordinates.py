@@ -31,6 +31,12 @@ class _LearnedLeaf(NamedTuple):
     """Its entries in the flat vector."""
 
 
+def learned_size(start: PyTree) -> int:
+    """How many numbers a fit from `start` learns."""
+    leaves = zip(jax.tree.leaves(start), learned_constraints(start), strict=True)
+    return sum(leaf.size for leaf, constraint in leaves if constraint is not None)
+
+
 class Coordinates:
     """The map from unconstrained parameters to a pytree like `start`.
 

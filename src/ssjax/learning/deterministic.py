@@ -1,20 +1,21 @@
-"""Descent on a loss that is computed exactly, with any optax optimizer."""
+"""Descent on a loss that is computed exactly, by L-BFGS or any optax optimizer."""
 
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ssjax.backend.trees import select
+from ssjax.backend.control_flow import ControlFlow
 from ssjax.learning.coordinates import Params
+from ssjax.learning.lbfgs import Curvature, Point, line_search
+from ssjax.learning.loss import Loss, LossFunction
 from ssjax.learning.optimize import (
     ConvergenceTest,
     Descent,
     DescentState,
-    Loss,
     has_line_search,
+    initial_optimizer_state,
     with_dtypes_of,
 )
 
@@ -49,45 +50,28 @@ class DeterministicDescent(Descent[GradientTest]):
     def _target(self) -> Float[Array, ""]:
         return _TARGET_SHARE * self.tolerance
 
-    def initial_test(self, params: Params, optimizer_state: optax.OptState) -> GradientTest:
-        unknown = jnp.asarray(jnp.inf, params.dtype)
-        return GradientTest(grad_norm=unknown, stalls=jnp.zeros((), jnp.int32))
+    def _untested(self, flow: ControlFlow, params: Params) -> GradientTest:
+        unknown = flow.xp.asarray(flow.xp.inf, params.dtype)
+        return GradientTest(grad_norm=unknown, stalls=flow.xp.int32(0))
 
-    def step(self, loss: Loss, state: _State) -> _State:
-        def loss_at(params: Params) -> Float[Array, ""]:
-            return loss(params, self.key)
-
-        line_search = has_line_search(state.optimizer_state)
-        if line_search:
-            # The last line search has already evaluated the proposal.
-            stored_value_and_grad = optax.value_and_grad_from_state(loss_at)
-            value, grad = stored_value_and_grad(state.proposal, state=state.optimizer_state)
-            value = jnp.asarray(value)
-        else:
-            value, grad = jax.value_and_grad(loss_at)(state.proposal)
-        updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
-            grad, state.optimizer_state, state.proposal, value=value, grad=grad, value_fn=loss_at
-        )
-
-        grad_norm = jnp.max(jnp.abs(jnp.asarray(grad)))
+    def _after_step(
+        self, flow: ControlFlow, state: _State, moved: _State, grad: Array, *, may_stall: bool
+    ) -> _State:
+        """Count a step to the point and loss of `moved`, and test its gradient."""
+        xp = flow.xp
+        grad_norm = xp.abs(grad).max()
         stalls = state.convergence.stalls
-        # Without a line search the loss may rise for a while, so no step counts as a stall.
-        if line_search:
-            stalls = jnp.where(self._is_progress(state, value, grad_norm), 0, stalls + 1)
-        accepted = state._replace(
-            unconstrained_params=state.proposal,
-            loss=value,
-            proposal=optax.apply_updates(state.proposal, updates),
-            optimizer_state=with_dtypes_of(state.optimizer_state, optimizer_state),
+        if may_stall:
+            stalls = xp.where(self._is_progress(state, moved.loss, grad_norm), 0, stalls + 1)
+        this_step = xp.arange(state.history.size) == state.steps
+        accepted = moved._replace(
             convergence=GradientTest(grad_norm=grad_norm, stalls=stalls),
-            history=state.history.at[state.steps].set(value),
+            history=xp.where(this_step, moved.loss, state.history),
         )
         # After a failure, stop at the last point that had a finite loss and gradient.
-        stalled = GradientTest(
-            grad_norm=state.convergence.grad_norm, stalls=jnp.full_like(stalls, _MAX_STALLS)
-        )
+        stalled = GradientTest(grad_norm=state.convergence.grad_norm, stalls=xp.int32(_MAX_STALLS))
         failed = state._replace(convergence=stalled)
-        state = select(jnp.isfinite(value) & jnp.isfinite(grad_norm), accepted, failed)
+        state = flow.select(xp.isfinite(moved.loss) & xp.isfinite(grad_norm), accepted, failed)
         return state._replace(steps=state.steps + 1)
 
     def _is_progress(
@@ -107,5 +91,84 @@ class DeterministicDescent(Descent[GradientTest]):
     def restart_key(self, state: _State) -> PRNGKeyArray | None:
         return self.key
 
-    def restart_margin(self, state: _State) -> Float[Array, ""]:
+    def restart_margin(self, flow: ControlFlow, state: _State) -> Float[Array, ""]:
         return self._target
+
+
+class QuasiNewtonDescent(DeterministicDescent):
+    """L-BFGS. Its state is the present `Point` and the `Curvature`."""
+
+    def begin(self, flow: ControlFlow, params: Params) -> tuple[PyTree, GradientTest]:
+        test = self._untested(flow, params)
+        unevaluated = Point(params=params, loss=test.grad_norm, grad=flow.xp.zeros_like(params))
+        return (unevaluated, Curvature.unknown(flow, params)), test
+
+    def step(self, loss: Loss, state: _State) -> _State:
+        flow = loss.flow
+
+        def evaluate(params: Params) -> Point:
+            value, grad = loss.value_and_grad(params, self.key)
+            return Point(params=params, loss=value, grad=grad)
+
+        start, curvature = state.optimizer_state
+        end = line_search(flow, evaluate, start, curvature.descent_direction(flow, start.grad))
+        # If no step was found, the curvature may be at fault, and the next step does without it.
+        curvature = flow.select(
+            (end.params == start.params).all(),
+            Curvature.unknown(flow, end.params),
+            curvature.after(flow, start, end),
+        )
+        moved = state._replace(
+            unconstrained_params=end.params, loss=end.loss, optimizer_state=(end, curvature)
+        )
+        return self._after_step(flow, state, moved, end.grad, may_stall=True)
+
+
+class OptaxDescent(DeterministicDescent):
+    """The steps of an optax optimizer."""
+
+    optimizer: optax.GradientTransformation
+
+    def begin(self, flow: ControlFlow, params: Params) -> tuple[PyTree, GradientTest]:
+        optimizer_state = flow.call(initial_optimizer_state, self.optimizer, params)
+        return optimizer_state, self._untested(flow, params)
+
+    def step(self, loss: Loss, state: _State) -> _State:
+        value, grad = loss.value_and_grad(state.proposal, self.key)
+        searches = has_line_search(state.optimizer_state)
+        point = Point(params=state.proposal, loss=value, grad=grad)
+        proposal, optimizer_state = loss.flow.call(
+            _propose,
+            self.optimizer,
+            loss.function,
+            self.key,
+            point,
+            state.optimizer_state,
+            small=not searches,
+        )
+        moved = state._replace(
+            unconstrained_params=state.proposal,
+            loss=value,
+            proposal=proposal,
+            optimizer_state=optimizer_state,
+        )
+        # Without a line search the loss may rise for a while, so no step counts as a stall.
+        return self._after_step(loss.flow, state, moved, grad, may_stall=searches)
+
+
+def _propose(
+    optimizer: optax.GradientTransformation,
+    loss: LossFunction,
+    key: PRNGKeyArray | None,
+    point: Point,
+    optimizer_state: PyTree,
+) -> tuple[Params, PyTree]:
+    updates, after = optax.with_extra_args_support(optimizer).update(
+        point.grad,
+        optimizer_state,
+        point.params,
+        value=point.loss,
+        grad=point.grad,
+        value_fn=lambda params: loss(params, key),
+    )
+    return point.params + jnp.asarray(updates), with_dtypes_of(optimizer_state, after)

@@ -1,7 +1,7 @@
 """Fitting parameters by gradient descent through a filter."""
 
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -9,25 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
 from ssjax.backend import devices
-from ssjax.backend.checks import concrete, is_traced, require_count
+from ssjax.backend.checks import is_traced, require_count
+from ssjax.backend.eager import Effort, is_eager, take_rows
 from ssjax.core.method import Method, as_method
+from ssjax.core.plan import Plan
+from ssjax.core.planning import plan_call
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.inference.batch.stacking import stack_series
-from ssjax.learning.deterministic import DeterministicDescent
+from ssjax.learning.coordinates import Params, RestartDirections, learned_size
+from ssjax.learning.deterministic import OptaxDescent, QuasiNewtonDescent
+from ssjax.learning.loss import HostLoss, Loss
 from ssjax.learning.objective import NOTHING_TO_FIT, FitProblem, is_all_missing
 from ssjax.learning.optimize import Descent, DescentState, minimize, start_descent
 from ssjax.learning.sharded import shard_problem
-from ssjax.learning.standard_errors import estimate_standard_errors
+from ssjax.learning.standard_errors import covariance, in_natural_units
 from ssjax.learning.stochastic import StochasticDescent
 from ssjax.models.base import Model
 from ssjax.models.constraints import POSITIVE
+from ssjax.models.parameters import has_per_step
 
 # One object for all calls, since a new optimizer means a new compilation.
-_LBFGS = optax.lbfgs()
 # Its moving averages forget fast, since the gradient shrinks by orders of magnitude from a poor
 # start.
 _ADAM = optax.adam(0.2, b1=0.6, b2=0.9)
@@ -40,8 +45,8 @@ _FLOAT32_TOLERANCE = 1e-3
 _NONSMOOTH_STANDARD_ERRORS = 0.1
 # Standard errors cost two gradients for each parameter, so larger models must ask for them.
 _MAX_PARAMETERS_WITH_ERRORS = 32
-# Each update of the progress bar waits for the device, so there are at most this many.
-_MAX_BAR_UPDATES = 250
+# In choosing how hard to compile, a fit counts as this many passes of the filter.
+_USUAL_PASSES = 4
 
 
 class FitResult(NamedTuple):
@@ -62,6 +67,13 @@ class FitResult(NamedTuple):
     """A copy of the model with each parameter's standard error in its place, or None."""
     method_standard_errors: Any = None
     """The same for the method's settings."""
+
+
+class _Settings(NamedTuple):
+    max_steps: int
+    stochastic: bool
+    nonsmooth: bool
+    standard_errors: bool | None
 
 
 def fit(
@@ -115,31 +127,21 @@ def fit(
     nonsmooth = tolerance is None and as_method(method).nonsmooth
     descent = _choose_descent(problem, optimizer, tolerance, key, stochastic=stochastic)
 
-    state = _start(problem, descent, max_steps)
-    parameter_count = state.unconstrained_params.size
-    if parameter_count > 0 and progress:
-        state = _advance_with_bar(problem, descent, state, max_steps)
-    elif parameter_count > 0:
-        state = _advance(problem, descent, state, until=jnp.asarray(max_steps, jnp.int32))
-
-    if standard_errors is None:
-        standard_errors = parameter_count <= _MAX_PARAMETERS_WITH_ERRORS
-    final_tolerance = descent.tolerance
-    if nonsmooth:
-        corner_tolerance = _NONSMOOTH_STANDARD_ERRORS / jnp.sqrt(problem.observed_cells)
-        final_tolerance = jnp.maximum(final_tolerance, corner_tolerance)
-    result = _result_of(
-        problem,
-        state,
-        key,
-        final_tolerance,
+    settings = _Settings(
+        max_steps=max_steps,
         stochastic=stochastic,
-        with_errors=bool(standard_errors) and parameter_count > 0,
+        nonsmooth=nonsmooth,
+        standard_errors=None if standard_errors is None else bool(standard_errors),
     )
-    if mesh is not None:
-        result = devices.local_copy(result)
-    steps = concrete(result.steps)
-    return result if steps is None else result._replace(history=result.history[: int(steps)])
+    if not is_eager(problem, descent):
+        if progress:
+            raise ValueError("A progress bar cannot run under `jit` or `vmap`: drop `progress`.")
+        return _traced_fit(problem, descent, settings)
+    if mesh is not None and not progress:
+        result = devices.local_copy(_traced_fit(problem, descent, settings))
+    else:
+        result = _host_fit(problem, descent, settings, progress, planned=mesh is None)
+    return result._replace(history=take_rows(result.history, slice(int(result.steps))))
 
 
 def _checked_problem(
@@ -166,12 +168,13 @@ def _choose_descent(
     if tolerance is None:
         tolerance = _default_tolerance(dtype, stochastic=stochastic)
     POSITIVE.check("tolerance", tolerance)
+    limit = jnp.asarray(tolerance, dtype) if is_traced(tolerance) else np.asarray(tolerance, dtype)
+    # With nothing to learn no step is taken, and any descent will do.
+    if stochastic and learned_size((problem.model, problem.method)) > 0:
+        return StochasticDescent(optimizer=optimizer or _ADAM, tolerance=limit, key=key)
     if optimizer is None:
-        optimizer = _ADAM if stochastic else _LBFGS
-    # With nothing to learn no step is taken, and any optimizer will do.
-    takes_noisy_steps = stochastic and problem.coordinates.size > 0
-    kind = StochasticDescent if takes_noisy_steps else DeterministicDescent
-    return kind(optimizer=optimizer, tolerance=jnp.asarray(tolerance, dtype), key=key)
+        return QuasiNewtonDescent(tolerance=limit, key=key)
+    return OptaxDescent(optimizer=optimizer, tolerance=limit, key=key)
 
 
 def _default_tolerance(dtype: np.dtype, *, stochastic: bool) -> float:
@@ -181,69 +184,119 @@ def _default_tolerance(dtype: np.dtype, *, stochastic: bool) -> float:
 
 
 @eqx.filter_jit
-def _start(problem: FitProblem, descent: Descent, max_steps: int) -> DescentState:
-    params = jnp.zeros(problem.coordinates.size, problem.data.ys.dtype)
-    return start_descent(descent, params, max_steps)
-
-
-@eqx.filter_jit
-def _advance(
-    problem: FitProblem, descent: Descent, state: DescentState, until: Int[Array, ""]
-) -> DescentState:
+def _traced_fit(problem: FitProblem, descent: Descent, settings: _Settings) -> FitResult:
     # Compiled as a unit so that it is traced once, however often the optimizer calls it.
-    loss = jax.jit(lambda params, key: problem.loss(params, key))
-    return minimize(loss, descent, state, problem.coordinates.restart_directions(), until)
+    loss = Loss(jax.jit(lambda params, key: problem.loss(params, key)))
+
+    def conclude(params: Params) -> tuple[Array, Array]:
+        model, method = problem.coordinates.tree(params)
+        return problem.totals(model, method, descent.key)
+
+    return _fit(problem, loss, descent, settings, conclude, minimize)
 
 
-def _advance_with_bar(
-    problem: FitProblem, descent: Descent, state: DescentState, max_steps: int
-) -> DescentState:
-    stride = math.ceil(max_steps / _MAX_BAR_UPDATES)
-    with tqdm(total=max_steps, desc="fit", unit="step") as bar:
-        for first_step in range(0, max_steps, stride):
-            until = min(first_step + stride, max_steps)
-            state = _advance(problem, descent, state, until=jnp.asarray(until, jnp.int32))
-            if is_traced(state.done):
-                raise ValueError(
-                    "A progress bar cannot run under `jit` or `vmap`: drop `progress`."
-                )
-            bar.set_postfix(loss=f"{float(state.loss):.6g}", refresh=False)
-            bar.update(int(state.steps) - bar.n)
-            if state.done:
-                bar.total = bar.n
-                break
-    return state
-
-
-@eqx.filter_jit
-def _result_of(
-    problem: FitProblem,
-    state: DescentState,
-    key: PRNGKeyArray | None,
-    tolerance: Float[Array, ""],
-    *,
-    stochastic: bool,
-    with_errors: bool,
+def _host_fit(
+    problem: FitProblem, descent: Descent, settings: _Settings, progress: bool, *, planned: bool
 ) -> FitResult:
-    params = state.unconstrained_params
-    model, method = problem.coordinates.tree(params)
-    objective, log_likelihood = problem.totals(model, method, key)
-    converged = jnp.isfinite(objective)
-    if params.size > 0:
-        converged &= state.converged(tolerance)
-    model_errors = None
-    method_errors = None
-    if with_errors:
-        model_errors, method_errors = estimate_standard_errors(
-            problem, params, key, stochastic=stochastic
+    if planned:
+        problem, loss = _planned_loss(problem, descent.key)
+    else:
+        loss = HostLoss(problem, Effort.FULL)
+
+    def conclude(params: Params) -> tuple[Array, Array]:
+        return loss.value(params, descent.key), loss.log_likelihood(params, descent.key)
+
+    descend = _minimize_with_bar if progress else minimize
+    with np.errstate(all="ignore"):
+        result = _fit(problem, loss, descent, settings, conclude, descend)
+    arrays, others = eqx.partition(result, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays), others)
+
+
+def _planned_loss(problem: FitProblem, key: PRNGKeyArray | None) -> tuple[FitProblem, HostLoss]:
+    """The problem padded to one of a few sizes, unless that would change its loss."""
+
+    def planned(pad: bool) -> tuple[FitProblem, HostLoss]:
+        call = plan_call(
+            problem.model, problem.method, problem.data, key, pad=pad, passes=_USUAL_PASSES
         )
+        # A gradient never reuses a converged gain.
+        data = call.series._replace(plan=Plan(reuses_gain=False))
+        sized = FitProblem(model=problem.model, method=problem.method, data=data)
+        return sized, HostLoss(sized, call.effort)
+
+    if as_method(problem.method).stochastic is not False or has_per_step(problem.model):
+        return planned(pad=False)
+    padded, loss = planned(pad=True)
+    # An unstable model can overflow in the rows of padding.
+    params = np.zeros(learned_size((problem.model, problem.method)), problem.data.ys.dtype)
+    _, grad = loss.value_and_grad(cast(Params, params), key)
+    return (padded, loss) if np.isfinite(grad).all() else planned(pad=False)
+
+
+def _fit(
+    problem: FitProblem,
+    loss: Loss,
+    descent: Descent,
+    settings: _Settings,
+    conclude: Callable[[Params], tuple[Array, Array]],
+    descend: Callable[[Loss, Descent, DescentState, RestartDirections, int], DescentState],
+) -> FitResult:
+    """The whole fit. `conclude` gives a value that is not finite on failure, and the likelihood."""
+    flow = loss.flow
+    directions, cells = flow.call(_restart_directions_and_cells, problem)
+    size = directions.noises.shape[1]
+    state = start_descent(flow, descent, flow.xp.zeros(size, cells.dtype), settings.max_steps)
+    if size > 0:
+        state = descend(loss, descent, state, directions, settings.max_steps)
+    params = state.unconstrained_params
+
+    value, log_likelihood = conclude(params)
+    tolerance = descent.tolerance
+    if settings.nonsmooth:
+        tolerance = flow.xp.maximum(tolerance, _NONSMOOTH_STANDARD_ERRORS / flow.xp.sqrt(cells))
+    converged = flow.xp.isfinite(value)
+    if size > 0:
+        converged = converged & state.converged(tolerance)
+
+    with_errors = settings.standard_errors
+    if with_errors is None:
+        with_errors = size <= _MAX_PARAMETERS_WITH_ERRORS
+    cov = None
+    if with_errors and size > 0:
+        cov = covariance(problem, loss, params, descent.key, stochastic=settings.stochastic)
+    (model, method), (model_errors, method_errors) = flow.call(_estimates, problem, params, cov)
     return FitResult(
         model=model,
         method=method,
         log_likelihood=log_likelihood,
         converged=converged,
         steps=state.steps,
-        history=-state.history * problem.observed_cells,
+        history=-state.history * cells,
         standard_errors=model_errors,
         method_standard_errors=method_errors,
     )
+
+
+def _restart_directions_and_cells(problem: FitProblem) -> tuple[RestartDirections, Array]:
+    return problem.coordinates.restart_directions(), problem.observed_cells
+
+
+def _estimates(problem: FitProblem, params: Params, cov: Array | None) -> tuple[PyTree, PyTree]:
+    """The pair (model, method), and the same pair with standard errors."""
+    errors = (None, None) if cov is None else in_natural_units(problem, params, cov)
+    return problem.coordinates.tree(params), errors
+
+
+def _minimize_with_bar(
+    loss: Loss, descent: Descent, state: DescentState, directions: RestartDirections, until: int
+) -> DescentState:
+    with tqdm(total=until, desc="fit", unit="step") as bar:
+        for step in range(1, until + 1):
+            state = minimize(loss, descent, state, directions, step)
+            bar.set_postfix(loss=f"{float(state.loss):.6g}", refresh=False)
+            bar.update(int(state.steps) - bar.n)
+            if state.done:
+                bar.total = bar.n
+                break
+    return state

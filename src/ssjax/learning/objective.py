@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssjax.backend.checks import concrete
 from ssjax.backend.fusion import fusion_barrier
@@ -62,8 +62,25 @@ class FitProblem(eqx.Module):
         # The barrier keeps XLA from fusing the optimizer's loop with the filter's.
         model, method = self.coordinates.tree(fusion_barrier(params))
         objective, _ = self.totals(model, method, key)
+        return self.as_loss(objective)
+
+    def as_loss(self, objective: Float[Array, ""]) -> Float[Array, ""]:
+        """The loss that goes with a total of the objective."""
         loss = -objective / self.observed_cells
         return jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+    def provisional_total(
+        self, model: Model, method: Method
+    ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
+        """`Method.provisional_objective` over all series."""
+        model, method = cast_inputs(model, method, self.data)
+        if len(self.data.ys) == 1:
+            return method.provisional_objective(model, take(self.data, 0))
+        each = jax.vmap(lambda series: method.provisional_objective(model, series))(self.data)
+        if each is None:
+            return None
+        log_likelihoods, reliable = each
+        return jnp.sum(log_likelihoods), jnp.all(reliable)
 
     def totals(
         self, model: Model, method: Method, key: PRNGKeyArray | None

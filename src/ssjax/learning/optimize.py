@@ -1,34 +1,29 @@
-"""Gradient descent with restarts, inside compiled loops.
+"""Gradient descent with restarts, on the host or inside a traced program.
 
 On a log scale the loss is flat wherever a noise or a lengthscale is far too small, so a zero
 gradient there proves nothing. The loop therefore tries rescaling them, before its first step and
 whenever the descent stops, and restarts the optimizer from any better point.
 
-A `Descent` says how to step and when to stop. There is one for a loss that is computed exactly, in
-`deterministic`, and one for a loss that is estimated, in `stochastic`.
+A `Descent` says how to step and when to stop. Those for a loss that is computed exactly are in
+`deterministic`, and the one for a loss that is estimated is in `stochastic`.
 """
 
 import abc
-from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ssjax.backend.trees import select
+from ssjax.backend.control_flow import ControlFlow
 from ssjax.learning.coordinates import Params, RestartDirections
+from ssjax.learning.loss import Loss
+from ssjax.learning.restarts import best_rescaling
 
-Loss: TypeAlias = Callable[[Params, PRNGKeyArray | None], Float[Array, ""]]
 Test = TypeVar("Test", bound="ConvergenceTest")
 
-# The logs of the factors by which a search rescales all noises together: up to 5e11 either way.
-_COMMON_LOG_FACTORS = (-27.0, -18.0, -12.0, -7.5, -4.5, -2.0, 2.0, 4.5, 7.5, 12.0, 18.0, 27.0)
-# The logs of the factors by which it raises each noise or lengthscale alone: up to 7e7.
-_SINGLE_LOG_FACTORS = (1.5, 3.5, 6.0, 9.0, 13.0, 18.0)
 # The loop gives up, unconverged, if it is still finding better points after this many restarts.
 _MAX_RESTARTS = 12
 
@@ -50,7 +45,7 @@ class DescentState(NamedTuple, Generic[Test]):
     """The latest finite loss; infinite until there is one."""
     proposal: Params
     """Where the optimizer goes next."""
-    optimizer_state: optax.OptState
+    optimizer_state: PyTree
     convergence: Test
     steps: Int[Array, ""]
     restarts: Int[Array, ""]
@@ -67,15 +62,14 @@ class DescentState(NamedTuple, Generic[Test]):
 class Descent(eqx.Module, Generic[Test]):
     """How to step downhill between two restarts, and when to stop."""
 
-    optimizer: optax.GradientTransformation
     tolerance: Float[Array, ""]
     """The largest entry of a gradient that counts as zero."""
     key: PRNGKeyArray | None
     """The source of the keys that the loss is given."""
 
     @abc.abstractmethod
-    def initial_test(self, params: Params, optimizer_state: optax.OptState) -> Test:
-        """The convergence test before any step."""
+    def begin(self, flow: ControlFlow, params: Params) -> tuple[PyTree, Test]:
+        """The optimizer's state and the convergence test, before any step."""
 
     @abc.abstractmethod
     def step(self, loss: Loss, state: DescentState[Test]) -> DescentState[Test]:
@@ -90,7 +84,7 @@ class Descent(eqx.Module, Generic[Test]):
         """The one key under which a search compares all its points."""
 
     @abc.abstractmethod
-    def restart_margin(self, state: DescentState[Test]) -> Float[Array, ""]:
+    def restart_margin(self, flow: ControlFlow, state: DescentState[Test]) -> Float[Array, ""]:
         """By how much a point must lower the loss to be worth a restart."""
 
 
@@ -110,19 +104,22 @@ def has_line_search(optimizer_state: optax.OptState) -> bool:
     return optax.tree.get(optimizer_state, "grad") is not None
 
 
-def start_descent(descent: Descent[Test], params: Params, max_steps: int) -> DescentState[Test]:
+def start_descent(
+    flow: ControlFlow, descent: Descent[Test], params: Params, max_steps: int
+) -> DescentState[Test]:
     """A minimisation that has not yet evaluated its loss."""
-    optimizer_state = initial_optimizer_state(descent.optimizer, params)
+    xp = flow.xp
+    optimizer_state, convergence = descent.begin(flow, params)
     return DescentState(
         unconstrained_params=params,
-        loss=jnp.asarray(jnp.inf, params.dtype),
+        loss=xp.asarray(xp.inf, params.dtype),
         proposal=params,
         optimizer_state=optimizer_state,
-        convergence=descent.initial_test(params, optimizer_state),
-        steps=jnp.zeros((), jnp.int32),
-        restarts=jnp.zeros((), jnp.int32),
-        done=jnp.asarray(False),
-        history=jnp.full(max_steps, jnp.nan, params.dtype),
+        convergence=convergence,
+        steps=xp.int32(0),
+        restarts=xp.int32(0),
+        done=xp.asarray(False),
+        history=xp.full(max_steps, xp.nan, params.dtype),
     )
 
 
@@ -131,9 +128,10 @@ def minimize(
     descent: Descent[Test],
     state: DescentState[Test],
     directions: RestartDirections,
-    until: Int[Array, ""],
+    until: int,
 ) -> DescentState[Test]:
     """Go on from `state` until it is done, or has taken `until` steps in all."""
+    flow = loss.flow
 
     def must_search(state: DescentState[Test]) -> Bool[Array, ""]:
         return descent.has_stopped(state) | (state.restarts == 0)
@@ -145,46 +143,39 @@ def minimize(
         return ~state.done & (must_search(state) | (state.steps < until))
 
     def search_and_descend(state: DescentState[Test]) -> DescentState[Test]:
-        state = lax.cond(
+        state = flow.when(
             must_search(state),
             lambda state: _restart_or_finish(loss, descent, state, directions),
-            lambda state: state,
             state,
         )
-        return lax.while_loop(may_step, lambda state: descent.step(loss, state), state)
+        return flow.while_loop(may_step, lambda state: descent.step(loss, state), state)
 
-    return lax.while_loop(unfinished, search_and_descend, state)
+    return flow.while_loop(unfinished, search_and_descend, state)
 
 
 def _restart_or_finish(
     loss: Loss, descent: Descent[Test], state: DescentState[Test], directions: RestartDirections
 ) -> DescentState[Test]:
     """Restart from the best rescaling of the present point, or finish if none is better."""
+    flow = loss.flow
     is_first = state.restarts == 0
     # A lengthscale would make up for scales that are not fitted yet, and spoil a good start.
-    directions = directions._replace(lengthscales=jnp.where(is_first, 0, directions.lengthscales))
-    candidates = _rescalings(state.unconstrained_params, directions)
+    lengthscales = flow.xp.where(is_first, 0, directions.lengthscales)
     key = descent.restart_key(state)
-    losses = lax.map(lambda params: loss(params, key), candidates)
-    losses = jnp.where(jnp.isfinite(losses), losses, jnp.inf)
-
-    best = jnp.argmin(losses)
-    is_better = losses[best] < losses[0] - descent.restart_margin(state)
-    chosen = jnp.where(is_better, best, 0)
-    restarted = start_descent(descent, candidates[chosen], state.history.size)
-    restarted = restarted._replace(loss=losses[chosen], steps=state.steps, history=state.history)
+    margin = descent.restart_margin(flow, state)
+    present, best = best_rescaling(
+        flow,
+        lambda params: loss.value(params, key),
+        state.unconstrained_params,
+        directions._replace(lengthscales=lengthscales),
+        margin,
+    )
+    is_better = best.loss < present.loss - margin
+    chosen = flow.select(is_better, best, present)
+    restarted = start_descent(flow, descent, chosen.params, state.history.size)
+    restarted = restarted._replace(loss=chosen.loss, steps=state.steps, history=state.history)
 
     goes_on = is_better | is_first
     restarts = state.restarts + 1
-    state = select(goes_on, restarted, state)
+    state = flow.select(goes_on, restarted, state)
     return state._replace(restarts=restarts, done=~goes_on | (restarts > _MAX_RESTARTS))
-
-
-def _rescalings(params: Params, directions: RestartDirections) -> Float[Array, "candidates size"]:
-    """The points that a search compares. The first is `params` itself."""
-    common_factors = jnp.asarray((0.0, *_COMMON_LOG_FACTORS), params.dtype)
-    common = common_factors[:, None] * directions.noises.sum(axis=0)
-    single_factors = jnp.asarray(_SINGLE_LOG_FACTORS, params.dtype)
-    each_direction = jnp.concatenate([directions.noises, directions.lengthscales])
-    single = single_factors[:, None, None] * each_direction
-    return params + jnp.concatenate([common, single.reshape(-1, params.size)])

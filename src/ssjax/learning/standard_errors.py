@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ssjax.backend.control_flow import ControlFlow
 from ssjax.learning.coordinates import Params
+from ssjax.learning.loss import Loss
 from ssjax.learning.objective import FitProblem
 from ssjax.math.linalg import matmul
 
@@ -13,40 +15,45 @@ from ssjax.math.linalg import matmul
 _SCORE_RUNS = 8
 
 
-def estimate_standard_errors(
-    problem: FitProblem, params: Params, key: PRNGKeyArray | None, *, stochastic: bool
-) -> PyTree:
-    """The pair (model, method), with each parameter's standard error in its place.
+def covariance(
+    problem: FitProblem, loss: Loss, params: Params, key: PRNGKeyArray | None, *, stochastic: bool
+) -> Float[Array, "size size"]:
+    """The inverse Hessian of the loss, which is the parameters' covariance times the cell count.
 
-    They are zero for parameters that the objective ignores, and NaN away from a maximum.
+    It is zero for parameters that the objective ignores, and NaN away from a maximum.
     """
     if stochastic:
-        assert key is not None
-        cov = _invert(_score_information(problem, params, key))
+        hessian = loss.flow.call(_score_information, problem, params, key, small=False)
     else:
-        # The loss is for each observed cell, and the information for all of them.
-        cov = _invert(_loss_hessian(problem, params, key)) / problem.observed_cells
+        hessian = _loss_hessian(loss, params, key)
+    return _invert(loss.flow, hessian)
+
+
+def in_natural_units(problem: FitProblem, params: Params, cov: Float[Array, "size size"]) -> PyTree:
+    """The pair (model, method), with each parameter's standard error in its place."""
+    cov = cov / problem.observed_cells
     coordinates = problem.coordinates
     jacobians = jax.jacfwd(coordinates.learned_values)(params)
     return coordinates.tree_with_zeros([_delta_method(jacobian, cov) for jacobian in jacobians])
 
 
 def _loss_hessian(
-    problem: FitProblem, params: Params, key: PRNGKeyArray | None
+    loss: Loss, params: Params, key: PRNGKeyArray | None
 ) -> Float[Array, "size size"]:
     """The Hessian of the loss, by central differences of its exact gradient."""
+    xp = loss.flow.xp
     size = params.size
-    identity = jnp.eye(size, dtype=params.dtype)
+    identity = xp.eye(size, dtype=params.dtype)
     spacing = float(jnp.finfo(params.dtype).eps) ** 0.25
-    points = params + spacing * jnp.concatenate([identity, -identity])
-    grads = lax.map(jax.grad(lambda point: problem.loss(point, key)), points)
+    points = params + spacing * xp.concatenate([identity, -identity])
+    grads = loss.flow.map(lambda point: loss.value_and_grad(point, key)[1], points)
     return (grads[:size] - grads[size:]) / (2 * spacing)
 
 
 def _score_information(
     problem: FitProblem, params: Params, key: PRNGKeyArray
 ) -> Float[Array, "size size"]:
-    """The information, as the sum over rows of the outer product of each row's score.
+    """The information for each cell, from the sum of the outer products of the rows' scores.
 
     Differences of noisy gradients are too rough for a Hessian. With `S_i` the rows' scores in run
     i, this is the mean of `S_i' S_j` over all i != j. The two factors come from independent runs,
@@ -63,16 +70,24 @@ def _score_information(
     no_products = jnp.zeros((params.size, params.size), params.dtype)
     keys = jax.random.split(key, _SCORE_RUNS)
     (_, products), _ = lax.scan(add_run, (no_scores, no_products), keys)
-    return (products + products.T) / (_SCORE_RUNS * (_SCORE_RUNS - 1))
+    return (products + products.T) / (_SCORE_RUNS * (_SCORE_RUNS - 1) * problem.observed_cells)
 
 
-def _invert(information: Float[Array, "size size"]) -> Float[Array, "size size"]:
+def _invert(flow: ControlFlow, hessian: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The inverse, with zeros for ignored coordinates; NaN unless positive definite."""
-    identity = jnp.eye(len(information), dtype=information.dtype)
-    matters = jnp.diagonal(information) != 0
+    xp = flow.xp
+    finite = xp.isfinite(hessian).all()
+    hessian = xp.where(finite, (hessian + hessian.T) / 2, -1)
+    matters = xp.diagonal(hessian) != 0
     both_matter = matters[:, None] & matters[None, :]
-    factor = jnp.linalg.cholesky(jnp.where(both_matter, information, identity))
-    return jnp.where(both_matter, jax.scipy.linalg.cho_solve((factor, True), identity), 0)
+    # With a unit diagonal, a parameter that barely matters costs the others no digits.
+    roots = xp.sqrt(xp.where(matters, xp.abs(xp.diagonal(hessian)), 1))
+    scales = roots[:, None] * roots[None, :]
+    identity = xp.eye(len(hessian), dtype=hessian.dtype)
+    values, vectors = xp.linalg.eigh(xp.where(both_matter, hessian / scales, identity))
+    values = xp.where(values.min() > 0, values, xp.nan)
+    inverse = flow.matmul(vectors / values, vectors.T)
+    return xp.where(both_matter, inverse / scales, 0)
 
 
 def _delta_method(

@@ -11,16 +11,18 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ssjax.backend.control_flow import ControlFlow
 from ssjax.backend.trees import select
 from ssjax.learning.coordinates import Params
+from ssjax.learning.loss import Loss
 from ssjax.learning.optimize import (
     ConvergenceTest,
     Descent,
     DescentState,
-    Loss,
     has_line_search,
+    initial_optimizer_state,
     with_dtypes_of,
 )
 
@@ -92,20 +94,27 @@ _State: TypeAlias = DescentState[StationarityTest]
 class StochasticDescent(Descent[StationarityTest]):
     """Steps until the gradient is lost in its own noise, and averages the last iterates."""
 
-    def initial_test(self, params: Params, optimizer_state: optax.OptState) -> StationarityTest:
+    optimizer: optax.GradientTransformation
+
+    def begin(self, flow: ControlFlow, params: Params) -> tuple[PyTree, StationarityTest]:
+        optimizer_state = flow.call(initial_optimizer_state, self.optimizer, params)
         if has_line_search(optimizer_state):
             raise ValueError(
                 "This method draws random numbers, so its loss is too noisy for a line search. "
                 "Leave out `optimizer`, or pass one such as `optax.adam(0.1)`."
             )
-        return StationarityTest(
-            moments=_RunningMoments.empty(params), stationary_windows=jnp.zeros((), jnp.int32)
+        moments = flow.call(_RunningMoments.empty, params)
+        return optimizer_state, StationarityTest(
+            moments=moments, stationary_windows=flow.xp.int32(0)
         )
 
     def step(self, loss: Loss, state: _State) -> _State:
         step_key, _ = self._split_key()
-        key = jax.random.fold_in(step_key, state.steps)
-        value, grad = jax.value_and_grad(loss)(state.proposal, key)
+        value, grad = loss.value_and_grad(state.proposal, jax.random.fold_in(step_key, state.steps))
+        return loss.flow.call(StochasticDescent.after_evaluation, self, state, value, grad)
+
+    def after_evaluation(self, state: _State, value: Float[Array, ""], grad: Array) -> _State:
+        """The state after a step that found this loss and gradient at the proposal."""
         updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
             grad, state.optimizer_state, state.proposal, value=value
         )
@@ -156,8 +165,8 @@ class StochasticDescent(Descent[StationarityTest]):
         _, search_key = self._split_key()
         return jax.random.fold_in(search_key, state.restarts)
 
-    def restart_margin(self, state: _State) -> Float[Array, ""]:
-        noise = state.convergence.moments.standard_deviation().loss
+    def restart_margin(self, flow: ControlFlow, state: _State) -> Float[Array, ""]:
+        noise = flow.call(_RunningMoments.standard_deviation, state.convergence.moments).loss
         return self.tolerance + _RESTART_STANDARD_DEVIATIONS * noise
 
     def _split_key(self) -> tuple[PRNGKeyArray, PRNGKeyArray]:

@@ -5,7 +5,7 @@ A structural model's transition is block diagonal, and its large blocks are shif
 """
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,6 +14,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ssjax.math import linalg
+
+BlockKind: TypeAlias = Literal["dense", "rotations", "companion", "transposed companion"]
+
+# Below this many states, or with more than this share of them in dense blocks, a plain product wins.
+_FEWEST_STATES = 10
+_LARGEST_DENSE_SHARE = 0.7
 
 
 class BlockPattern(NamedTuple):
@@ -27,11 +33,21 @@ class BlockPattern(NamedTuple):
     | "transposed companion" | Any first column, and ones above the diagonal: an ARMA model |
     """
 
-    kind: Literal["dense", "rotations", "companion", "transposed companion"]
+    kind: BlockKind
     size: int
 
 
-_TRANSPOSED_KIND = {"companion": "transposed companion", "transposed companion": "companion"}
+_TRANSPOSED_KIND: dict[BlockKind, BlockKind] = {
+    "companion": "transposed companion",
+    "transposed companion": "companion",
+}
+
+
+def is_worthwhile(patterns: Sequence[BlockPattern]) -> bool:
+    """Whether products by these blocks are faster than by the whole matrix."""
+    states = sum(pattern.size for pattern in patterns)
+    dense = sum(pattern.size for pattern in patterns if pattern.kind == "dense")
+    return states >= _FEWEST_STATES and dense <= _LARGEST_DENSE_SHARE * states
 
 
 class _Block(eqx.Module):

@@ -15,7 +15,15 @@ from jaxtyping import Array, Float, Int
 from ssjax.backend.jaxprs import varying_outputs
 from ssjax.backend.trees import select
 from ssjax.math import linalg
-from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Transition
+from ssjax.math.gaussian.belief import (
+    Belief,
+    DiffuseFactors,
+    Dynamics,
+    Emission,
+    StructuredTransition,
+    Transition,
+)
+from ssjax.math.structured import BlockKind, BlockPattern, StructuredMatrix, is_worthwhile
 from ssjax.models.parameters import cast, float_dtype, unwrap
 
 Index: TypeAlias = Int[Array, ""]
@@ -162,6 +170,21 @@ class LinearModel(Model):
         return self.state_size == 0
 
     @property
+    def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
+        """The kind and the size of each block along the diagonal of A: one dense block by default.
+
+        A "rotations" block has 2 by 2 blocks along its own diagonal. A "companion" block has any
+        first row, and ones below the diagonal; a "transposed companion" is its transpose. All other
+        entries of A are taken to be zero, and a step then costs O(n^2) in place of O(n^3).
+        """
+        return [("dense", self.state_size)]
+
+    @property
+    def observed_states(self) -> tuple[int, ...] | None:
+        """The only columns of C that may be other than zero; by default None, for any."""
+        return None if self.state_size else ()
+
+    @property
     def fits_any_channels(self) -> bool:
         """Whether, in a sum, this one-channel model is repeated for every channel of the others."""
         return False
@@ -216,6 +239,23 @@ class LinearModel(Model):
             legal = (dt == 1) | jnp.equal(index, 0)
             transition = transition._replace(offset=jnp.where(legal, transition.offset, jnp.nan))
         return transition
+
+    def dynamics_at(self, index: Index, dt: TimeDelta = None) -> Dynamics:
+        """`transition_at`, in the form in which the shared predict step is fastest."""
+        transition = self.transition_at(index, dt)
+        patterns = [BlockPattern(kind=kind, size=size) for kind, size in self.transition_structure]
+        parts = [part for part in self.components.values() if part.state_size]
+        moves = {part.moves_into_first_step for part in parts}
+        if len(moves) != 1 or not is_worthwhile(patterns):
+            return transition
+        # The matrix of any step but the first, which a loop can then build once.
+        matrix = _verified_transition(self._plain(), index, self._cast_time_delta(dt)).matrix
+        active = jnp.asarray(True) if moves.pop() else jnp.not_equal(index, 0)
+        return StructuredTransition(
+            matrix=StructuredMatrix.of(patterns, matrix, active),
+            offset=transition.offset,
+            cov=transition.cov,
+        )
 
     def shocks_at(self, index: Index, dt: TimeDelta = None) -> Shocks:
         """The process noise of `transition_at`, as independent shocks."""
@@ -329,6 +369,22 @@ class Sum(LinearModel):
     @property
     def prior_is_time_invariant(self) -> bool:
         return all(part.prior_is_time_invariant for part in self.parts)
+
+    @property
+    def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
+        return [
+            block for part in self.parts if part.state_size for block in part.transition_structure
+        ]
+
+    @property
+    def observed_states(self) -> tuple[int, ...]:
+        observed = []
+        first = 0
+        for part in self.parts:
+            own = range(part.state_size) if part.observed_states is None else part.observed_states
+            observed += [first + state for state in own]
+            first += part.state_size
+        return tuple(observed)
 
     def check_time_deltas(self, dts: np.ndarray) -> None:
         for part in self.parts:

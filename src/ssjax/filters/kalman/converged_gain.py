@@ -5,11 +5,16 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ssjax.filters.kalman.step import steady_kalman_steps
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.scan import ConvergedSteps, Objective, Record, StepFunction, sequential_scan
 from ssjax.core.series import Series
-from ssjax.filters.kalman.step import GaussianState, KalmanState, kalman_step, step_info
+from ssjax.filters.kalman.step import (
+    GaussianState,
+    KalmanState,
+    kalman_step,
+    steady_kalman_steps,
+    step_info,
+)
 from ssjax.math.gaussian.belief import Emission, Transition
 from ssjax.math.gaussian.steady import Gain, agree
 from ssjax.models.base import LinearModel, TimeDelta

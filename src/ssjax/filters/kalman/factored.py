@@ -10,20 +10,17 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.scan import SteadySteps, StepFunction
-from ssjax.models.base import LinearModel
-from ssjax.backend.branching import all_in_batch
 from ssjax.backend.trees import select
 from ssjax.core.clock import Clock
 from ssjax.core.results import Step
+from ssjax.core.scan import SteadySteps, StepFunction
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian import factors
 from ssjax.math.gaussian.belief import Belief, Emission, Innovation, Transition
 from ssjax.math.gaussian.factors import FactorLoadings, RowScore
-from ssjax.models.base import TimeDelta
+from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.gp.factor_model import FactorModel, joined
 
 Skips: TypeAlias = Callable[[RowScore], Bool[Array, ""]]

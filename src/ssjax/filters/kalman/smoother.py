@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ssjax.models.base import Index, TimeDelta
-from ssjax.math.gaussian.belief import Dynamics
 from ssjax.backend.trees import take
 from ssjax.core.backward import scan_backward
 from ssjax.core.clock import first_row
@@ -16,9 +14,9 @@ from ssjax.filters.kalman.converged_gain import kalman_scan
 from ssjax.filters.kalman.factored import FactorState
 from ssjax.filters.kalman.step import GaussianState, KalmanState, initial_kalman_state
 from ssjax.math.gaussian import smoothing
-from ssjax.math.gaussian.belief import Belief, Transition
+from ssjax.math.gaussian.belief import Belief, Dynamics, Transition
 from ssjax.math.gaussian.smoothing import BackwardInformation, SmootherInputs
-from ssjax.models.base import LinearModel
+from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.parameters import cast, unwrap
 
 
@@ -72,7 +70,9 @@ def backward_pass(
 ) -> Belief:
     """The smoothed beliefs. `last` is the last row's result, if more rows follow it."""
 
-    def step(later: SmoothedRow, t: Array, forms: tuple[Transition, Dynamics]) -> tuple[SmoothedRow, Belief]:
+    def step(
+        later: SmoothedRow, t: Array, forms: tuple[Transition, Dynamics]
+    ) -> tuple[SmoothedRow, Belief]:
         transition, dynamics = forms
         update = take(filtered.update, t + 1)
         backward = smoothing.information_before(later.backward, update, dynamics)

@@ -5,16 +5,14 @@ from typing import NamedTuple
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.backend.trees import select
-from ssjax.core.scan import SteadySteps
-from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
-from ssjax.backend.trees import take
+from ssjax.backend.trees import select, take
 from ssjax.core.backward import scan_backward
 from ssjax.core.clock import Clock, first_row
-from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import run
 from ssjax.core.results import ForwardPass, Step
+from ssjax.core.scan import SteadySteps
 from ssjax.core.series import Series
+from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.filters.kalman.step import GaussianState, KalmanInfo, kalman_step
 from ssjax.math.gaussian import smoothing, square_root
 from ssjax.math.gaussian.belief import Belief, Transition

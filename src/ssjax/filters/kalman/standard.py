@@ -5,19 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.filters.kalman.base import GaussianFilter
-from ssjax.filters.kalman import provisional
-from ssjax.core.scan import SteadySteps
-from ssjax.filters.kalman.step import steady_kalman_steps
-from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import overrides, replaces_step, starting_state, warn_of_unused_step
 from ssjax.core.results import FilterResult, ForwardPass, Step
-from ssjax.core.scan import Record
+from ssjax.core.scan import Record, SteadySteps
 from ssjax.core.series import Series
-from ssjax.filters.kalman import irregular
+from ssjax.filters.kalman import irregular, provisional
+from ssjax.filters.kalman.base import GaussianFilter
 from ssjax.filters.kalman.converged_gain import kalman_scan
 from ssjax.filters.kalman.smoother import kalman_smooth
-from ssjax.filters.kalman.step import GaussianState, initial_kalman_state, kalman_step
+from ssjax.filters.kalman.step import (
+    GaussianState,
+    initial_kalman_state,
+    kalman_step,
+    steady_kalman_steps,
+)
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel, TimeDelta
 

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.backend.trees import select
-from ssjax.core.scan import SteadySteps
-from ssjax.core.series import Series
-from ssjax.backend.branching import branch
 from ssjax.core.clock import Clock
 from ssjax.core.results import Step
+from ssjax.core.scan import SteadySteps
+from ssjax.core.series import Series
 from ssjax.filters.kalman.converged_gain import constant_equations, constant_gain_step
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.filters.kalman.step import GaussianState, kalman_step
@@ -78,7 +77,9 @@ class SteadyStateKalman(Kalman):
     def general_step(
         self, model: LinearModel, state: SteadyState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[SteadyState, Step]:
-        after, step = kalman_step(model, GaussianState(belief=state.belief, clock=state.clock), y, dt)
+        after, step = kalman_step(
+            model, GaussianState(belief=state.belief, clock=state.clock), y, dt
+        )
         near = state.gain.holds_at(after.belief.cov, self.tolerance)
         reached = state.exists & near & ~after.belief.in_diffuse_phase
         full = state._replace(belief=after.belief, clock=after.clock, reached=reached)

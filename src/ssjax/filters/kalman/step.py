@@ -5,15 +5,15 @@ from typing import NamedTuple, TypeAlias
 
 from jaxtyping import Array, Float
 
-from ssjax.core.scan import SteadySteps
-from ssjax.filters.kalman.base import after_diffuse_phase
 from ssjax.core.clock import Clock
 from ssjax.core.results import Step
+from ssjax.core.scan import SteadySteps
 from ssjax.filters.kalman import factored
+from ssjax.filters.kalman.base import after_diffuse_phase
 from ssjax.filters.kalman.factored import FactorState
 from ssjax.math import gaussian
 from ssjax.math.gaussian import factors
-from ssjax.math.gaussian.belief import Belief, Innovation, with_diffuse_phase
+from ssjax.math.gaussian.belief import Belief, Innovation
 from ssjax.math.gaussian.smoothing import SmootherInputs
 from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.gp.factor_model import FactorModel
@@ -94,7 +94,13 @@ def step_info(
 
 
 def _factored_step(
-    model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta, *, for_smoother: bool, separately: bool
+    model: FactorModel,
+    state: FactorState,
+    y: Float[Array, " p"],
+    dt: TimeDelta,
+    *,
+    for_smoother: bool,
+    separately: bool,
 ) -> tuple[FactorState, Step]:
     forecast = factored.forecast(model, state, dt)
     state, update = factored.advance(model, state, y, dt, separately=separately)

@@ -1,23 +1,20 @@
 """The step that the robust one-pass filters share: a Kalman update, and then a revision of it."""
 
 import abc
-from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.core.scan import SteadySteps
-from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
-from ssjax.core.compiled import CompiledMethod
 from ssjax.core.results import Step
+from ssjax.core.scan import SteadySteps
 from ssjax.core.series import Series
+from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.filters.kalman.step import GaussianState
 from ssjax.filters.robust import screening
 from ssjax.filters.robust.bounded_loss import bounded_log_density
 from ssjax.filters.robust.diffuse_start import guard_diffuse_start, is_guarded
 from ssjax.filters.robust.update import Revision, Update, UpdateTerms
 from ssjax.math import gaussian
-from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
 from ssjax.models.base import LinearModel, TimeDelta
 
 

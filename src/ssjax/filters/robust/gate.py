@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.core.scan import SteadySteps
 from ssjax.backend.trees import select
 from ssjax.core.method import overrides
 from ssjax.core.results import Step
+from ssjax.core.scan import SteadySteps
 from ssjax.filters.kalman import factored
 from ssjax.filters.kalman.factored import FactorState
 from ssjax.filters.robust.base import RobustFilter, RobustInfo
@@ -93,14 +93,24 @@ class Gate(RobustFilter):
     def steady_steps(self, model: LinearModel, state: Any) -> SteadySteps | None:
         if not isinstance(state, FactorState):
             return super().steady_steps(model, state)
-        return factored.separate_steps(model, functools.partial(self._factored_step, separately=True))
+        return factored.separate_steps(
+            model, functools.partial(self._factored_step, separately=True)
+        )
 
     def _factored_step(
-        self, model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta, *, separately: bool
+        self,
+        model: FactorModel,
+        state: FactorState,
+        y: Float[Array, " p"],
+        dt: TimeDelta,
+        *,
+        separately: bool,
     ) -> tuple[FactorState, Step]:
         """The same step, without a matrix of channels by channels."""
         forecast = factored.forecast(model, state, dt)
-        state, update = factored.advance(model, state, y, dt, separately=separately, skips=self._rejection_test(y.size))
+        state, update = factored.advance(
+            model, state, y, dt, separately=separately, skips=self._rejection_test(y.size)
+        )
         residual, precision = cell_residuals(forecast, model.mixing(), y)
         weight = (~update.skipped).astype(y.dtype)
         info = RobustInfo(weight=weight, residual=residual, precision=precision)

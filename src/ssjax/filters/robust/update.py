@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from ssjax.math.linalg import Support
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Innovation
-from ssjax.math.linalg import matmul, matvec, outer, safe_reciprocal, safe_sqrt, symmetrize
+from ssjax.math.linalg import Support, matmul, matvec, outer, safe_reciprocal, safe_sqrt, symmetrize
 
 
 class UpdateTerms(NamedTuple):
@@ -23,7 +22,12 @@ class UpdateTerms(NamedTuple):
     innovation: Innovation
 
     @staticmethod
-    def of(predicted: Belief, emission: Emission, y: Float[Array, " p"], observed_states: Support = None) -> "UpdateTerms":
+    def of(
+        predicted: Belief,
+        emission: Emission,
+        y: Float[Array, " p"],
+        observed_states: Support = None,
+    ) -> "UpdateTerms":
         """Take the Kalman update of `predicted` on the row `y`."""
         kalman, innovation = gaussian.update(predicted, emission, y, observed_states)
         return UpdateTerms(

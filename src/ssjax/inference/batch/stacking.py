@@ -107,7 +107,7 @@ def _stack_on_device(arrays: Sequence[AnyArray], fill: float) -> Array:
     """`stack_padded` for arrays that may be traced, as a JAX array."""
     if not any(is_traced(array) for array in arrays):
         # NumPy does this without compiling a program for each length.
-        return jnp.asarray(stack_padded(arrays, fill=fill))
+        return jax.device_put(stack_padded(arrays, fill=fill))
     length = max(len(array) for array in arrays)
 
     def padded(array: AnyArray) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.math.structured import StructuredMatrix
 from ssjax.backend.branching import all_in_batch
 from ssjax.math.linalg import matmul, matvec
+from ssjax.math.structured import StructuredMatrix
 
 Extra = TypeVar("Extra")
 
@@ -176,8 +176,7 @@ def with_infinite_variance(
 
 
 def with_diffuse_phase(
-    advance: Callable[[Belief], tuple[Belief, Extra]],
-    belief: Belief
+    advance: Callable[[Belief], tuple[Belief, Extra]], belief: Belief
 ) -> tuple[Belief, Extra]:
     """Call `advance(belief)`, without the cost of a diffuse start once that is over.
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.math.structured import StructuredMatrix, product
 from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission
 from ssjax.math.linalg import (
     diagonal,
@@ -24,6 +23,7 @@ from ssjax.math.linalg import (
     safe_reciprocal,
     safe_sqrt,
 )
+from ssjax.math.structured import StructuredMatrix, product
 
 # Weak columns join the covariance once that costs a predictive variance under two digits.
 _HARMLESS_CANCELLATION = 100.0

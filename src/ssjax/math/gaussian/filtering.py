@@ -9,12 +9,16 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ssjax.math.structured import StructuredMatrix
-from ssjax.math.linalg import Support, combine_rows
-from ssjax.math.gaussian.belief import Dynamics
 from ssjax.math import linalg
 from ssjax.math.gaussian import diffuse
-from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Innovation, Transition
+from ssjax.math.gaussian.belief import (
+    Belief,
+    DiffuseFactors,
+    Dynamics,
+    Emission,
+    Innovation,
+    Transition,
+)
 from ssjax.math.gaussian.cells import (
     Cell,
     CellUpdate,
@@ -23,7 +27,8 @@ from ssjax.math.gaussian.cells import (
     rounding_limits,
     update_by_cell,
 )
-from ssjax.math.linalg import dot, matmul, matvec, outer, symmetrize
+from ssjax.math.linalg import Support, combine_rows, dot, matmul, matvec, outer, symmetrize
+from ssjax.math.structured import StructuredMatrix
 
 
 def predict(belief: Belief, transition: Dynamics) -> Belief:

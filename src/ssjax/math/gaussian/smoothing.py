@@ -7,14 +7,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ssjax.backend.branching import all_in_batch
-from ssjax.math.gaussian.belief import Dynamics
-from ssjax.math.linalg import symmetrize
-from ssjax.backend.branching import branch
 from ssjax.backend.trees import select
 from ssjax.math.gaussian import diffuse
 from ssjax.math.gaussian.belief import (
     Belief,
     DiffuseFactors,
+    Dynamics,
     Emission,
     Innovation,
     Transition,
@@ -30,6 +28,7 @@ from ssjax.math.linalg import (
     psd_factor,
     safe_reciprocal,
     sandwich,
+    symmetrize,
 )
 
 # In pivoting, a diffuse column counts for this many times the widest weak one.

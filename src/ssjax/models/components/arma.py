@@ -1,11 +1,14 @@
 """Autoregressive moving-average noise."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssjax.math.gaussian.belief import Belief
+from ssjax.math.structured import BlockKind
 from ssjax.models.components.base import Component, Elapsed
 from ssjax.models.constraints import SCALE, LagPolynomial
 from ssjax.models.parameters import ParameterLike, checked, parameter, parameter_shape
@@ -59,6 +62,12 @@ class ARMA(Component):
     @property
     def prior_is_time_invariant(self) -> bool:
         return True
+
+    @property
+    def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
+        if self._inherits(ARMA, "transition_matrix", "build_transition"):
+            return [("transposed companion", self.state_size)]
+        return super().transition_structure
 
     def build_prior(self) -> Belief:
         return self.stationary_prior()

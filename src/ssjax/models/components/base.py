@@ -69,6 +69,14 @@ class Component(LinearModel):
         directions = unwrap(self).shock_directions(1.0)
         return numbered_names(self.name, _column_count(directions))
 
+    @property
+    def observed_states(self) -> tuple[int, ...] | None:
+        return (0,) if self._inherits(Component, "observation_weights", "build_emission") else None
+
+    def _inherits(self, base: type, *hooks: str) -> bool:
+        """Whether these hooks are those of `base`, so that what it declares of them still holds."""
+        return all(getattr(type(self), hook) is getattr(base, hook) for hook in hooks)
+
     def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
         n = self.state_size
         matrix = self.transition_matrix(elapsed(dt))

@@ -1,5 +1,6 @@
 """Patterns that repeat: seasons and cycles."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from ssjax.backend.checks import require, require_choice, require_count
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
+from ssjax.math.structured import BlockKind
 from ssjax.models.base import Index
 from ssjax.models.components.base import Component, Elapsed, rotation
 from ssjax.models.constraints import FRACTION, POSITIVE, SCALE
@@ -73,6 +75,23 @@ class Seasonal(Component):
     @property
     def prior_is_time_invariant(self) -> bool:
         return True
+
+    @property
+    def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
+        n = self.state_size
+        if not self._inherits(Seasonal, "transition_matrix", "build_transition"):
+            return super().transition_structure
+        if self.harmonics is None:
+            return [("companion", n)]
+        if self._top_harmonic_alternates and n > 1:
+            return [("rotations", n - 1), ("dense", 1)]
+        return [("rotations", n)] if n > 1 else super().transition_structure
+
+    @property
+    def observed_states(self) -> tuple[int, ...] | None:
+        if not self._inherits(Seasonal, "observation_weights", "build_emission"):
+            return None
+        return (0,) if self.harmonics is None else tuple(range(0, self.state_size, 2))
 
     @property
     def _top_harmonic_alternates(self) -> bool:
