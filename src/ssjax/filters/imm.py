@@ -1,5 +1,6 @@
 """The interacting multiple model filter."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import POSITIVE, SIMPLEX
 from ssjax.models.parameters import ParameterLike, as_floats, checked, parameter, unwrap
 
+# With no modes given: the model as it is, and the model with ten times its process noise.
+_DEFAULT_TRANSITION_SCALES = (1.0, 10.0)
+
 
 class IMMState(NamedTuple):
     """A Kalman filter for each mode, and the modes' log probabilities."""
@@ -32,6 +36,7 @@ class IMMInfo(NamedTuple):
     """The IMM's own outputs."""
 
     mode_probabilities: Float[Array, " modes"]
+    """Given the observations so far."""
 
 
 class IMM(CompiledMethod[IMMState]):
@@ -50,7 +55,7 @@ class IMM(CompiledMethod[IMMState]):
             With no modes given in any way, (1, 10).
         observation_scales: The same for the observation noise.
         alternatives: Further modes, as models with the same states and channels. Their priors are
-            not used, and until a diffuse start is pinned down neither are their A and C.
+            not used, and until a diffuse start is identified neither are their A and C.
         switching: Row i holds the probabilities of the next mode after mode i. One number is the
             probability of staying, with the rest shared equally.
         initial_probabilities: Of the modes at the first observation; equal by default.
@@ -76,104 +81,160 @@ class IMM(CompiledMethod[IMMState]):
         ):
             raise TypeError(f"`alternatives` must be a list of models, but got {alternatives!r}.")
         if transition_scales is None and observation_scales is None and not alternatives:
-            transition_scales = (1.0, 10.0)
-        scales = [1.0 if x is None else x for x in (transition_scales, observation_scales)]
-        self.transition_scales = checked(self, "transition_scales", scales[0])
-        self.observation_scales = checked(self, "observation_scales", scales[1])
+            transition_scales = _DEFAULT_TRANSITION_SCALES
+        if transition_scales is None:
+            transition_scales = 1.0
+        if observation_scales is None:
+            observation_scales = 1.0
+        self.transition_scales = checked(self, "transition_scales", transition_scales)
+        self.observation_scales = checked(self, "observation_scales", observation_scales)
         self.alternatives = tuple(alternatives)
-        modes = self._scaled_modes + len(alternatives)
-        switching = jax.tree.map(lambda x: _as_matrix(x, modes), as_floats(switching))
+
+        modes = self._scaled_mode_count + len(alternatives)
+        # Mapping over the leaves keeps a `Free` or `Fixed` mark around the value.
+        switching = jax.tree.map(lambda leaf: _switching_matrix(leaf, modes), as_floats(switching))
         if initial_probabilities is None:
             initial_probabilities = np.full(modes, 1 / modes)
         self.switching = checked(self, "switching", switching)
         self.initial_probabilities = checked(self, "initial_probabilities", initial_probabilities)
         for name, shape in (("switching", (modes, modes)), ("initial_probabilities", (modes,))):
-            if (found := unwrap(getattr(self, name)).shape) != shape:
+            found = unwrap(getattr(self, name)).shape
+            if found != shape:
                 raise ValueError(
                     f"With {modes} modes `{name}` must have shape {shape}, but has shape {found}."
                 )
 
     @property
-    def _scaled_modes(self) -> int:
-        shapes = [x.shape for x in unwrap((self.transition_scales, self.observation_scales))]
-        lists = {shape for shape in shapes if shape}
-        if len(lists) > 1 or any(len(shape) > 1 or 0 in shape for shape in lists):
+    def _scaled_mode_count(self) -> int:
+        """How many modes rescale the model's noises. Raises if the two settings disagree."""
+        transition_shape = unwrap(self.transition_scales).shape
+        observation_shape = unwrap(self.observation_scales).shape
+        array_shapes = {shape for shape in (transition_shape, observation_shape) if shape != ()}
+        if not array_shapes:
+            return 1
+        if len(array_shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in array_shapes):
             raise ValueError(
                 "`transition_scales` and `observation_scales` must each be a number or have one "
-                f"entry for each mode, but their shapes are {shapes[0]} and {shapes[1]}."
+                f"entry for each mode, but their shapes are {transition_shape} and "
+                f"{observation_shape}."
             )
-        return lists.pop()[0] if lists else 1
+        return math.prod(array_shapes.pop())
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> IMMState:
         for other in self.alternatives:
-            if (other.state_size, other.channels) != (model.state_size, model.channels):
+            if other.state_size != model.state_size or other.channels != model.channels:
                 raise ValueError(
                     f"Each of `alternatives` must have the model's {model.state_size} states and "
                     f"{model.channels} channels, but one has {other.state_size} and "
                     f"{other.channels}."
                 )
         log_weights, _ = normalize(log_probabilities(self.initial_probabilities))
-        beliefs = stack_of(model.prior(), log_weights.shape[0])
-        return IMMState(beliefs, log_weights, Clock.start(model.dtype))
+        return IMMState(
+            beliefs=stack_of(model.prior(), log_weights.size),
+            log_weights=log_weights,
+            clock=Clock.start(model.dtype),
+        )
 
     def advance(
         self, model: LinearModel, state: IMMState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[IMMState, Step]:
-        modes = self._modes(model, state.clock.row, dt)
-        stay = jnp.eye(self.switching.shape[0], dtype=y.dtype)
-        switching = self.switching / jnp.sum(self.switching, axis=1, keepdims=True)
-        log_switching = jnp.where(
-            state.clock.row == 0, log_probabilities(stay), log_probabilities(switching)
-        )
-        origins, log_prior = jax.vmap(normalize)(log_switching.T + state.log_weights)
-        # A mode that cannot be reached must not sink any further, or it would overflow.
-        log_prior = jnp.maximum(log_prior, log_probabilities(jnp.zeros_like(log_prior)))
+        mode_transitions = self._transitions(model, state.clock.row, dt)
+        mode_emissions = self._emissions(model, state.clock.row)
+        log_mixing, log_prior = self._predict_modes(state)
 
         def advance(beliefs: Belief) -> tuple[Belief, tuple[Array, Step]]:
-            transitions, emissions = _while_diffuse(beliefs, *modes)
-            mixed = jax.vmap(collapse, (0, None))(jnp.exp(origins), beliefs)
+            transitions, emissions = _share_matrices_while_diffuse(
+                beliefs, mode_transitions, mode_emissions
+            )
+            mixed = jax.vmap(collapse, (0, None))(jnp.exp(log_mixing), beliefs)
             predicted = jax.vmap(gaussian.predict)(mixed, transitions)
             forecasts = jax.vmap(gaussian.observe)(predicted, emissions)
-            expected = reported_moments(jnp.exp(log_prior), forecasts)
-            beliefs, innovations = jax.vmap(gaussian.update, (0, 0, None))(predicted, emissions, y)
+            expected, expected_cov = reported_moments(jnp.exp(log_prior), forecasts)
+
+            filtered, innovations = jax.vmap(gaussian.update, (0, 0, None))(predicted, emissions, y)
             log_weights, log_density = normalize(log_prior + innovations.log_density)
             weights = jnp.exp(log_weights)
-            log_density = jnp.where(jnp.all(jnp.isnan(y)), 0, log_density)
+            mean, cov = reported_moments(weights, filtered)
             step = Step(
-                *reported_moments(weights, beliefs), *expected, log_density, IMMInfo(weights)
+                mean=mean,
+                cov=cov,
+                expected=expected,
+                expected_cov=expected_cov,
+                # A missing row scores exactly zero, whatever the rounding in the weights' sum.
+                log_density=jnp.where(jnp.all(jnp.isnan(y)), 0, log_density),
+                info=IMMInfo(mode_probabilities=weights),
             )
-            return beliefs, (log_weights, step)
+            return filtered, (log_weights, step)
 
         beliefs, (log_weights, step) = with_diffuse_phase(advance, state.beliefs)
-        return IMMState(beliefs, log_weights, state.clock.tick(dt)), step
+        return IMMState(beliefs=beliefs, log_weights=log_weights, clock=state.clock.tick(dt)), step
 
-    def _modes(self, model: LinearModel, row: Index, dt: TimeDelta) -> tuple[Transition, Emission]:
-        """Every mode's transition and emission, stacked."""
-        transition, emission = model.transition_at(row, dt), model.emission_at(row)
-        scales = self.transition_scales, self.observation_scales
-        q, r = (jnp.broadcast_to(scale**2, self._scaled_modes) for scale in scales)
-        transitions = [transition._replace(cov=factor * transition.cov) for factor in q]
-        transitions += [other.transition_at(row, dt) for other in self.alternatives]
-        others = [other.emission_at(row) for other in self.alternatives]
-        independent = all(each.independent for each in (emission, *others))
-        emissions = [emission.with_cov(f * emission.cov, independent=independent) for f in r]
-        emissions += [other.with_cov(other.cov, independent=independent) for other in others]
-        return jax.tree.map(lambda *x: jnp.stack(x), *zip(transitions, emissions, strict=True))
+    def _predict_modes(
+        self, state: IMMState
+    ) -> tuple[Float[Array, "modes modes"], Float[Array, " modes"]]:
+        """The logs of the mixing probabilities, and of each mode's probability at this row.
+
+        Entry (j, i) of the first is the probability of having come from mode i, given mode j now.
+        """
+        switching = self.switching / jnp.sum(self.switching, axis=1, keepdims=True)
+        # The initial probabilities are those at row 0, so no switch leads into it.
+        no_switch = jnp.eye(state.log_weights.size, dtype=state.log_weights.dtype)
+        log_switching = jnp.where(
+            state.clock.row == 0, log_probabilities(no_switch), log_probabilities(switching)
+        )
+        log_mixing, log_prior = jax.vmap(normalize)(log_switching.T + state.log_weights)
+        # The log of zero is held as a large finite number. For a mode that cannot be reached it
+        # would be added at every row, and overflow.
+        log_of_zero = log_probabilities(jnp.zeros_like(log_prior))
+        return log_mixing, jnp.maximum(log_prior, log_of_zero)
+
+    def _transitions(self, model: LinearModel, index: Index, dt: TimeDelta) -> Transition:
+        """Every mode's state equation, stacked."""
+        transition = model.transition_at(index, dt)
+        factors = jnp.broadcast_to(self.transition_scales**2, self._scaled_mode_count)
+        modes = [transition._replace(cov=factor * transition.cov) for factor in factors]
+        modes += [other.transition_at(index, dt) for other in self.alternatives]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *modes)
+
+    def _emissions(self, model: LinearModel, index: Index) -> Emission:
+        """Every mode's observation equation, stacked."""
+        emission = model.emission_at(index)
+        factors = jnp.broadcast_to(self.observation_scales**2, self._scaled_mode_count)
+        modes = [
+            emission.with_cov(factor * emission.cov, independent=emission.independent)
+            for factor in factors
+        ]
+        modes += [other.emission_at(index) for other in self.alternatives]
+        # `independent` is static, so the modes can be stacked only if they agree on it.
+        independent = all(mode.independent for mode in modes)
+        modes = [mode.with_cov(mode.cov, independent=independent) for mode in modes]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *modes)
 
 
-def _as_matrix(switching: Array, modes: int) -> Array:
-    if switching.ndim or modes == 1:
-        return switching if switching.ndim else jnp.ones((1, 1), switching.dtype)
+def _switching_matrix(switching: Float[Array, "..."], modes: int) -> Float[Array, "modes modes"]:
+    """A matrix as it is, or the matrix for one probability of staying."""
+    if switching.ndim > 0:
+        return switching
+    if modes == 1:
+        return jnp.ones((1, 1), switching.dtype)
     return jnp.where(jnp.eye(modes, dtype=bool), switching, (1 - switching) / (modes - 1))
 
 
-def _while_diffuse(
+def _share_matrices_while_diffuse(
     beliefs: Belief, transitions: Transition, emissions: Emission
 ) -> tuple[Transition, Emission]:
-    """Give every mode the first one's matrices: modes can mix only if unknown in the same way."""
+    """Give every mode the first one's A and C: beliefs mix only if diffuse in the same way."""
     if beliefs.start is None:
         return transitions, emissions
     diffuse = jnp.any(beliefs.start.diffuse != 0)
-    a, c = (jnp.where(diffuse, m[0], m) for m in (transitions.matrix, emissions.matrix))
-    emissions = Emission(c, emissions.offset, emissions.cov, emissions.independent)
-    return transitions._replace(matrix=a), emissions
+
+    def shared(matrices: Array) -> Array:
+        return jnp.where(diffuse, matrices[0], matrices)
+
+    emissions = Emission(
+        matrix=shared(emissions.matrix),
+        offset=emissions.offset,
+        cov=emissions.cov,
+        independent=emissions.independent,
+    )
+    return transitions._replace(matrix=shared(transitions.matrix)), emissions

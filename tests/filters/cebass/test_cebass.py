@@ -136,7 +136,7 @@ def test_old_harmless_anomalies_do_not_crowd_out_rare_hypotheses(rng):
     assert np.median(weights[-1000:].max(axis=1)) > 0.9
 
 
-def test_gap_at_the_start():
+def test_missing_rows_at_the_start():
     method = sj.CEBASS(keep_particles=True)
     result = sj.filter(unit_level(), [np.nan, np.nan, 1], method=method, key=KEY)
     assert_allclose([result.mean[-1, 0], result.cov[-1, 0, 0]], 0.75, atol=2e-3)

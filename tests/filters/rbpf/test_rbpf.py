@@ -174,7 +174,7 @@ def test_a_huge_outlier_collapses_only_the_bootstrap():
 
 
 @pytest.mark.parametrize("threshold", [0.0, 0.99, 1.0])
-def test_the_likelihood_is_unbiased_at_any_threshold_and_after_leading_gaps(threshold):
+def test_the_likelihood_is_unbiased_at_any_threshold_and_after_missing_rows(threshold):
     result = student_t_runs(1e8, [1, 2], threshold)
     assert_allclose(np.exp(result.log_likelihood).mean(), np.exp(-3.342596), rtol=1e-5)
     result = student_t_runs(1e8, [np.nan, np.nan, 1], threshold)

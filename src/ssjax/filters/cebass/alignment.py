@@ -4,9 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ssjax.backend.trees import concatenate, take
 from ssjax.core.method import Method, run
-from ssjax.core.results import ForwardPass
+from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series
+from ssjax.filters.cebass.prior import component_names
+from ssjax.filters.cebass.state import AnomalyEstimate, CEBASSInfo, CEBASSState
 from ssjax.models.base import LinearModel
 
 
@@ -26,21 +29,38 @@ class Anomalies(eqx.Module):
 
 
 def find_anomalies(
-    model: LinearModel,
-    method: Method,
-    series: Series,
-    key: PRNGKeyArray | None,
-    names: tuple[str, ...],
+    model: LinearModel, method: Method[CEBASSState], series: Series, key: PRNGKeyArray | None
 ) -> tuple[Anomalies, ForwardPass]:
-    """Run CE-BASS over the series. `names` are its components."""
-    done = run(model, method, series, key=key, record=lambda _, step: step.info[:4])
-    first_probability, first_size, *lagged = done.records
-    pending = done.state.trail.summary(done.state.log_weights, len(names))
-    # The oldest slot was reported at the last row, and the others not yet.
-    order = jnp.argsort(-done.state.ages)[1:]
-    probability, size = (
-        jnp.concatenate([reported, rest[order]])[order.size :]
-        for reported, rest in zip(lagged, pending, strict=True)
+    """Run CE-BASS over the series from its start."""
+
+    def record(state: CEBASSState, step: Step) -> CEBASSInfo:
+        return step.info._replace(particles=None)
+
+    forward = run(model, method, series, key=key, record=record)
+    info: CEBASSInfo = forward.records
+    revised = _revised_by_row(info, forward.state)
+    found = Anomalies(
+        probability=revised.probability,
+        size=revised.size,
+        first_probability=info.probability,
+        first_size=info.size,
+        log_likelihood=forward.log_likelihood,
+        ok=forward.ok,
+        names=component_names(model),
     )
-    found = probability, size, first_probability, first_size
-    return Anomalies(*found, done.log_likelihood, done.ok, names), done
+    return found, forward
+
+
+def _revised_by_row(info: CEBASSInfo, final: CEBASSState) -> AnomalyEstimate:
+    """Each row's latest estimate.
+
+    Row t is reported at row t + lag. So the first `lag` reports are of no row, and the last `lag`
+    rows are still in the final state's history.
+    """
+    lag = final.ages.size - 1
+    reported = AnomalyEstimate(probability=info.lagged_probability, size=info.lagged_size)
+    by_slot = final.history.estimate(final.log_weights, info.probability.shape[1])
+    oldest_first = jnp.argsort(-final.ages)
+    # The oldest slot was reported at the last row.
+    unreported = take(by_slot, oldest_first[1:])
+    return take(concatenate(reported, unreported), slice(lag, None))

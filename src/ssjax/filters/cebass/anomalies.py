@@ -1,4 +1,4 @@
-"""CE-BASS's verdict on every row."""
+"""`anomalies`, the driver that gives CE-BASS's estimates for every row of a series."""
 
 from typing import Any
 
@@ -8,8 +8,10 @@ from jaxtyping import PRNGKeyArray
 from ssjax.core.method import check_method
 from ssjax.core.series import prepare
 from ssjax.filters.cebass.alignment import Anomalies, find_anomalies
-from ssjax.filters.cebass.method import CEBASS, component_names
+from ssjax.filters.cebass.method import CEBASS
 from ssjax.models.base import LinearModel
+
+_compiled_find_anomalies = eqx.filter_jit(find_anomalies)
 
 
 def anomalies(
@@ -20,17 +22,16 @@ def anomalies(
     method: CEBASS | None = None,
     times: Any = None,
 ) -> Anomalies:
-    """Run CE-BASS, and line its revised anomalies up with the rows they belong to.
+    """The probability and the size of an anomaly at each row, in each channel and each shock.
 
-    The arguments are those of `filter`, whose `info` reports each row `lag` rows late.
+    This runs CE-BASS, by default `CEBASS()`, with the arguments of `filter`. Where the `info` of
+    `filter` gives a row's revised estimates `lag` rows late, here they are at the row itself.
     """
-    method = CEBASS() if method is None else method
+    if method is None:
+        method = CEBASS()
     if not isinstance(method, CEBASS):
         raise TypeError(f"`anomalies` needs a CEBASS method, but got {type(method).__name__}.")
     series = prepare(model, ys, times)
     check_method(model, method)
-    found, _ = _compiled_find_anomalies(model, method, series, key, component_names(model))
+    found, _ = _compiled_find_anomalies(model, method, series, key)
     return found
-
-
-_compiled_find_anomalies = eqx.filter_jit(find_anomalies)

@@ -5,156 +5,231 @@ candidates take a share 1/n and the particles that already hold the anomaly keep
 filter targets the same posterior whatever the horizons.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.backend.fusion import materialize
 from ssjax.backend.trees import take
-from ssjax.filters.cebass import inflation, windows
-from ssjax.filters.cebass.candidates import AnomalyPrior, Choice, Continuation, Row
-from ssjax.filters.cebass.state import AnomalyTrail, Backlog, CEBASSState, Generation, LatestAnomaly
+from ssjax.filters.cebass.descendants import (
+    ObservedSystem,
+    ParticleUpdate,
+    log_prior_per_descendant,
+)
+from ssjax.filters.cebass.horizons import HorizonTable
+from ssjax.filters.cebass.inflation import InflationDraw, InflationVariates, draw_inflation
+from ssjax.filters.cebass.prior import AnomalyPrior
+from ssjax.filters.cebass.state import (
+    AnomalyHistory,
+    CEBASSState,
+    LatestAnomaly,
+    WindowAncestors,
+    WindowBuffer,
+)
+from ssjax.filters.cebass.survivors import Survivor
+from ssjax.filters.cebass.windows import (
+    Window,
+    marginalize_window,
+    open_window,
+    predict_window,
+    update_window,
+)
 from ssjax.math import linalg
-from ssjax.math.gaussian.belief import Belief, Transition
+
+Tree = TypeVar("Tree")
 
 # A window is not used once rounding could move its log-likelihood by this much.
-_LARGEST_ROUNDING = 0.1
+_LARGEST_ROUNDING_ERROR = 0.1
 
 
-class Candidates(NamedTuple):
-    """The back-sampled candidates, over horizons, shocks, descendants and ancestors."""
+class BackSampled(NamedTuple):
+    """The candidates with an anomaly at the first row of a window, and none since."""
 
-    proposal: inflation.Proposal
-    shares: Float[Array, "horizons k"]
+    draws: InflationDraw
+    """Over (horizons, shocks, descendants, ancestors), with their whole log-weights."""
+    shares: Float[Array, "horizons shocks"]
+    """1/n at an anomaly's n-th horizon, or zero where it is not proposed."""
+    horizons: Int[np.ndarray, " horizons"]
     slots: Int[Array, " horizons"]
+    """Where the buffer holds each horizon's window."""
 
 
-def empty_backlog(beliefs: Belief, trail: AnomalyTrail, shocks: int, slots: int) -> Backlog:
-    """A backlog with no valid window."""
-    mean, cov = beliefs.mean[0], beliefs.cov[0]
-    directions = jnp.zeros((mean.size, shocks), mean.dtype)
-    scales = jnp.zeros(shocks, mean.dtype)
-    one = (
-        windows.open_window(mean, Transition(cov, mean, cov), directions),
-        Generation(
-            beliefs.mean, beliefs.cov, jnp.zeros(len(beliefs.mean), mean.dtype), scales, trail
-        ),
-        jnp.zeros((), mean.dtype),
-        scales,
+def empty_buffer(history: AnomalyHistory, *, states: int, shocks: int, slots: int) -> WindowBuffer:
+    """A buffer with no valid window, for particles whose histories are shaped like `history`."""
+    particles = history.sizes.shape[0]
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros((slots, *shape), history.sizes.dtype)
+
+    windows = Window(
+        mean=zeros(states),
+        cov=zeros(states, states),
+        response=zeros(states, states + shocks),
+        information=zeros(states + shocks, states + shocks),
+        score=zeros(states + shocks),
+        constant=zeros(),
+        valid=jnp.zeros(slots, bool),
     )
-    rings = jax.tree.map(lambda x: jnp.zeros((slots, *x.shape), x.dtype), one)
-    return Backlog(*rings, newest=jnp.zeros((), jnp.int32))
-
-
-def extend(
-    backlog: Backlog, state: CEBASSState, row: Row, prior: AnomalyPrior, now: Continuation
-) -> Backlog:
-    """Open a window after the particles of `state`, in the oldest slot, and add the row to all."""
-    (transition, directions, emission, y), beliefs = row, state.beliefs
-    log_weights, trail, scales = state.log_weights, state.trail, prior.scales[y.size :]
-    # Where this row already shows a shock, it is that shock's first horizon.
-    visible = jnp.any(now.information[:, y.size :] > 0, axis=0)
-    slot = (backlog.newest + 1) % backlog.evidence.shape[0]
-    centre = jax.lax.stop_gradient(jnp.sum(jnp.exp(log_weights)[:, None] * beliefs.mean, axis=0))
-    window = windows.open_window(centre, transition, directions)
-    if beliefs.start is not None:
-        window = window._replace(valid=jnp.all(beliefs.start.weak == 0))
-    factors = jax.vmap(linalg.psd_factor)(beliefs.cov)
-    generation = Generation(beliefs.mean - centre, factors, log_weights, scales, trail)
-    moved = jax.vmap(windows.predict, (0, None))(backlog.windows, transition)
-    opened, generations, evidence, uses = jax.tree.map(
-        lambda ring, new: jax.lax.dynamic_update_index_in_dim(ring, new, slot, 0),
-        (moved, backlog.generations, backlog.evidence, backlog.uses),
-        (window, generation, jnp.zeros((), centre.dtype), visible.astype(centre.dtype)),
+    ancestors = WindowAncestors(
+        offsets=zeros(particles, states),
+        factors=zeros(particles, states, states),
+        log_weights=zeros(particles),
+        scales=zeros(shocks),
+        history=jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), history),
     )
-    updated = jax.vmap(windows.update, (0, None, None))(opened, emission, y)
-    # A cell spent on a diffuse state has no density, which windows cannot allow for.
-    all_scored = jnp.all(now.scored == jnp.sum(~jnp.isnan(y)))
-    return Backlog(
-        updated._replace(valid=updated.valid & all_scored), generations, evidence, uses, slot
+    return WindowBuffer(
+        windows=windows,
+        ancestors=ancestors,
+        log_rescaling=zeros(),
+        horizons_used=zeros(shocks),
+        newest=jnp.zeros((), jnp.int32),
     )
 
 
-def propose(
-    backlog: Backlog,
-    horizons: np.ndarray,
-    wanted: Bool[Array, "horizons k"],
+def add_row(
+    buffer: WindowBuffer,
+    state: CEBASSState,
+    system: ObservedSystem,
     prior: AnomalyPrior,
-    noise: inflation.Noise,
-) -> Candidates:
-    """Candidates with an anomaly at the first row of each horizon's window and none since."""
-    slots = (backlog.newest - jnp.asarray(horizons - 1, jnp.int32)) % backlog.evidence.shape[0]
-    ancestors = backlog.generations._replace(trail=None)
-    window, ancestors, evidence, uses = take(
-        (backlog.windows, ancestors, backlog.evidence, backlog.uses), slots
+    updates: ParticleUpdate,
+) -> WindowBuffer:
+    """Open a window after the particles of `state`, in the oldest slot, and add the row to all."""
+    beliefs = state.beliefs
+    channels = system.y.size
+    slot = (buffer.newest + 1) % buffer.log_rescaling.size
+
+    def write_slot(ring: Tree, entry: Tree) -> Tree:
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, slot, 0), ring, entry
+        )
+
+    centre = lax.stop_gradient(jnp.sum(jnp.exp(state.log_weights)[:, None] * beliefs.mean, axis=0))
+    new_window = open_window(centre, system.transition, system.shock_directions)
+    if beliefs.start is not None:
+        # The ancestors keep `cov` alone, which leaves out any weakly identified direction.
+        new_window = new_window._replace(valid=jnp.all(beliefs.start.weak == 0))
+    new_ancestors = WindowAncestors(
+        offsets=beliefs.mean - centre,
+        factors=jax.vmap(linalg.psd_factor)(beliefs.cov),
+        log_weights=state.log_weights,
+        scales=prior.scales[channels:],
+        history=state.history,
     )
-    over_ancestors = jax.vmap(windows.fit, (None, 0, 0), out_axes=-1)
-    fit = jax.vmap(over_ancestors)(window, ancestors.offsets, ancestors.factors)
-    fit = fit._replace(score=materialize(fit.score), information=materialize(fit.information))
+    # Where this row already shows a shock, the descendants were that shock's first horizon.
+    visible = jnp.any(updates.information[:, channels:] > 0, axis=0)
 
-    shocks = slice(-wanted.shape[1], None)
-    noise, log_probability = take((noise, prior.log_probability), shocks)
-    visible = linalg.diagonal(window.information)[:, shocks] > 0
-    accurate = linalg.rounding_error(jnp.abs(window.constant), 1) < _LARGEST_ROUNDING
-    usable = wanted & visible & (window.valid & accurate)[:, None]
-    shares = jnp.where(usable, 1 / (uses + 1), 0)
+    windows = jax.vmap(predict_window, (0, None))(buffer.windows, system.transition)
+    windows = write_slot(windows, new_window)
+    windows = jax.vmap(update_window, (0, None, None))(windows, system.emission, system.y)
+    # A cell that identifies a diffuse state has no density, which windows cannot allow for.
+    all_scored = jnp.all(updates.scored_cells == jnp.sum(~jnp.isnan(system.y)))
+    return WindowBuffer(
+        windows=windows._replace(valid=windows.valid & all_scored),
+        ancestors=write_slot(buffer.ancestors, new_ancestors),
+        log_rescaling=write_slot(buffer.log_rescaling, jnp.zeros((), centre.dtype)),
+        horizons_used=write_slot(buffer.horizons_used, visible.astype(centre.dtype)),
+        newest=slot,
+    )
 
-    information = jnp.maximum(fit.information, 0)
-    explained = fit.score * linalg.safe_reciprocal(information) * fit.score / 2
+
+def back_sample(
+    buffer: WindowBuffer,
+    horizons: HorizonTable,
+    prior: AnomalyPrior,
+    variates: InflationVariates,
+    row_observed: Bool[Array, ""],
+) -> BackSampled:
+    """Weigh an anomaly in each shock at each horizon, after each of that window's ancestors.
+
+    The horizons all use this row's `variates`, which leaves each one's estimate unbiased.
+    """
+    shocks = slice(-horizons.used_by.shape[1], None)
+    rows_back = jnp.asarray(horizons.lengths - 1, jnp.int32)
+    slots = (buffer.newest - rows_back) % buffer.log_rescaling.size
+    windows = take(buffer.windows, slots)
+    ancestors = take(buffer.ancestors._replace(history=None), slots)
+
+    visible = linalg.diagonal(windows.information)[:, shocks] > 0
+    accurate = linalg.rounding_error(jnp.abs(windows.constant), 1) < _LARGEST_ROUNDING_ERROR
+    # A missing row brings no news, and sampling again there would only add noise to its density.
+    usable = row_observed & horizons.used_by & visible & (windows.valid & accurate)[:, None]
+    shares = jnp.where(usable, 1 / (buffer.horizons_used[slots] + 1), 0)
+
+    over_ancestors = jax.vmap(marginalize_window, (None, 0, 0), out_axes=-1)
+    marginals = jax.vmap(over_ancestors)(windows, ancestors.offsets, ancestors.factors)
+    # These run over (horizons, shocks, ancestors).
+    score = materialize(marginals.score)
+    information = jnp.maximum(materialize(marginals.information), 0)
+    least_squares_gain = score * linalg.safe_reciprocal(information) * score / 2
+
     # Erring low keeps the rounding error of a far-off ancestor from passing for evidence.
-    likelihood = fit.log_likelihood - linalg.rounding_error(fit.magnitude, 1)
-    base = (ancestors.log_weights + evidence[:, None] + likelihood)[:, None] + explained
-    base = materialize(base + (log_probability + jnp.log(jax.lax.stop_gradient(shares)))[..., None])
-    scales = ancestors.scales[..., None, None]
-    drawn = inflation.propose(
-        noise, prior.shape, scales, fit.score[:, :, None], information[:, :, None]
+    log_likelihood = marginals.log_likelihood - linalg.rounding_error(marginals.magnitude, 1)
+    by_ancestor = ancestors.log_weights + buffer.log_rescaling[slots][:, None] + log_likelihood
+    log_prior = log_prior_per_descendant(prior, variates)[shocks]
+    by_shock = log_prior + jnp.log(lax.stop_gradient(shares))
+    shared_log_weight = materialize(by_ancestor[:, None] + least_squares_gain + by_shock[..., None])
+
+    drawn = draw_inflation(
+        take(variates, shocks),
+        shape=prior.shape,
+        scale=ancestors.scales[..., None, None],
+        score=score[:, :, None],
+        information=information[:, :, None],
     )
-    log_weight = jnp.where(usable[..., None, None], base[:, :, None] + drawn.log_weight, -jnp.inf)
-    return Candidates(drawn._replace(log_weight=materialize(log_weight)), shares, slots)
+    log_weight = shared_log_weight[:, :, None] + drawn.log_weight
+    log_weight = materialize(jnp.where(usable[..., None, None], log_weight, -jnp.inf))
+    return BackSampled(
+        draws=drawn._replace(log_weight=log_weight),
+        shares=shares,
+        horizons=horizons.lengths,
+        slots=slots,
+    )
 
 
 def share_taken(
-    candidates: Candidates, horizons: np.ndarray, latest: LatestAnomaly, channels: int
+    candidates: BackSampled, latest: LatestAnomaly, channels: int
 ) -> Float[Array, " particles"]:
     """The share of each particle's weight that new candidates for its latest anomaly take over."""
-    same_row = latest.age[:, None, None] + 1 == horizons[:, None]
-    same_shock = latest.component[:, None, None] == channels + np.arange(candidates.shares.shape[1])
+    shock_components = channels + np.arange(candidates.shares.shape[1])
+    same_row = latest.age[:, None, None] + 1 == candidates.horizons[:, None]
+    same_shock = latest.component[:, None, None] == shock_components
     return jnp.sum(jnp.where(same_row & same_shock, candidates.shares, 0), axis=(1, 2))
 
 
-def choose(
-    backlog: Backlog,
-    candidates: Candidates,
-    horizons: np.ndarray,
-    channels: int,
-    indices: Int[Array, " particles"],
-) -> Choice:
-    """The candidates at flat `indices`. Only these need a mean and a covariance."""
-    where = jnp.unravel_index(indices, candidates.proposal.size.shape)
-    horizon, shock, _, ancestor = where
-    slot, generations = candidates.slots[horizon], backlog.generations
-    offsets, factors, trail = take(
-        (generations.offsets, generations.factors, generations.trail), (slot, ancestor)
+def back_sampled_at(
+    buffer: WindowBuffer, candidates: BackSampled, channels: int, indices: Int[Array, " particles"]
+) -> Survivor:
+    """The candidates at flat `indices`, stacked."""
+    position = jnp.unravel_index(indices, candidates.draws.size.shape)
+    horizon, shock, _, ancestor = position
+    slot = candidates.slots[horizon]
+    marginals = jax.vmap(marginalize_window)(
+        take(buffer.windows, slot),
+        buffer.ancestors.offsets[slot, ancestor],
+        buffer.ancestors.factors[slot, ancestor],
     )
-    fit = jax.vmap(windows.fit)(take(backlog.windows, slot), offsets, factors)
-    return Choice(
-        fit.belief,
-        jax.vmap(lambda effects, j: effects[:, j])(fit.effects, shock),
-        (channels + shock).astype(jnp.int32),
-        jnp.asarray(horizons, jnp.int32)[horizon],
-        candidates.proposal.size[where],
-        candidates.proposal.variance[where],
-        trail,
+    return Survivor(
+        belief=marginals.belief,
+        effect=jax.vmap(lambda effects, column: effects[:, column])(marginals.effects, shock),
+        component=(channels + shock).astype(jnp.int32),
+        horizon=jnp.asarray(candidates.horizons, jnp.int32)[horizon],
+        size=candidates.draws.size[position],
+        variance=candidates.draws.variance[position],
+        history=take(buffer.ancestors.history, (slot, ancestor)),
     )
 
 
-def close(backlog: Backlog, candidates: Candidates, log_factor: Float[Array, ""]) -> Backlog:
-    """Count the horizons just used, and scale the older generations as the particles were."""
-    slots = jnp.arange(backlog.evidence.shape[0])
-    used = (slots[:, None, None] == candidates.slots[:, None]) & (candidates.shares > 0)
-    return backlog._replace(
-        evidence=backlog.evidence + log_factor, uses=backlog.uses + jnp.any(used, axis=1)
+def finish_row(
+    buffer: WindowBuffer, candidates: BackSampled, log_rescaling: Float[Array, ""]
+) -> WindowBuffer:
+    """Count the horizons just used, and rescale the ancestors' weights as the particles' were."""
+    all_slots = jnp.arange(buffer.log_rescaling.size)
+    used = (all_slots[:, None, None] == candidates.slots[:, None]) & (candidates.shares > 0)
+    return buffer._replace(
+        log_rescaling=buffer.log_rescaling + log_rescaling,
+        horizons_used=buffer.horizons_used + jnp.any(used, axis=1),
     )

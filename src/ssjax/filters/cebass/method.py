@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -15,32 +14,34 @@ from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import warn_of_unused_step
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series
-from ssjax.filters.cebass import backsampling, crowding, horizons as horizon_sets, windows
 from ssjax.filters.cebass.alignment import find_anomalies
-from ssjax.filters.cebass.candidates import AnomalyPrior, Row
-from ssjax.filters.cebass.generation import next_generation
-from ssjax.filters.cebass.smoother import smooth_around
+from ssjax.filters.cebass.backsampling import empty_buffer
+from ssjax.filters.cebass.descendants import ObservedSystem
+from ssjax.filters.cebass.duplicates import duplicates_kept
+from ssjax.filters.cebass.horizons import (
+    HorizonSets,
+    HorizonsLike,
+    HorizonTable,
+    parse_horizons,
+    tabulate_horizons,
+)
+from ssjax.filters.cebass.prior import AnomalyPrior, component_names, default_scales
+from ssjax.filters.cebass.smoother import smooth_with_anomalies
 from ssjax.filters.cebass.state import (
     NO_ANOMALY,
     SETTLING_ROWS,
-    AnomalyTrail,
+    AnomalyHistory,
     CEBASSState,
     LatestAnomaly,
 )
+from ssjax.filters.cebass.step import cebass_step
 from ssjax.math.gaussian.belief import Belief
-from ssjax.math.linalg import safe_reciprocal
 from ssjax.math.sampling.mixtures import stack_of
-from ssjax.models.base import LinearModel, TimeDelta
+from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import POSITIVE
-from ssjax.models.parameters import (
-    ParameterLike,
-    as_floats,
-    checked,
-    is_per_step,
-    parameter,
-    unwrap,
-)
+from ssjax.models.parameters import ParameterLike, as_floats, checked, parameter, unwrap
 
+# The default of RobKF, the authors' own implementation.
 _DEFAULT_PROBABILITY = 1e-4
 
 
@@ -50,7 +51,7 @@ class CEBASS(CompiledMethod[CEBASSState]):
     Each row holds at most one anomaly (Fisch, Eckley and Fearnhead 2020): Student t noise added
     to one channel (additive: an outlier) or to one of the model's shocks (innovative: a level
     shift, a trend change). Use it when anomalies are rare and their kind matters; `anomalies`
-    gives its verdict on every row. A step costs O(particles * horizons * n^3).
+    gives its estimates for every row. A step costs O(particles * horizons * n^3).
 
     Settings that may differ by *component* take one value, or one for each channel followed by
     one for each of `model.shock_names`.
@@ -73,7 +74,7 @@ class CEBASS(CompiledMethod[CEBASSState]):
     stochastic = True
 
     particles: int = eqx.field(static=True)
-    horizons: horizon_sets.Horizons | None = eqx.field(static=True)
+    horizons: HorizonSets | None = eqx.field(static=True)
     descendants: int = eqx.field(static=True)
     lag: int | None = eqx.field(static=True)
     keep_particles: bool = eqx.field(static=True)
@@ -85,28 +86,22 @@ class CEBASS(CompiledMethod[CEBASSState]):
         self,
         particles: int = 20,
         *,
-        horizons: Any = None,
+        horizons: HorizonsLike | None = None,
         descendants: int = 1,
         lag: int | None = None,
-        probability: Any = None,
+        probability: ParameterLike | None = None,
         log_probability: ParameterLike | None = None,
         shape: ParameterLike = 2.0,
         scale: ParameterLike | None = None,
         keep_particles: bool = False,
     ) -> None:
         self.particles = require_count("particles", particles)
-        self.horizons = horizon_sets.parse(horizons)
+        self.horizons = None if horizons is None else parse_horizons(horizons)
         self.descendants = require_count("descendants", descendants)
         self.lag = None if lag is None else require_count("lag", lag, minimum=0)
         self.keep_particles = bool(keep_particles)
         if log_probability is None:
-            probability = _DEFAULT_PROBABILITY if probability is None else probability
-            require("probability", probability, lambda x: (x >= 0) & (x < 1), "in [0, 1)")
-            known = concrete(probability)
-            with np.errstate(divide="ignore"):
-                log_probability = (
-                    jnp.log(as_floats(probability)) if known is None else np.log(known)
-                )
+            log_probability = _log_of_probability(probability)
         elif probability is not None:
             raise ValueError("Give `probability` or `log_probability`, not both.")
         require("log_probability", log_probability, lambda x: x < 0, "negative")
@@ -117,8 +112,8 @@ class CEBASS(CompiledMethod[CEBASSState]):
     def check_model(self, model: Any) -> None:
         super().check_model(model)
         names = component_names(model)
-        log_probability, scale = unwrap((self.log_probability, self.scale))
-        for label, value in (("probability", log_probability), ("scale", scale)):
+        log_probability = unwrap(self.log_probability)
+        for label, value in (("probability", log_probability), ("scale", unwrap(self.scale))):
             if value is not None and value.shape not in ((), (len(names),)):
                 raise ValueError(
                     f"CEBASS's `{label}` must be one number, or one for each of {names}, but "
@@ -130,81 +125,106 @@ class CEBASS(CompiledMethod[CEBASSState]):
                 f"The anomaly probabilities of the {len(names)} components must sum to less than 1."
             )
 
-    def smoothing_pass(
-        self, model: LinearModel, series: Series, *, key: PRNGKeyArray | None, state: Any
-    ) -> tuple[Belief, ForwardPass]:
-        if state is not None:
-            raise ValueError("Smoothing with CEBASS needs the series from its start: drop `state`.")
-        warn_of_unused_step(self, CEBASS, "its smoother")
-        found, forward = find_anomalies(model, self, series, key, component_names(model))
-        return smooth_around(model, series, found.probability, found.size), forward
-
-    def _horizons(self, model: LinearModel) -> tuple[np.ndarray, np.ndarray]:
-        return horizon_sets.table(self.horizons, model.state_size, model.shock_names)
-
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> CEBASSState:
-        key, count, dtype = require_key(key, "CEBASS"), self.particles, model.dtype
-        longest = int(self._horizons(model)[0][-1])
+        key = require_key(key, "CEBASS")
+        particles = self.particles
+        dtype = model.dtype
+        longest = self._horizon_table(model).longest
         lag = longest + SETTLING_ROWS if self.lag is None else self.lag
-        ages = jnp.arange(lag + 1, dtype=jnp.int32)
-        beliefs = stack_of(model.prior(), count)
-        copies = crowding.copies(count)
-        log_weights = jnp.where(jnp.arange(count) < copies, -math.log(copies), -jnp.inf).astype(
-            dtype
-        )
-        zeros = jnp.zeros((count, lag + 1), dtype)
-        none = jnp.full_like(zeros, NO_ANOMALY, jnp.int32)
-        trail = AnomalyTrail(none, zeros)
-        latest = LatestAnomaly(none[:, 0], -none[:, 0], zeros[:, 0], jnp.zeros_like(beliefs.mean))
-        backlog = None
-        if longest > 1:
-            backlog = backsampling.empty_backlog(beliefs, trail, len(model.shock_names), longest)
-        gap, clock = jnp.ones((), dtype), Clock.start(dtype)
-        return CEBASSState(beliefs, log_weights, latest, trail, ages, backlog, gap, key, clock)
 
-    def _scales(
-        self, model: LinearModel, row: Array, gap: TimeDelta
-    ) -> Float[Array, " components"]:
-        """Each anomaly's prior scale, as a variance; zero where no observation could show it."""
-        if self.scale is not None:
-            return jnp.broadcast_to(self.scale**2, len(component_names(model)))
-        if not any(map(is_per_step, jax.tree.leaves(model, is_leaf=is_per_step))):
-            # Any row after the first will do, and a constant one keeps this out of the loop.
-            row = jnp.ones((), jnp.int32)
-        horizons, wanted = self._horizons(model)
-        length = max(horizons[-1], model.state_size)
-        additive, innovative = windows.steady_information(
-            model.transition_at(row, gap),
-            model.emission_at(row),
-            model.shocks_at(row, gap).directions,
-            length,
+        # Only as many particles start with any weight as merging duplicates would leave.
+        alive = duplicates_kept(particles)
+        log_weights = jnp.where(jnp.arange(particles) < alive, -math.log(alive), -jnp.inf)
+        latest = LatestAnomaly(
+            component=jnp.full(particles, NO_ANOMALY, jnp.int32),
+            age=jnp.ones(particles, jnp.int32),
+            size=jnp.zeros(particles, dtype),
+            cross_cov=jnp.zeros((particles, model.state_size), dtype),
         )
-        at_horizons = jnp.max(jnp.where(wanted, innovative[horizons - 1], 0), axis=0)
-        innovative = jnp.where(at_horizons > 0, at_horizons, innovative[-1])
-        return safe_reciprocal(jnp.concatenate([additive, innovative]))
+        history = AnomalyHistory(
+            components=jnp.full((particles, lag + 1), NO_ANOMALY, jnp.int32),
+            sizes=jnp.zeros((particles, lag + 1), dtype),
+        )
+        buffer = None
+        if longest > 1:
+            buffer = empty_buffer(
+                history, states=model.state_size, shocks=len(model.shock_names), slots=longest
+            )
+        return CEBASSState(
+            beliefs=stack_of(model.prior(), particles),
+            log_weights=log_weights.astype(dtype),
+            latest=latest,
+            history=history,
+            ages=jnp.arange(lag + 1, dtype=jnp.int32),
+            buffer=buffer,
+            mean_dt=jnp.ones((), dtype),
+            key=key,
+            clock=Clock.start(dtype),
+        )
 
     def advance(
         self, model: LinearModel, state: CEBASSState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[CEBASSState, Step]:
-        index, mean_gap = state.clock.row, state.mean_gap
-        if dt is not None:
-            mean_gap = jnp.where(index > 0, mean_gap + (dt - mean_gap) / jnp.maximum(index, 1), 1)
-        scales = self._scales(model, index, None if dt is None else mean_gap)
-        log_probability = jnp.broadcast_to(self.log_probability, scales.shape)
-        log_typical = jnp.log1p(-jnp.sum(jnp.exp(log_probability)))
-        log_each = log_probability - math.log(self.descendants)
-        prior = AnomalyPrior(log_typical, log_each, scales, self.shape)
-        directions = model.shocks_at(index, dt).directions
-        row = Row(model.transition_at(index, dt), directions, model.emission_at(index), y)
-
-        state, step = next_generation(state, row, prior, self.descendants, *self._horizons(model))
+        index = state.clock.row
+        if dt is None:
+            prior = self._anomaly_prior(model, index, None)
+        else:
+            # No time passes before row 0, so row t brings the t-th time delta.
+            running_mean = state.mean_dt + (dt - state.mean_dt) / jnp.maximum(index, 1)
+            state = state._replace(mean_dt=jnp.where(index > 0, running_mean, 1))
+            prior = self._anomaly_prior(model, index, state.mean_dt)
+        system = ObservedSystem(
+            transition=model.transition_at(index, dt),
+            shock_directions=model.shocks_at(index, dt).directions,
+            emission=model.emission_at(index),
+            y=y,
+        )
+        state, step = cebass_step(
+            state, system, prior, self._horizon_table(model), self.descendants
+        )
         if not self.keep_particles:
             step = step._replace(info=step.info._replace(particles=None))
-        return state._replace(mean_gap=mean_gap, clock=state.clock.tick(dt)), step
+        return state._replace(clock=state.clock.tick(dt)), step
+
+    def smoothing_pass(
+        self,
+        model: LinearModel,
+        series: Series,
+        *,
+        key: PRNGKeyArray | None,
+        state: CEBASSState | None,
+    ) -> tuple[Belief, ForwardPass]:
+        if state is not None:
+            raise ValueError("Smoothing with CEBASS needs the series from its start: drop `state`.")
+        warn_of_unused_step(self, CEBASS, "its smoother")
+        found, forward = find_anomalies(model, self, series, key)
+        return smooth_with_anomalies(model, series, found), forward
+
+    def _horizon_table(self, model: LinearModel) -> HorizonTable:
+        return tabulate_horizons(self.horizons, model.state_size, model.shock_names)
+
+    def _anomaly_prior(self, model: LinearModel, index: Index, mean_dt: TimeDelta) -> AnomalyPrior:
+        if self.scale is None:
+            scales = default_scales(model, self._horizon_table(model), index, mean_dt)
+        else:
+            scales = jnp.broadcast_to(self.scale**2, len(component_names(model)))
+        log_probability = jnp.broadcast_to(self.log_probability, scales.shape)
+        return AnomalyPrior(
+            log_no_anomaly=jnp.log1p(-jnp.sum(jnp.exp(log_probability))),
+            log_probability=log_probability,
+            scales=scales,
+            shape=self.shape,
+        )
 
 
-def component_names(model: LinearModel) -> tuple[str, ...]:
-    """The places where an anomaly can occur: each channel, then each shock."""
-    if model.channels == 1:
-        return ("observation", *model.shock_names)
-    return (*(f"observation[{i}]" for i in range(model.channels)), *model.shock_names)
+def _log_of_probability(probability: ParameterLike | None) -> ParameterLike:
+    """The log of a checked anomaly probability, or of the default."""
+    if probability is None:
+        probability = _DEFAULT_PROBABILITY
+    require("probability", probability, lambda x: (x >= 0) & (x < 1), "in [0, 1)")
+    known = concrete(probability)
+    if known is None:
+        return jnp.log(as_floats(probability))
+    # NumPy works in float64, where a probability too small for float32 still has a log.
+    with np.errstate(divide="ignore"):
+        return np.log(known)

@@ -1,7 +1,6 @@
-"""What CE-BASS carries and reports.
+"""What CE-BASS carries from row to row, and what it reports.
 
-Anomalies are numbered by *component*: first one for each channel (additive), then one for each
-of the model's shocks (innovative).
+Components are numbered channels first, then the model's shocks.
 """
 
 from typing import NamedTuple
@@ -15,59 +14,76 @@ from ssjax.math.gaussian.belief import Belief
 from ssjax.math.linalg import safe_reciprocal
 
 NO_ANOMALY = -1
-# Enough rows to tell a small shift from an outlier.
+"""Stands in place of a component's number."""
+
 SETTLING_ROWS = 10
+"""Enough rows to tell a small shift from an outlier."""
 
 
 class LatestAnomaly(NamedTuple):
     """Each particle's latest anomaly, whose size later observations go on refining."""
 
-    component: Int[Array, " particles"]
-    age: Int[Array, " particles"]
-    size: Float[Array, " particles"]
-    cross: Float[Array, "particles n"]
+    component: Int[Array, "*particles"]
+    age: Int[Array, "*particles"]
+    """How many rows back it happened; 0 is the last row seen."""
+    size: Float[Array, "*particles"]
+    """Its posterior mean."""
+    cross_cov: Float[Array, "*particles n"]
     """The covariance of the size with the state."""
 
 
-class AnomalyTrail(NamedTuple):
-    """Each particle's anomalies over the last `lag + 1` rows, in a ring."""
+class AnomalyEstimate(NamedTuple):
+    """For each component, the probability of an anomaly and its mean size if there is one."""
 
-    components: Int[Array, "particles slots"]
-    sizes: Float[Array, "particles slots"]
+    probability: Float[Array, "*rows components"]
+    size: Float[Array, "*rows components"]
 
-    def summary(
-        self, log_weights: Float[Array, " particles"], count: int
-    ) -> tuple[Float[Array, "slots count"], Float[Array, "slots count"]]:
-        """For each slot and component, the probability of an anomaly and its mean size if real."""
-        present = self.components[..., None] == jnp.arange(count)
+
+class AnomalyHistory(NamedTuple):
+    """Each particle's anomalies over the last `lag + 1` rows, in a ring buffer."""
+
+    components: Int[Array, "*particles slots"]
+    sizes: Float[Array, "*particles slots"]
+
+    def estimate(
+        self, log_weights: Float[Array, " particles"], component_count: int
+    ) -> AnomalyEstimate:
+        """The weighted average over particles, for each slot."""
+        present = self.components[..., None] == jnp.arange(component_count)
         weights = jnp.where(present, jnp.exp(log_weights)[:, None, None], 0)
         probability = jnp.sum(weights, axis=0)
         size = jnp.sum(weights * self.sizes[..., None], axis=0) * safe_reciprocal(probability)
-        return jnp.minimum(probability, 1), size
+        return AnomalyEstimate(probability=jnp.minimum(probability, 1), size=size)
 
 
-class Generation(NamedTuple):
-    """The particles as they stood before a window, for back-sampling to start from."""
+class WindowAncestors(NamedTuple):
+    """The particles as they stood just before a window, for back-sampling to start from."""
 
     offsets: Float[Array, "particles n"]
     """Each mean, less the window's centre."""
     factors: Float[Array, "particles n n"]
+    """A square root of each covariance."""
     log_weights: Float[Array, " particles"]
     scales: Float[Array, " shocks"]
     """The prior scale, as a variance, of an anomaly at the window's first row."""
-    trail: AnomalyTrail
+    history: AnomalyHistory
 
 
-class Backlog(NamedTuple):
-    """One slot for each of the last rows, in a ring: the window that began there."""
+class WindowBuffer(NamedTuple):
+    """A ring buffer with a slot for each recent row, which holds the window that began there."""
 
     windows: Window
-    generations: Generation
-    evidence: Float[Array, " slots"]
-    """The log of the prior that the window has no later anomaly, over its data's density."""
-    uses: Float[Array, "slots shocks"]
+    ancestors: WindowAncestors
+    log_rescaling: Float[Array, " slots"]
+    """What makes an ancestor's log-weight comparable with those of the current particles.
+
+    It is the sum, over the window's rows before the current one, of the log prior probability of
+    no anomaly less the log density by which the particles' weights were normalised.
+    """
+    horizons_used: Float[Array, "slots shocks"]
     """At how many horizons an anomaly at the window's first row has been proposed."""
     newest: Int[Array, ""]
+    """The slot of the window that began at the last row seen."""
 
 
 class CEBASSState(NamedTuple):
@@ -76,11 +92,13 @@ class CEBASSState(NamedTuple):
     beliefs: Belief
     log_weights: Float[Array, " particles"]
     latest: LatestAnomaly
-    trail: AnomalyTrail
+    history: AnomalyHistory
     ages: Int[Array, " slots"]
-    """How many rows back each slot of the trail lies."""
-    backlog: Backlog | None
-    mean_gap: Float[Array, ""]
+    """How many rows back each slot of `history` lies."""
+    buffer: WindowBuffer | None
+    """None if the only horizon is 1, so that nothing is back-sampled."""
+    mean_dt: Float[Array, ""]
+    """The mean time delta so far, at which the default scales are computed."""
     key: PRNGKeyArray
     clock: Clock
 
@@ -107,3 +125,4 @@ class CEBASSInfo(NamedTuple):
     """Of this row under the last row's particles. `log_density` also has what back-sampling
     corrects about earlier rows, which makes its sum the log of an unbiased likelihood."""
     particles: WeightedParticles | None
+    """None unless the method has `keep_particles`."""

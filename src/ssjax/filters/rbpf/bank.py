@@ -1,4 +1,4 @@
-"""One step of a bank of Kalman filters that differ in their mixing variables."""
+"""A bank of Kalman filters that differ only in their mixing variables."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,26 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssjax.backend.fusion import materialize
-from ssjax.filters.rbpf.surprise import Miss, Surprise, about_channels, about_shocks
+from ssjax.filters.rbpf.likelihood import (
+    BaselineError,
+    MixingLikelihood,
+    observation_noise_likelihood,
+    process_noise_likelihood,
+)
+from ssjax.filters.rbpf.state import MixingValues
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief, Emission, Innovation, Transition
 from ssjax.math.linalg import diagonal, diagonal_matrix, matmul, safe_reciprocal, safe_sqrt
 from ssjax.math.sampling.mixtures import reported_moments
 from ssjax.models.base import Shocks
 from ssjax.models.noise.markov import MixingState
-from ssjax.models.noise.sources import Scalings, Source, scale_emission, scale_transition
+from ssjax.models.noise.sources import (
+    NoiseScaling,
+    Scalings,
+    Source,
+    scale_emission,
+    scale_transition,
+)
 
 
 def scalings_at(sources: dict[str, Source], mixing: dict[str, MixingState]) -> Scalings:
@@ -22,7 +34,7 @@ def scalings_at(sources: dict[str, Source], mixing: dict[str, MixingState]) -> S
     return {name: source.at(mixing[name].value) for name, source in sources.items()}
 
 
-class Bank(NamedTuple):
+class KalmanBank(NamedTuple):
     """The model at one step. Each call takes a stack of beliefs, one for each particle."""
 
     sources: dict[str, Source]
@@ -30,69 +42,106 @@ class Bank(NamedTuple):
     shocks: Shocks
     emission: Emission
 
-    def update(self, beliefs: Belief, scalings: Scalings, y: Array) -> tuple[Belief, Innovation]:
+    def update(
+        self, beliefs: Belief, scalings: Scalings, y: Float[Array, " p"]
+    ) -> tuple[Belief, Innovation]:
         """Each particle's Kalman step."""
-        update = jax.vmap(lambda b, s: gaussian.update(*self._predict(b, s), y))
-        beliefs, innovations = update(beliefs, scalings)
-        return _stored(beliefs), innovations
+
+        def update_one(belief: Belief, scalings: Scalings) -> tuple[Belief, Innovation]:
+            predicted, emission = self._predict(belief, scalings)
+            return gaussian.update(predicted, emission, y)
+
+        beliefs, innovations = jax.vmap(update_one)(beliefs, scalings)
+        return _materialize_moments(beliefs), innovations
 
     def forecast(
         self,
         beliefs: Belief,
-        weights: Array,
-        previous: dict[str, Array],
+        weights: Float[Array, " particles"],
+        previous: MixingValues,
         drawn: dict[str, MixingState],
     ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
-        """The mean and covariance of the observation.
+        """The mean and covariance of the observation, given variables `drawn` from the kernels."""
 
-        Draws from a heavy tail average slowly, so their exact means stand in wherever they can.
-        """
-        scalings = {}
-        for name, source in self.sources.items():
-            law, correlation = source.kernel.law, source.kernel.correlation
-            variance, shift = law.effect(drawn[name].value)
-            means = jnp.stack(law.mean_effect())
-            known = jnp.isfinite(means[0])
-            exact = (1 - correlation) * jnp.where(known, means, 0)[:, None, None]
-            exact = exact + correlation * jnp.stack(law.effect(previous[name]))
-            shift = shift + known * jnp.sum(weights[:, None] * (exact[1] - shift), axis=0)
-            if name == "observation" and source.count > 1:
-                # The covariance between two channels is not linear in their variances.
-                cov = self.emission.cov
-                known = known & jnp.all(cov == diagonal_matrix(diagonal(cov)))
-            scalings[name] = source.scaling(jnp.where(known, exact[0], variance), shift)
-        observe = jax.vmap(lambda b, s: gaussian.observe(*self._predict(b, s)))
-        return reported_moments(weights, observe(beliefs, scalings))
+        def observe_one(belief: Belief, scalings: Scalings) -> Belief:
+            predicted, emission = self._predict(belief, scalings)
+            return gaussian.observe(predicted, emission)
 
-    def surprises(self, beliefs: Belief, values: dict[str, Array], y: Array) -> dict[str, Surprise]:
-        """What `y` says about each mixing variable, measured from the baseline `values`."""
+        scalings = {
+            name: self._forecast_scaling(name, weights, previous[name], drawn[name].value)
+            for name in self.sources
+        }
+        return reported_moments(weights, jax.vmap(observe_one)(beliefs, scalings))
+
+    def mixing_likelihoods(
+        self, beliefs: Belief, baselines: MixingValues, y: Float[Array, " p"]
+    ) -> dict[str, MixingLikelihood]:
+        """The likelihood of each mixing variable under `y`, expanded about its baseline."""
         loadings = matmul(self.emission.matrix, self.shocks.directions)
         loadings = loadings * safe_sqrt(self.shocks.variances)
         observed = ~jnp.isnan(y)
 
-        def measure(belief: Belief, scalings: Scalings) -> dict[str, Surprise]:
+        def for_one(belief: Belief, scalings: Scalings) -> dict[str, MixingLikelihood]:
             predicted, emission = self._predict(belief, scalings)
             expected = gaussian.observe(predicted, emission)
-            miss = Miss(
+            _, innovation = gaussian.update(predicted, emission, y)
+            marginal_precision = safe_reciprocal(diagonal(expected.reported_cov))
+            error = BaselineError(
                 error=jnp.where(observed, y - expected.mean, 0),
-                precision=gaussian.update(predicted, emission, y)[1].precision,
-                own_precision=observed * safe_reciprocal(diagonal(expected.reported_cov)),
+                precision=innovation.precision,
+                marginal_precision=jnp.where(observed, marginal_precision, 0),
             )
-            return {
-                name: about_shocks(source, loadings, miss)
-                if name == "transition"
-                else about_channels(source, self.emission.cov, miss)
-                for name, source in self.sources.items()
-            }
+            likelihoods = {}
+            for name, source in self.sources.items():
+                if name == "transition":
+                    likelihood = process_noise_likelihood(source, loadings, error)
+                else:
+                    likelihood = observation_noise_likelihood(source, self.emission.cov, error)
+                likelihoods[name] = likelihood
+            return likelihoods
 
-        scalings = {name: source.at(values[name]) for name, source in self.sources.items()}
-        return jax.vmap(measure)(beliefs, scalings)
+        scalings = {name: source.at(baselines[name]) for name, source in self.sources.items()}
+        return jax.vmap(for_one)(beliefs, scalings)
+
+    def _forecast_scaling(
+        self,
+        name: str,
+        weights: Float[Array, " particles"],
+        previous: Float[Array, "particles count"],
+        drawn: Float[Array, "particles count"],
+    ) -> NoiseScaling:
+        """A noise's scaling in the forecast.
+
+        Draws from a heavy tail average slowly, so their exact means stand in wherever they can.
+        Under every kernel, `E[next | now] = r now + (1 - r) mean`, where r is the correlation.
+        """
+        source = self.sources[name]
+        law = source.kernel.law
+        r = source.kernel.correlation
+        mean_variance, mean_shift = law.mean_effect()
+        previous_variance, previous_shift = law.effect(previous)
+        drawn_variance, drawn_shift = law.effect(drawn)
+        has_mean = jnp.isfinite(mean_variance)
+        expected_variance = (1 - r) * jnp.where(has_mean, mean_variance, 0) + r * previous_variance
+        expected_shift = (1 - r) * jnp.where(has_mean, mean_shift, 0) + r * previous_shift
+
+        # The shifts are only recentred, because their spread is part of the forecast's variance.
+        shift_error = jnp.sum(weights[:, None] * (expected_shift - drawn_shift), axis=0)
+        shift = drawn_shift + jnp.where(has_mean, shift_error, 0)
+        use_expected = has_mean
+        if name == "observation" and source.count > 1:
+            # The covariance between two channels is not linear in their variances.
+            cov = self.emission.cov
+            use_expected = has_mean & jnp.all(cov == diagonal_matrix(diagonal(cov)))
+        return source.scaling(jnp.where(use_expected, expected_variance, drawn_variance), shift)
 
     def _predict(self, belief: Belief, scalings: Scalings) -> tuple[Belief, Emission]:
+        """One particle's predicted state and observation equation."""
         transition = scale_transition(self.transition, self.shocks, scalings)
-        predicted = _stored(gaussian.predict(belief, transition))
+        predicted = _materialize_moments(gaussian.predict(belief, transition))
         return predicted, scale_emission(self.emission, scalings)
 
 
-def _stored(belief: Belief) -> Belief:
+def _materialize_moments(belief: Belief) -> Belief:
+    """The same belief, which XLA then computes once and not again in each of its consumers."""
     return belief._replace(mean=materialize(belief.mean), cov=materialize(belief.cov))

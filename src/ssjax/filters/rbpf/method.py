@@ -1,4 +1,4 @@
-"""The method: its settings, its state and its step."""
+"""The RBPF method and its settings."""
 
 import math
 from typing import Literal
@@ -6,7 +6,6 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.backend.checks import require, require_choice, require_count, require_key
@@ -15,15 +14,14 @@ from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import run, starting_state, warn_of_unused_step
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series
-from ssjax.filters.rbpf import proposal as guided
-from ssjax.filters.rbpf.bank import Bank, scalings_at
+from ssjax.filters.rbpf.bank import KalmanBank, scalings_at
 from ssjax.filters.rbpf.smoother import smooth_by_backward_simulation
 from ssjax.filters.rbpf.state import RBPFInfo, RBPFState
-from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
-from ssjax.math.sampling import draws, resampling
+from ssjax.filters.rbpf.step import rbpf_step
+from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling.fast_keys import split_off
-from ssjax.math.sampling.mixtures import reported_moments, stack_of
-from ssjax.math.sampling.resampling import SCHEMES, Scheme, keep_gradient
+from ssjax.math.sampling.mixtures import stack_of
+from ssjax.math.sampling.resampling import SCHEMES, Scheme, effective_sample_size, keep_gradient
 from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.constraints import PERSISTENCE, REAL
 from ssjax.models.noise import Family, Gaussian, StudentT
@@ -67,7 +65,7 @@ class RBPF(CompiledMethod[RBPFState]):
     transition_noise: Family
     kernel: KernelName = eqx.field(static=True)
     per_component: PerComponent = eqx.field(static=True)
-    proposal: str = eqx.field(static=True)
+    proposal: Literal["guided", "bootstrap"] = eqx.field(static=True)
     resampling: Scheme = eqx.field(static=True)
     smoothing_paths: int = eqx.field(static=True)
     correlation: Float[Array, ""] = parameter(PERSISTENCE, learned=False)
@@ -106,6 +104,47 @@ class RBPF(CompiledMethod[RBPFState]):
         self.resample_below = checked(self, "resample_below", resample_below, ndim=0)
         self.smoothing_paths = require_count("smoothing_paths", smoothing_paths)
 
+    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
+        sources = self._sources(model)
+        key, fast_key = split_off(require_key(key, "RBPF"))
+        source_keys = jax.random.split(fast_key, len(sources))
+        mixing = {}
+        log_weights = jnp.full(self.particles, -math.log(self.particles), model.dtype)
+        for source_key, (name, source) in zip(source_keys, sources.items(), strict=True):
+            law = source.kernel.law
+            value = law.draw(source_key, (self.particles, source.count))
+            mixing[name] = MixingState(value=value, link=jnp.zeros_like(value))
+            # Draws carry no gradient, so the weights take that of their density.
+            log_weights += keep_gradient(jnp.sum(law.log_density(value), axis=1))
+        return RBPFState(
+            beliefs=stack_of(model.prior(), self.particles),
+            mixing=mixing,
+            log_weights=log_weights,
+            key=key,
+            clock=Clock.start(model.dtype),
+        )
+
+    def advance(
+        self, model: LinearModel, state: RBPFState, y: Float[Array, " p"], dt: TimeDelta
+    ) -> tuple[RBPFState, Step]:
+        index = state.clock.row
+        bank = KalmanBank(
+            sources=self._sources(model),
+            transition=model.transition_at(index, dt),
+            shocks=model.shocks_at(index, dt),
+            emission=model.emission_at(index),
+        )
+        state, step = rbpf_step(
+            state,
+            bank,
+            y,
+            guided=self.proposal == "guided",
+            scheme=self.resampling,
+            resample_below=self.resample_below,
+        )
+        info = self._info(model, bank.sources, state)
+        return state._replace(clock=state.clock.tick(dt)), step._replace(info=info)
+
     def smoothing_pass(
         self,
         model: LinearModel,
@@ -123,105 +162,28 @@ class RBPF(CompiledMethod[RBPFState]):
         return smoothed, forward
 
     def _sources(self, model: LinearModel) -> dict[str, Source]:
-        families = self.transition_noise, self.observation_noise
-        return attach(model, *families, self.correlation, self.kernel, self.per_component)
-
-    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
-        size, sources = self.particles, self._sources(model)
-        key, fast = split_off(require_key(key, "RBPF"))
-        keys = jax.random.split(fast, len(sources))
-        mixing, log_weights = {}, jnp.full(size, -math.log(size), model.dtype)
-        for own_key, (name, source) in zip(keys, sources.items(), strict=True):
-            value = source.kernel.law.draw(own_key, (size, source.count))
-            mixing[name] = MixingState(value, jnp.zeros_like(value))
-            log_weights += keep_gradient(jnp.sum(source.kernel.law.log_density(value), axis=1))
-        beliefs = stack_of(model.prior(), size)
-        return RBPFState(beliefs, mixing, log_weights, key, Clock.start(model.dtype))
-
-    def advance(
-        self, model: LinearModel, state: RBPFState, y: Float[Array, " p"], dt: TimeDelta
-    ) -> tuple[RBPFState, Step]:
-        row, sources = state.clock.row, self._sources(model)
-        bank = Bank(
-            sources, model.transition_at(row, dt), model.shocks_at(row, dt), model.emission_at(row)
+        return attach(
+            model,
+            self.transition_noise,
+            self.observation_noise,
+            self.correlation,
+            self.kernel,
+            self.per_component,
         )
-        key, fast = split_off(state.key)
-        resampling_key, *keys = jax.random.split(fast, 1 + 3 * len(sources))
-        ancestors, log_weights = resampling.resample_if_needed(
-            resampling_key, state.log_weights, self.resampling, self.resample_below
-        )
-        previous = {name: state.mixing[name].value[ancestors] for name in sources}
-        drawn, uniforms = _draw(keys, sources, previous, guided.UNIFORMS * self._guided)
 
-        def advance(beliefs: Belief) -> tuple[Belief, tuple[dict[str, MixingState], Array, Step]]:
-            expected = bank.forecast(beliefs, jnp.exp(log_weights), previous, drawn)
-            mixing, correction = drawn, 0
-            if sources and self._guided:
-                fixed, held = lax.stop_gradient((bank, beliefs))
-                base = {n: guided.baseline(s, previous[n]) for n, s in fixed.sources.items()}
-                surprises = fixed.surprises(held, base, lax.stop_gradient(y))
-                mixing, correction = guided.propose(fixed.sources, drawn, base, surprises, uniforms)
-            beliefs, innovations = bank.update(beliefs, scalings_at(sources, mixing), y)
-            prior = log_weights + correction + _score_of_move(sources, previous, mixing)
-            posterior, log_density = resampling.normalize(prior + innovations.log_density)
-            info = self._describe(model, sources, mixing, posterior)
-            moments = reported_moments(jnp.exp(posterior), beliefs)
-            return beliefs, (mixing, posterior, Step(*moments, *expected, log_density, info))
+    def _info(self, model: LinearModel, sources: dict[str, Source], state: RBPFState) -> RBPFInfo:
+        scalings = scalings_at(sources, state.mixing)
+        weights = jnp.exp(state.log_weights)[:, None]
 
-        beliefs = jax.tree.map(lambda x: x[ancestors], state.beliefs)
-        beliefs, (mixing, posterior, step) = with_diffuse_phase(advance, beliefs)
-        # A gap scores exactly zero, but its gradient is part of the telescoping sum.
-        gap = jnp.where(jnp.all(jnp.isnan(y)), keep_gradient(step.log_density), step.log_density)
-        state = RBPFState(beliefs, mixing, posterior, key, state.clock.tick(dt))
-        return state, step._replace(log_density=gap)
-
-    @property
-    def _guided(self) -> bool:
-        return self.proposal == "guided"
-
-    def _describe(
-        self,
-        model: LinearModel,
-        sources: dict[str, Source],
-        mixing: dict[str, MixingState],
-        log_weights: Array,
-    ) -> RBPFInfo:
-        scalings, weights = scalings_at(sources, mixing), jnp.exp(log_weights)[:, None]
-
-        def score(name: str, size: int) -> Array:
-            shape = (size,) if self.per_component in (True, name) else ()
-            if name not in scalings:
+        def posterior_mean(name: str, components: int) -> Array:
+            shape = (components,) if self.per_component in (True, name) else ()
+            if name not in sources:
+                # The mixing variable of a Gaussian noise is always 1.
                 return jnp.ones(shape, weights.dtype)
             return jnp.sum(weights * scalings[name].variance, axis=0).reshape(shape)
 
         return RBPFInfo(
-            score("observation", model.channels),
-            score("transition", len(model.shock_names)),
-            resampling.effective_sample_size(log_weights),
+            observation_mixing=posterior_mean("observation", model.channels),
+            transition_mixing=posterior_mean("transition", len(model.shock_names)),
+            effective_sample_size=effective_sample_size(state.log_weights),
         )
-
-
-def _draw(
-    keys: list[PRNGKeyArray], sources: dict[str, Source], previous: dict[str, Array], spare: int
-) -> tuple[dict[str, MixingState], dict[str, Array]]:
-    """Mixing variables from the kernels, and `spare` uniform draws for each of them."""
-    drawn, uniforms = {}, {}
-    for index, (name, source) in enumerate(sources.items()):
-        uniform_key, link_key, value_key = keys[3 * index : 3 * index + 3]
-        before = previous[name]
-        block = draws.uniform(uniform_key, (1 + spare, *before.shape), before.dtype)
-        link = source.kernel.draw_link(link_key, block[0], before)
-        drawn[name], uniforms[name] = source.kernel.step(value_key, link, before), block[1:]
-    return drawn, uniforms
-
-
-def _score_of_move(
-    sources: dict[str, Source], previous: dict[str, Array], mixing: dict[str, MixingState]
-) -> Array | int:
-    """Zeros with the gradient of the kernels' log density, through which tails are learned."""
-    total = 0
-    for name, source in sources.items():
-        kernel, now = source.kernel, mixing[name]
-        fresh = jnp.where(kernel.holds(now.link), 0, kernel.given(now.link).log_density(now.value))
-        total += keep_gradient(jnp.sum(kernel.log_link(now, previous[name]) + fresh, axis=1))
-    return total
