@@ -5,6 +5,7 @@ candidates are resampled as one flat array: the descendants with no anomaly, the
 descendants, then those that were back-sampled. In each part the last axis is the particles.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -28,7 +29,6 @@ from ssjax.filters.cebass.prior import AnomalyPrior
 from ssjax.filters.cebass.state import CEBASSInfo, CEBASSState, WeightedParticles, WindowBuffer
 from ssjax.filters.cebass.survivors import Survivor, apply_anomaly
 from ssjax.math.sampling import draws, resampling
-from ssjax.math.sampling.fast_keys import split_off
 from ssjax.math.sampling.mixtures import moments_if_known
 
 
@@ -96,16 +96,20 @@ def cebass_step(
 def _draw_randomness(
     key: PRNGKeyArray, shape: Float[Array, ""], draws_shape: tuple[int, ...]
 ) -> tuple[PRNGKeyArray, _StepRandomness]:
-    """The next step's key, and this step's random numbers."""
-    next_key, fast_key = split_off(key)
-    variates_key, uniform_key = jax.random.split(fast_key)
-    gamma_key, block_key = jax.random.split(variates_key)
-    uniforms = jax.random.uniform(uniform_key, (2,), shape.dtype)
-    block = draws.uniform(block_key, (inflation.UNIFORMS_PER_DRAW, *draws_shape), shape.dtype)
+    """The next step's key, and this step's random numbers.
+
+    On the CPU each use of a key is a loop of its own to compile and run, so one call draws all the
+    uniforms.
+    """
+    next_key, gamma_key, uniform_key = jax.random.split(key, 3)
+    block_shape = (inflation.UNIFORMS_PER_DRAW, *draws_shape)
+    block_size = math.prod(block_shape)
+    uniforms = draws.uniform(uniform_key, block_size + 2, shape.dtype)
+    block = uniforms[:block_size].reshape(block_shape)
     return next_key, _StepRandomness(
         variates=inflation.draw_variates(gamma_key, block, shape),
-        resampling_uniform=uniforms[0],
-        merging_uniform=uniforms[1],
+        resampling_uniform=uniforms[block_size],
+        merging_uniform=uniforms[block_size + 1],
     )
 
 

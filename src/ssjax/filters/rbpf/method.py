@@ -19,7 +19,6 @@ from ssjax.filters.rbpf.smoother import smooth_by_backward_simulation
 from ssjax.filters.rbpf.state import RBPFInfo, RBPFState
 from ssjax.filters.rbpf.step import rbpf_step
 from ssjax.math.gaussian.belief import Belief
-from ssjax.math.sampling.fast_keys import split_off
 from ssjax.math.sampling.mixtures import stack_of
 from ssjax.math.sampling.resampling import SCHEMES, Scheme, effective_sample_size, keep_gradient
 from ssjax.models.base import LinearModel, TimeDelta
@@ -106,8 +105,7 @@ class RBPF(CompiledMethod[RBPFState]):
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
         sources = self._sources(model)
-        key, fast_key = split_off(require_key(key, "RBPF"))
-        source_keys = jax.random.split(fast_key, len(sources))
+        next_key, *source_keys = jax.random.split(require_key(key, "RBPF"), 1 + len(sources))
         mixing = {}
         log_weights = jnp.full(self.particles, -math.log(self.particles), model.dtype)
         for source_key, (name, source) in zip(source_keys, sources.items(), strict=True):
@@ -120,7 +118,7 @@ class RBPF(CompiledMethod[RBPFState]):
             beliefs=stack_of(model.prior(), self.particles),
             mixing=mixing,
             log_weights=log_weights,
-            key=key,
+            key=next_key,
             clock=Clock.start(model.dtype),
         )
 

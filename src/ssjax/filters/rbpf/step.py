@@ -13,7 +13,6 @@ from ssjax.filters.rbpf.proposal import GuideUniforms, guided_proposal
 from ssjax.filters.rbpf.state import RBPFState
 from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
 from ssjax.math.sampling import draws, resampling
-from ssjax.math.sampling.fast_keys import split_off
 from ssjax.math.sampling.mixtures import reported_moments
 from ssjax.math.sampling.resampling import Scheme, keep_gradient
 from ssjax.models.noise.markov import MixingState
@@ -100,24 +99,43 @@ def rbpf_step(
 def _draw_row_randomness(
     state: RBPFState, sources: dict[str, Source], guided: bool
 ) -> tuple[PRNGKeyArray, _RowRandomness]:
-    """The next step's key, and this step's randomness."""
-    next_key, fast_key = split_off(state.key)
-    resampling_key, *keys = jax.random.split(fast_key, 1 + 3 * len(sources))
-    kernels = {}
-    blocks = {}
-    for index, name in enumerate(sources):
-        uniform_key, link_key, value_key = keys[3 * index : 3 * index + 3]
-        value = state.mixing[name].value
-        blocks[name] = draws.uniform(uniform_key, (4 if guided else 1, *value.shape), value.dtype)
-        kernels[name] = _KernelRandomness(
-            link_key=link_key, link_uniforms=blocks[name][0], value_key=value_key
+    """The next step's key, and this step's randomness.
+
+    On the CPU each use of a key is a loop of its own to compile and run, so the key is split once,
+    and one call draws the uniforms of every source.
+    """
+    next_key, resampling_key, uniform_key, *kernel_keys = jax.random.split(
+        state.key, 3 + 2 * len(sources)
+    )
+    if not sources:
+        return next_key, _RowRandomness(resampling_key=resampling_key, kernels={}, guide=None)
+
+    # The uniforms have a column for each variable. The layers are for the kernel's link, and then
+    # for the guided proposal's choice of source, swap and quantile.
+    columns = {}
+    width = 0
+    for name, source in sources.items():
+        columns[name] = slice(width, width + source.count)
+        width += source.count
+    layers = 4 if guided else 1
+    particles = state.log_weights.size
+    uniforms = draws.uniform(uniform_key, (layers, particles, width), state.log_weights.dtype)
+
+    kernels = {
+        name: _KernelRandomness(
+            link_key=kernel_keys[2 * index],
+            link_uniforms=uniforms[0, :, columns[name]],
+            value_key=kernel_keys[2 * index + 1],
         )
+        for index, name in enumerate(sources)
+    }
     guide = None
-    if guided and sources:
+    if guided:
+        _, source_choice, swap, quantile = uniforms
         guide = GuideUniforms(
-            source_choice=next(iter(blocks.values()))[1, :, :1],
-            swap={name: block[2] for name, block in blocks.items()},
-            quantile={name: block[3] for name, block in blocks.items()},
+            source_choice=source_choice[:, :1],
+            swap={name: swap[:, columns[name]] for name in sources},
+            quantile={name: quantile[:, columns[name]] for name in sources},
         )
     return next_key, _RowRandomness(resampling_key=resampling_key, kernels=kernels, guide=guide)
 
