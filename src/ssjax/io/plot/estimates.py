@@ -1,30 +1,34 @@
 """Plots of smoothed components and of forecasts."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ssjax.io.plot import canvas
-from ssjax.io.plot.canvas import LITERAL
+from ssjax.io.plot.canvas import PLAIN_TEXT
+from ssjax.io.plot.inputs import PlotData, PlotTimes, plot_index, select_channel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ssjax.core.results import Forecast, SmoothResult
 
-_NORMAL_95 = 1.959964
+# In inches.
+_COMPONENT_HEIGHT = 1.5
+_FORECAST_HEIGHT = 3.0
 
 
 def components(
     smoothed: "SmoothResult",
-    data: Any = None,
+    data: PlotData | None = None,
     *,
-    times: Any = None,
-    channel: Any = 0,
-    axes: Any = None,
+    times: PlotTimes | None = None,
+    channel: Hashable = 0,
+    axes: "canvas.AxesLike | None" = None,
 ) -> "list[Axes]":
-    """Each component's share with its 95% band and, given `data`, the fit and the remainder.
+    """Each component's contribution with its 95% band and, given `data`, the fit and the remainder.
 
     Args:
         smoothed: From `smooth`.
@@ -35,38 +39,57 @@ def components(
     """
     if not smoothed.components:
         raise ValueError("This result has no components to plot.")
-    length, width = next(iter(smoothed.components.values())).mean.shape
-    number, values, name = canvas.one_channel(data, channel, width)
-    means = {key: np.asarray(share.mean[:, number]) for key, share in smoothed.components.items()}
-    index = canvas.times_of(data, times, length)
-    axes = canvas.stacked(axes, [1.5] * (len(means) + 2 * (values is not None)))
-    x, *_ = [canvas.time_axis(ax, index) for ax in axes]
-    for ax, (key, share) in zip(
-        axes[values is not None :], smoothed.components.items(), strict=False
-    ):
-        reach = _NORMAL_95 * np.sqrt(np.maximum(np.asarray(share.cov[:, number, number]), 0))
-        canvas.draw_line(ax, x, means[key], color=canvas.ESTIMATE, linewidth=1)
-        canvas.draw_band(ax, x, means[key] - reach, means[key] + reach)
-        ax.set_ylabel(canvas.label(key), **LITERAL)
-    if values is not None:
-        fitted = np.sum(list(means.values()), axis=0)
-        canvas.draw_line(axes[0], x, values, color=canvas.DATA, linewidth=0.7, label="data")
-        canvas.draw_line(axes[0], x, fitted, color=canvas.ESTIMATE, linewidth=1, label="components")
-        axes[0].set_ylabel(name or "data", **LITERAL)
-        canvas.legend(axes[0])
-        axes[-1].axhline(0, color="0.8", linewidth=0.7)
-        canvas.draw_line(axes[-1], x, values - fitted, color=canvas.DATA, linewidth=0.7)
-        axes[-1].set_ylabel("remainder")
-    return axes
+    length, channels = next(iter(smoothed.components.values())).mean.shape
+    shown = select_channel(data, channel, channels)
+    index = plot_index(times, length, data)
+    # With data, the fit is drawn above the components and the remainder below them.
+    extra_panels = 0 if shown.values is None else 2
+    panels = canvas.stacked_axes(
+        axes, [_COMPONENT_HEIGHT] * (len(smoothed.components) + extra_panels)
+    )
+    component_panels = panels[1:-1] if extra_panels else panels
+
+    means = []
+    for ax, (name, component) in zip(component_panels, smoothed.components.items(), strict=True):
+        mean = np.asarray(component.mean[:, shown.position])
+        variance = np.asarray(component.cov[:, shown.position, shown.position])
+        half_width = canvas.NORMAL_95 * np.sqrt(np.maximum(variance, 0))
+        x = canvas.time_axis(ax, index)
+        canvas.draw_line(ax, x, mean, color=canvas.ESTIMATE_COLOR, linewidth=1)
+        canvas.draw_band(ax, x, mean - half_width, mean + half_width)
+        ax.set_ylabel(canvas.short_label(name), **PLAIN_TEXT)
+        means.append(mean)
+    if shown.values is not None:
+        fitted = np.sum(means, axis=0)
+        _draw_fit(panels[0], index, shown.values, fitted, shown.label or "data")
+        _draw_remainder(panels[-1], index, shown.values - fitted)
+    return panels
+
+
+def _draw_fit(
+    ax: "Axes", index: pd.Index, values: canvas.Curve, fitted: canvas.Curve, label: str
+) -> None:
+    x = canvas.time_axis(ax, index)
+    canvas.draw_data(ax, x, values, label="data")
+    canvas.draw_line(ax, x, fitted, color=canvas.ESTIMATE_COLOR, linewidth=1, label="components")
+    ax.set_ylabel(label, **PLAIN_TEXT)
+    canvas.legend(ax)
+
+
+def _draw_remainder(ax: "Axes", index: pd.Index, remainder: canvas.Curve) -> None:
+    x = canvas.time_axis(ax, index)
+    ax.axhline(0, color="0.8", linewidth=0.7)
+    canvas.draw_data(ax, x, remainder)
+    ax.set_ylabel("remainder")
 
 
 def forecast(
     forecast: "Forecast",
-    data: Any = None,
+    data: PlotData | None = None,
     *,
-    times: Any = None,
-    future_times: Any = None,
-    channel: Any = 0,
+    times: PlotTimes | None = None,
+    future_times: PlotTimes | None = None,
+    channel: Hashable = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A forecast with its interval, after the data that led to it.
@@ -79,35 +102,39 @@ def forecast(
         channel: A name or a position.
         ax: Where to draw.
     """
-    steps, width = forecast.mean.shape
-    number, values, name = canvas.one_channel(data, channel, width)
-    (ax,) = canvas.stacked(ax, [3.0])
-    past = canvas.times_of(data, times, 0 if values is None else len(values))
+    steps, channels = forecast.mean.shape
+    shown = select_channel(data, channel, channels)
+    (ax,) = canvas.stacked_axes(ax, [_FORECAST_HEIGHT])
+    past = plot_index(times, 0 if shown.values is None else len(shown.values), data)
     if future_times is None:
-        future_times = _continued(past, steps)
-    if values is not None:
-        canvas.draw_line(
-            ax, canvas.time_axis(ax, past), values, color=canvas.DATA, linewidth=0.7, label="data"
-        )
-    x = canvas.time_axis(ax, canvas.times_of(None, future_times, steps))
-    mean, lower, upper = (
-        np.asarray(a[:, number]) for a in (forecast.mean, forecast.lower, forecast.upper)
-    )
-    canvas.draw_line(ax, x, mean, color=canvas.ESTIMATE, linewidth=1.3, label="forecast")
+        future_times = _extrapolate_times(past, steps)
+    if shown.values is not None:
+        canvas.draw_data(ax, canvas.time_axis(ax, past), shown.values, label="data")
+    x = canvas.time_axis(ax, plot_index(future_times, steps))
+    mean = np.asarray(forecast.mean[:, shown.position])
+    lower = np.asarray(forecast.lower[:, shown.position])
+    upper = np.asarray(forecast.upper[:, shown.position])
+    canvas.draw_line(ax, x, mean, color=canvas.ESTIMATE_COLOR, linewidth=1.3, label="forecast")
     canvas.draw_band(ax, x, lower, upper, label="interval")
-    ax.set_ylabel(name, **LITERAL)
+    ax.set_ylabel(shown.label, **PLAIN_TEXT)
     canvas.legend(ax)
     return ax
 
 
-def _continued(past: Any, steps: int) -> Any:
-    ahead = np.arange(1, steps + 1)
-    past = past.unique().sort_values()
-    if len(past) < 2:
-        if isinstance(past, pd.DatetimeIndex):
+def _extrapolate_times(past: pd.Index, steps: int) -> PlotTimes:
+    """`steps` more times after `past`, at its calendar frequency or else its median step."""
+    distinct = pd.Series(past).drop_duplicates().sort_values()
+    if distinct.empty:
+        return np.arange(steps)
+    last = distinct.iloc[-1]
+    steps_ahead = np.arange(1, steps + 1)
+    if isinstance(past, pd.DatetimeIndex):
+        if len(distinct) == 1:
             raise ValueError("One date gives no step to go on by. Pass `future_times`.")
-        return ahead + (past[-1] if len(past) else -1)
-    # Months and years are steps too, although they differ in length.
-    if isinstance(past, pd.DatetimeIndex) and (step := pd.DatetimeIndex(past, freq="infer").freq):
-        return pd.date_range(past[-1], periods=steps + 1, freq=step)[1:]
-    return past[-1] + pd.Index(ahead) * pd.Series(past).diff().median()
+        # Months and years are steps too, although they differ in length.
+        frequency = pd.DatetimeIndex(distinct, freq="infer").freq
+        if frequency:
+            return pd.date_range(last, periods=steps + 1, freq=frequency)[1:]
+    if len(distinct) == 1:
+        return last + steps_ahead
+    return last + pd.Index(steps_ahead) * distinct.diff().median()
