@@ -16,6 +16,9 @@ from ssjax.io.saving import registry
 
 if os.environ.get("SSJAX_TEST_OPTIMIZE") != "1":
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+    # XLA aborts on a flag that it does not know, and this one has been tried on JAX 0.10 alone.
+    if jax.__version__.startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 if os.environ.get("SSJAX_TEST_FAST_LOOPS") != "0":
     sj.enable_fast_loops()
 jax.config.update("jax_enable_x64", True)

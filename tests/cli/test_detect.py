@@ -54,14 +54,14 @@ def test_json_scores_and_plot_are_the_librarys_results(ssjax):
 
 @pytest.mark.parametrize("name", FORMS)
 def test_each_form_gives_the_clean_files_events(ssjax, name):
-    content, _, options = FORMS[name]()
-    flags = [f"--{option}={value}" for option, value in options]
-    (event,) = events(ssjax("detect", "--json", *flags, feed=content))
+    form = FORMS[name]()
+    flags = [f"--{option}={value}" for option, value in form.options]
+    (event,) = events(ssjax("detect", "--json", *flags, feed=form.content))
     assert (event["kind"], event["row"]) == ("level_shift", 71 if "newest" in name else 28)
     assert event["size"] == pytest.approx(clean_size(), rel=1e-9)
 
 
-def test_gaps_and_repeated_times(ssjax):
+def test_missing_rows_and_repeated_times(ssjax):
     feed = (
         text().replace("1880,1140", "1880,#N/A").replace("1950,890\n", "").replace("1961", "1960")
     )

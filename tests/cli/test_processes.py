@@ -34,7 +34,8 @@ def start(cache):
         run = subprocess.Popen(
             [*COMMAND, *map(str, arguments)], env=environment, text=True, **PIPES
         )
-        started.append((run, watchdog := threading.Timer(600, run.kill)))
+        watchdog = threading.Timer(600, run.kill)
+        started.append((run, watchdog))
         watchdog.start()
         return run
 

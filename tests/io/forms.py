@@ -22,6 +22,8 @@ BERLIN = [hour.astimezone(ZoneInfo("Europe/Berlin")) for hour in HOURS]
 
 
 class Form(NamedTuple):
+    """A file, the times that it holds, and the reader's options that it needs, as pairs."""
+
     content: bytes
     times: list = YEARS
     options: tuple = ()
@@ -29,52 +31,60 @@ class Form(NamedTuple):
 
 def text(row="{t},{v}", header="year,volume", times=YEARS, step=1, end="\n"):
     rows = [row.format(t=t, v=v, i=i) for i, (t, v) in enumerate(zip(times, VOLUMES, strict=True))]
-    return end.join([header] * bool(header) + rows[::step]) + end
+    header_lines = [header] if header else []
+    return end.join(header_lines + rows[::step]) + end
 
 
 def plain(*args, **changes):
-    return Form(text(*args, **changes).encode())
+    return Form(content=text(*args, **changes).encode())
 
 
 def dated(spelling, times=DAYS, **changes):
-    return Form(text(f'"{{t:{spelling}}}",{{v}}', "date,volume", times, **changes).encode(), times)
+    return Form(
+        content=text(f'"{{t:{spelling}}}",{{v}}', "date,volume", times, **changes).encode(),
+        times=times,
+    )
 
 
 def edited(old, new):
     assert old in text()
-    return Form(text().replace(old, new).encode())
+    return Form(content=text().replace(old, new).encode())
 
 
 def european(row, thousands):
-    return Form(text(row, "year;volume").translate({44: thousands, 46: ","}).encode())
+    return Form(
+        content=text(row, "year;volume")
+        .translate(str.maketrans({",": thousands, ".": ","}))
+        .encode()
+    )
 
 
 def epoch(per_second):
     times = [int(day.timestamp()) * per_second for day in UTC_DAYS]
-    return Form(text(header="at,volume", times=times).encode(), UTC_DAYS)
+    return Form(content=text(header="at,volume", times=times).encode(), times=UTC_DAYS)
 
 
 def binary(write, times=YEARS):
     file = io.BytesIO()
     write(pd.DataFrame({"when": times, "volume": VOLUMES}), file)
-    return Form(file.getvalue(), times)
+    return Form(content=file.getvalue(), times=times)
 
 
 def local_hours(step):
     form = dated("%Y-%m-%d %H:%M", BERLIN, step=step)
-    return Form(form.content, HOURS, (("timezone", "Europe/Berlin"),))
+    return form._replace(times=HOURS, options=(("timezone", "Europe/Berlin"),))
 
 
 JSON = '{{"year": {t}, "volume": {v}}}'
 ACCENTS = text("{t},{v},Assouan é", "année,débit,lieu")
 FORMS = {
     "clean": lambda: plain(),
-    "gzip": lambda: Form(gzip.compress(text().encode())),
+    "gzip": lambda: Form(content=gzip.compress(text().encode())),
     "gzip in two members": lambda: Form(
-        b"".join(gzip.compress(part.encode()) for part in text().partition("1900"))
+        content=b"".join(gzip.compress(part.encode()) for part in text().partition("1900"))
     ),
     "JSON Lines": lambda: plain(JSON, ""),
-    "JSON Lines, gzipped": lambda: Form(gzip.compress(text(JSON, "").encode())),
+    "JSON Lines, gzipped": lambda: Form(content=gzip.compress(text(JSON, "").encode())),
     "JSON Lines, nested text": lambda: plain('{{"m": {{"volume": "{v}"}}, "year": {t}}}', ""),
     "JSON arrays": lambda: plain("[{t}, {v}]", ""),
     "Parquet": lambda: binary(lambda frame, file: frame.to_parquet(file)),
@@ -85,14 +95,14 @@ FORMS = {
     "Excel, dates, offset": lambda: binary(
         lambda frame, file: frame.to_excel(file, startrow=2, startcol=1), DAYS
     ),
-    "UTF-8 with a mark": lambda: Form(ACCENTS.encode("utf-8-sig")),
-    "UTF-16": lambda: Form(ACCENTS.encode("utf-16")),
-    "UTF-16 without a mark": lambda: Form(ACCENTS.encode("utf-16-be")),
-    "Windows-1252": lambda: Form(ACCENTS.encode("cp1252")),
-    "Windows-1251": lambda: Form(text(header="год,объём").encode("cp1251")),
+    "UTF-8 with a mark": lambda: Form(content=ACCENTS.encode("utf-8-sig")),
+    "UTF-16": lambda: Form(content=ACCENTS.encode("utf-16")),
+    "UTF-16 without a mark": lambda: Form(content=ACCENTS.encode("utf-16-be")),
+    "Windows-1252": lambda: Form(content=ACCENTS.encode("cp1252")),
+    "Windows-1251": lambda: Form(content=text(header="год,объём").encode("cp1251")),
     "CRLF": lambda: plain(end="\r\n"),
     "CR": lambda: plain(end="\r"),
-    "no final line end": lambda: Form(text().strip().encode()),
+    "no final line end": lambda: Form(content=text().strip().encode()),
     "semicolons": lambda: plain("{t};{v}", "year;volume"),
     "tabs": lambda: plain("{t}\t{v}", "year\tvolume"),
     "bars": lambda: plain("{t}|{v}", "year|volume"),
@@ -116,7 +126,9 @@ FORMS = {
     "pandas without names": lambda: plain("{i},{t},{v}", ",year,0"),
     "blank rows": lambda: edited("\n19", "\n\n,\n  \n19"),
     "header again": lambda: edited("\n1900", "\nyear,volume\n1900"),
-    "total and source": lambda: Form((text() + "Total,91935\n\nSource: Cobb (1978)\n").encode()),
+    "total and source": lambda: Form(
+        content=(text() + "Total,91935\n\nSource: Cobb (1978)\n").encode()
+    ),
     "empty trailing columns": lambda: plain("{t},{v},,", "year,volume,,"),
     "text columns": lambda: plain('Aswan,{t},"dry, then\nwet",{v}', "site,year,remark,volume"),
     "time last": lambda: plain("{v},{t}", "volume,year"),
@@ -131,14 +143,15 @@ FORMS = {
     "short month names": lambda: dated("%d-%b-%y"),
     "compact dates": lambda: dated("%Y%m%d"),
     "date and clock apart": lambda: Form(
-        text("{t:%d.%m.%Y},{t:%H:%M},{v}", "Date,Time,volume", HOURS).encode(),
-        [hour.replace(tzinfo=None) for hour in HOURS],
+        content=text("{t:%d.%m.%Y},{t:%H:%M},{v}", "Date,Time,volume", HOURS).encode(),
+        times=[hour.replace(tzinfo=None) for hour in HOURS],
     ),
     "year, month and day apart": lambda: Form(
-        text("{t.year},{t.month},{t.day},{v}", "year,month,day,volume", DAYS).encode(), DAYS
+        content=text("{t.year},{t.month},{t.day},{v}", "year,month,day,volume", DAYS).encode(),
+        times=DAYS,
     ),
     "spreadsheet serials": lambda: Form(
-        text(header="date,volume", times=range(45356, 45456)).encode(), DAYS
+        content=text(header="date,volume", times=range(45356, 45456)).encode(), times=DAYS
     ),
     "epoch seconds": lambda: epoch(1),
     "epoch milliseconds": lambda: epoch(1000),

@@ -1,5 +1,6 @@
 """The commands and their options. Nothing heavy is imported until one of them runs."""
 
+import dataclasses
 import functools
 import math
 import sys
@@ -9,7 +10,7 @@ from typing import Any
 import click
 
 from ssjax import __version__
-from ssjax.cli.console import polite
+from ssjax.cli import console
 from ssjax.io.tables.options import DATE_ORDERS, Options
 
 _EPILOG = """\b
@@ -21,8 +22,8 @@ Exit codes:
   141  ended by a closed pipe
   143  ended by SIGTERM"""
 
-_OUTPUT = click.Path(dir_okay=False)
-_READING = (
+_OUTPUT_FILE = click.Path(dir_okay=False)
+_READER_OPTIONS = (
     click.option("--time", metavar="COLUMN", multiple=True, help="The time column, or DATE,CLOCK."),
     click.option("--no-time", is_flag=True, help="There is no time column."),
     click.option(
@@ -52,17 +53,19 @@ _READING = (
 )
 
 
-def _positive(context: click.Context, option: click.Parameter, value: float | None) -> float | None:
+def _check_positive(
+    context: click.Context, option: click.Parameter, value: float | None
+) -> float | None:
     if value is not None and not 0 < value < math.inf:
         raise click.BadParameter("It must be a positive number.")
     return value
 
 
-_sheet = click.option("--sheet", metavar="NAME", help="The sheet of an Excel workbook.")
-_sensitivity = click.option(
+_sheet_option = click.option("--sheet", metavar="NAME", help="The sheet of an Excel workbook.")
+_sensitivity_option = click.option(
     "--sensitivity",
     type=float,
-    callback=_positive,
+    callback=_check_positive,
     help="Roughly the false events to tolerate in 10,000 ordinary rows. [default: 1]",
 )
 
@@ -71,21 +74,27 @@ def _reads_tables(command: Callable[..., None]) -> Callable[..., None]:
     """Give `command` the options of the table reader, gathered into one argument."""
 
     @functools.wraps(command)
-    def run(*, time: Any, no_time: bool, columns: Any, quiet: bool, **given: Any) -> None:
+    def with_options(
+        *, time: tuple[str, ...], no_time: bool, columns: tuple[str, ...], quiet: bool, **given: Any
+    ) -> None:
         if time and no_time:
             raise click.UsageError("--time and --no-time contradict each other.")
-        click.get_current_context().meta["quiet"] = quiet
-        reading = {name: given.pop(name) for name in list(given) if hasattr(Options, name)}
+        console.set_quiet(quiet)
+        # A flag with the name of a field of `Options` sets that field. The rest are the command's.
+        fields = [field.name for field in dataclasses.fields(Options)]
+        overrides = {name: given.pop(name) for name in fields if name in given}
+        time_columns = () if no_time else (time or None)
         try:
-            options = Options(
-                time=() if no_time else time or None, columns=columns or None, **reading
-            )
+            options = Options(time=time_columns, columns=columns or None, **overrides)
         except ValueError as error:
             raise click.UsageError(str(error)) from None
-        with polite():
+        with console.handling_errors():
             command(options=options, **given)
 
-    return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_READING), run)
+    decorated: Callable[..., None] = with_options
+    for add_option in reversed(_READER_OPTIONS):
+        decorated = add_option(decorated)
+    return decorated
 
 
 @click.group(
@@ -103,17 +112,21 @@ def main() -> None:
 @main.command(epilog=_EPILOG)
 @click.argument("files", nargs=-1, metavar="FILE...")
 @click.option("--json", "as_json", is_flag=True, help='Print {"events": [...]} and no table.')
-@click.option("--scores", metavar="OUT.csv", type=_OUTPUT, help="Write the score of every row.")
-@click.option("--plot", metavar="OUT.png", type=_OUTPUT, help="Draw the data, level and events.")
+@click.option(
+    "--scores", metavar="OUT.csv", type=_OUTPUT_FILE, help="Write the score of every row."
+)
+@click.option(
+    "--plot", metavar="OUT.png", type=_OUTPUT_FILE, help="Draw the data, level and events."
+)
 @click.option("--by", metavar="COLUMN", help="Treat each value of COLUMN as a series of its own.")
 @click.option(
     "--train",
     metavar="ROWS",
     type=click.IntRange(1),
-    help="Learn from the first ROWS, and judge the rest without hindsight.",
+    help="Learn from the first ROWS, and score the rest online, as a stream would.",
 )
-@_sensitivity
-@_sheet
+@_sensitivity_option
+@_sheet_option
 @_reads_tables
 def detect(files: tuple[str, ...], **settings: Any) -> None:
     """Report the events in one or more files.
@@ -127,18 +140,18 @@ def detect(files: tuple[str, ...], **settings: Any) -> None:
     """
     if not files and sys.stdin.isatty():
         raise click.UsageError("Name a FILE, or pipe a table in.")
-    from ssjax.cli.detecting import run
+    from ssjax.cli.detecting import run_detect
 
-    run(files or ("-",), **settings)
+    run_detect(files or ("-",), **settings)
 
 
 @main.command(epilog=_EPILOG)
 @click.argument("file")
 @click.option(
-    "-o", "--output", metavar="DETECTOR", type=_OUTPUT, required=True, help="Where to save it."
+    "-o", "--output", metavar="DETECTOR", type=_OUTPUT_FILE, required=True, help="Where to save it."
 )
-@_sensitivity
-@_sheet
+@_sensitivity_option
+@_sheet_option
 @_reads_tables
 def fit(**settings: Any) -> None:
     """Learn a detector from the history in FILE, and save it.
@@ -146,9 +159,9 @@ def fit(**settings: Any) -> None:
     \b
       ssjax fit history.csv -o pump.ssjax
     """
-    from ssjax.cli.fitting import run
+    from ssjax.cli.fitting import run_fit
 
-    run(**settings)
+    run_fit(**settings)
 
 
 @main.command(epilog=_EPILOG)
@@ -156,7 +169,7 @@ def fit(**settings: Any) -> None:
 @click.option(
     "--state",
     metavar="FILE",
-    type=_OUTPUT,
+    type=_OUTPUT_FILE,
     help="Checkpoint to FILE, and resume from it if it exists.",
 )
 @click.option(
@@ -174,7 +187,7 @@ def fit(**settings: Any) -> None:
     help="The least time between checkpoints.",
 )
 @click.option("--no-replay", is_flag=True, help="On resuming, take every row as new.")
-@_sensitivity
+@_sensitivity_option
 @_reads_tables
 def stream(**settings: Any) -> None:
     """Score rows from standard input as they arrive.
@@ -188,6 +201,6 @@ def stream(**settings: Any) -> None:
     """
     if settings["detector"] and (settings["train"] or settings["sensitivity"]):
         raise click.UsageError("DETECTOR is already fitted: leave out --train and --sensitivity.")
-    from ssjax.cli.streaming import run
+    from ssjax.cli.streaming import run_stream
 
-    run(**settings)
+    run_stream(**settings)

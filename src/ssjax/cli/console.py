@@ -1,23 +1,45 @@
 """Messages, progress bars and exit codes. Results alone go to standard output."""
 
 import contextlib
-import errno
 import os
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-FAILED, INTERRUPTED, PIPE_CLOSED, TERMINATED = 1, 130, 141, 143
-MISTAKES = (ValueError, OSError, ImportError, MemoryError)
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+# A command that a signal ends exits with 128 plus the signal's number, as shells expect.
+EXIT_FAILED = 1
+EXIT_INTERRUPTED = 130
+EXIT_PIPE_CLOSED = 141
+EXIT_TERMINATED = 143
+
+USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)
 """What bad input, a bad path or a missing extra raises. Anything else is a bug."""
 
 
 def printable(text: str) -> str:
     """`text` on one line, with nothing in it that a terminal would obey."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    return " " if character.isspace() else "\N{REPLACEMENT CHARACTER}"
+
+
+def set_quiet(quiet: bool) -> None:
+    """Turn the notes and progress bars of the running command off, or on."""
+    click.get_current_context().meta["quiet"] = quiet
+
+
+def _is_quiet() -> bool:
+    return click.get_current_context().meta.get("quiet", False)
 
 
 def say(message: str) -> None:
@@ -29,53 +51,36 @@ def say(message: str) -> None:
 
 def note(message: str) -> None:
     """`say`, unless the user asked for quiet."""
-    if not click.get_current_context().meta.get("quiet"):
+    if not _is_quiet():
         say(message)
 
 
-def complain(error: BaseException, subject: str | None = None) -> None:
-    """Report a mistake in one line."""
+def report_error(error: BaseException, subject: str | None = None) -> None:
+    """Report one of the `USER_ERRORS` in one line, after the file or series that it concerns."""
     if os.environ.get("SSJAX_TRACEBACK"):
         raise error
-    reason = str(error) or "There is not enough memory."
+    reason = str(error) or "There is not enough memory."  # A `MemoryError` has no message.
     if isinstance(error, OSError) and error.strerror:
-        subject, reason = error.filename or subject, f"{error.strerror}."
+        subject = error.filename or subject
+        reason = f"{error.strerror}."
     say(f"Error: {subject}: {reason}" if subject else f"Error: {reason}")
 
 
-def progress(description: str, *, disable: bool = False, **style: Any) -> Any:
+def progress_bar(description: str, *, disable: bool = False, **style: Any) -> "tqdm":
     """A bar that appears on a terminal only, and only once the work has taken a while."""
     from tqdm import tqdm
 
-    disable = disable or click.get_current_context().meta.get("quiet") or not sys.stderr.isatty()
+    disable = disable or _is_quiet() or not sys.stderr.isatty()
     return tqdm(desc=description, disable=disable, leave=False, delay=0.5, **style)
 
 
-def check_writable(path: str) -> None:
-    """Fail now, and not after the work, if `path` cannot be written."""
-    folder = os.path.dirname(os.path.realpath(path))
-    if os.path.exists(path) and not os.path.isfile(path):
-        return
-    if not os.path.isdir(folder):
-        raise OSError(errno.ENOENT, "Its folder does not exist", path)
-    if not os.access(folder, os.W_OK):
-        raise OSError(errno.EACCES, "Its folder is not writable", path)
-
-
-def check_distinct(inputs: tuple[str, ...], outputs: list[str]) -> None:
-    """Refuse to write one result over the input or over another result."""
-    taken = {os.path.realpath(path) for path in inputs if path != "-"}
-    for path in outputs:
-        if os.path.realpath(path) in taken:
-            raise click.UsageError(f"Writing {path} would overwrite another file of this command.")
-        taken.add(os.path.realpath(path))
-
-
 @contextlib.contextmanager
-def polite() -> Iterator[None]:
+def handling_errors() -> Iterator[None]:
     """Turn each way in which a command can end into a line of text, or none, and an exit code."""
     for stream in (sys.stdout, sys.stderr):
-        if reconfigure := getattr(stream, "reconfigure", None):
+        # A name from the data must not fail to print, whatever the terminal's encoding.
+        reconfigure = getattr(stream, "reconfigure", None)
+        if reconfigure:
             reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
@@ -89,9 +94,9 @@ def polite() -> Iterator[None]:
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(OSError, ValueError):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        sys.exit(PIPE_CLOSED)
+        sys.exit(EXIT_PIPE_CLOSED)
     except KeyboardInterrupt:
-        sys.exit(INTERRUPTED)
-    except MISTAKES as error:
-        complain(error)
-        sys.exit(FAILED)
+        sys.exit(EXIT_INTERRUPTED)
+    except USER_ERRORS as error:
+        report_error(error)
+        sys.exit(EXIT_FAILED)

@@ -7,33 +7,38 @@ import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 import numpy as np
+from jaxtyping import Int
 
 import ssjax as sj
 from ssjax.cli import console, runtime
 from ssjax.cli.listing import event_table
+from ssjax.cli.output_paths import check_outputs
 from ssjax.cli.reading import read_file, shown_name
 from ssjax.io.atomic import replacing
-from ssjax.io.results import event_record, plain_time, write_csv
+from ssjax.io.results import event_to_json, time_to_json, write_csv
 from ssjax.io.tables.options import Options
 from ssjax.io.tables.read import TableSeries
 
 if TYPE_CHECKING:
     from ssjax.detection.report import Event, Report
 
-_IMAGES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_IMAGE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_PLOT_DPI = 120
+_LONGEST_TITLE = 90
+_LONGEST_NAME_IN_PATH = 40
 
 
-class Result(NamedTuple):
+class SeriesReport(NamedTuple):
     """The report on one series."""
 
     source: dict[str, str]
     """The "file" and the "series", where there is more than one to tell apart."""
     report: "Report"
-    rows: np.ndarray
+    rows: Int[np.ndarray, " time"]
     """The row in the file of each row in the report."""
 
     @property
@@ -45,7 +50,7 @@ class Result(NamedTuple):
         ]
 
 
-def run(
+def run_detect(
     files: tuple[str, ...],
     as_json: bool,
     scores: str | None,
@@ -55,24 +60,27 @@ def run(
     options: Options,
 ) -> None:
     """Detect in every series. One that fails is reported, and does not stop the others."""
-    _check_outputs(files, [path for path in (scores, plot) if path], plot)
-    results: list[Result] = []
+    check_outputs(inputs=files, outputs=[path for path in (scores, plot) if path])
+    if plot:
+        _prepare_plotting(plot)
+    results: list[SeriesReport] = []
     failed = False
     for file in files:
         source = {"file": file} if len(files) > 1 else {}
+        prefix = f"{shown_name(file)}: " if source else ""
         try:
-            table = read_file(file, options, f"{shown_name(file)}: " * bool(source))
-        except console.MISTAKES as error:
-            console.complain(error, shown_name(file))
+            table = read_file(file, options, prefix)
+        except console.USER_ERRORS as error:
+            console.report_error(error, shown_name(file))
             failed = True
             continue
         runtime.start_jax()
-        for series in console.progress("Series", iterable=table.series, disable=not options.by):
+        for series in console.progress_bar("Series", iterable=table.series, disable=not options.by):
             try:
-                results.append(_detect(series, source, train, sensitivity or 1.0))
-            except console.MISTAKES as error:
+                results.append(_detect_series(series, source, train, sensitivity or 1.0))
+            except console.USER_ERRORS as error:
                 group = "" if series.group is None else f", {options.by} {series.group}"
-                console.complain(error, shown_name(file) + group)
+                console.report_error(error, shown_name(file) + group)
                 failed = True
     if results:
         # Files first: whoever reads standard output may close it early.
@@ -82,28 +90,25 @@ def run(
             if plot:
                 _write_plots(plot, results)
         finally:
-            _print(results, as_json)
+            _print_events(results, as_json)
     if failed:
-        sys.exit(console.FAILED)
+        sys.exit(console.EXIT_FAILED)
 
 
-def _check_outputs(files: tuple[str, ...], outputs: list[str], plot: str | None) -> None:
-    console.check_distinct(files, outputs)
-    for path in outputs:
-        console.check_writable(path)
-    if plot:
-        if Path(plot).suffix.lower() not in _IMAGES:
-            raise click.UsageError(f"--plot must end in one of {', '.join(_IMAGES)}.")
-        from ssjax.io.plot.canvas import pyplot
+def _prepare_plotting(path: str) -> None:
+    """Fail before the work if the plot could not be drawn, and draw with no display."""
+    if Path(path).suffix.lower() not in _IMAGE_SUFFIXES:
+        raise click.UsageError(f"--plot must end in one of {', '.join(_IMAGE_SUFFIXES)}.")
+    from ssjax.io.plot.canvas import pyplot
 
-        pyplot().switch_backend("agg")
+    pyplot().switch_backend("agg")
 
 
-def _detect(
+def _detect_series(
     series: TableSeries, source: dict[str, str], train: int | None, sensitivity: float
-) -> Result:
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-    with console.progress("Detecting", total=1.0, bar_format=layout) as bar:
+) -> SeriesReport:
+    bar_format = "{l_bar}{bar}| {elapsed}<{remaining}"
+    with console.progress_bar("Detecting", total=1.0, bar_format=bar_format) as bar:
         report = sj.detect(
             series.frame,
             train=train,
@@ -112,60 +117,76 @@ def _detect(
         )
     source = source if series.group is None else source | {"series": series.group}
     console.note(": ".join([*source.values(), report.description]))
-    return Result(source, report, series.rows)
+    return SeriesReport(source=source, report=report, rows=series.rows)
 
 
-def _print(results: list[Result], as_json: bool) -> None:
+def _print_events(results: list[SeriesReport], as_json: bool) -> None:
     events = [(result.source, event) for result in results for event in result.events]
     if as_json:
-        records = [source | event_record(event) for source, event in events]
+        records = [source | event_to_json(event) for source, event in events]
         print(json.dumps({"events": records}, indent=2))
     elif events:
-        print(event_table(events, any(len(result.report.channels) > 1 for result in results)))
+        several_channels = any(len(result.report.channels) > 1 for result in results)
+        print(event_table(events, with_channels=several_channels))
     else:
         print("No events.")
 
 
-def _write_scores(path: str, results: list[Result]) -> None:
-    def rows_of(result: Result) -> Iterator[tuple[Any, ...]]:
-        report, order = result.report, np.argsort(result.rows)
-        times = map(plain_time, report.times[order])
-        columns = (
-            map(int, result.rows[order]),
-            times,
-            map(float, report.score[order]),
-            map(float, report.alert[order]),
-        )
-        return ((*result.source.values(), *row) for row in zip(*columns, strict=True))
+def _write_scores(path: str, results: list[SeriesReport]) -> None:
+    label_names = list(results[0].source)
 
-    labels = list(results[0].source)
-    files = itertools.groupby(results, key=lambda result: result.source.get("file"))
-    merged = (
-        heapq.merge(*map(rows_of, file), key=lambda row: row[len(labels)]) for _, file in files
-    )
-    write_csv(
-        path, [*labels, "row", "time", "score", "alert"], itertools.chain.from_iterable(merged)
-    )
+    def table_rows() -> Iterator[list[object]]:
+        for _, of_one_file in itertools.groupby(results, lambda result: result.source.get("file")):
+            # The series of a file may be interleaved, and are written in the file's order.
+            series = [_score_rows(result) for result in of_one_file]
+            for _, cells in heapq.merge(*series):
+                yield cells
+
+    write_csv(path, [*label_names, "row", "time", "score", "alert"], table_rows())
 
 
-def _write_plots(path: str, results: list[Result]) -> None:
-    from ssjax.io.plot.canvas import LITERAL, label, pyplot
+def _score_rows(result: SeriesReport) -> Iterator[tuple[int, list[object]]]:
+    """Each row's number in the file and its cells, in order of that number."""
+    report = result.report
+    labels = list(result.source.values())
+    order = np.argsort(result.rows)
+    for row, time, score, alert in zip(
+        result.rows[order],
+        report.times[order],
+        report.score[order],
+        report.alert[order],
+        strict=True,
+    ):
+        number = int(row)
+        yield number, [*labels, number, time_to_json(time), float(score), float(alert)]
 
-    written: set[str] = set()
-    for source, report, _ in results:
-        names = [Path(name).stem if key == "file" else name for key, name in source.items()]
-        stem = "-".join([Path(path).stem, *(re.sub(r"[^\w.-]+", "_", name)[:40] for name in names)])
-        # Some file systems take names that differ in case for one.
-        while stem.casefold() in written:
-            stem += "_"
-        written.add(stem.casefold())
-        target = Path(path).with_stem(stem)
-        axes = sj.plot.report(report)
-        figure: Any = axes[0].figure
-        if source:
-            figure.suptitle(label(console.printable(": ".join(source.values())), 90), **LITERAL)
+
+def _write_plots(path: str, results: list[SeriesReport]) -> None:
+    from ssjax.io.plot.canvas import PLAIN_TEXT, pyplot, short_label
+
+    for result, target in zip(results, _plot_paths(Path(path), results), strict=True):
+        sj.plot.report(result.report)
+        figure = pyplot().gcf()
+        if result.source:
+            title = console.printable(": ".join(result.source.values()))
+            figure.suptitle(short_label(title, _LONGEST_TITLE), **PLAIN_TEXT)
         with replacing(target) as file:
-            figure.savefig(file, format=target.suffix[1:].lower(), dpi=120)
+            figure.savefig(file, format=target.suffix[1:].lower(), dpi=_PLOT_DPI)
         pyplot().close(figure)
-        if source:
+        if result.source:
             console.note(f"Saved {target}.")
+
+
+def _plot_paths(path: Path, results: list[SeriesReport]) -> Iterator[Path]:
+    """A distinct path for each result: `path` with the names of its file and series added."""
+    taken: set[str] = set()
+    for result in results:
+        stem = path.stem
+        for key, label in result.source.items():
+            name = Path(label).stem if key == "file" else label
+            stem += "-" + re.sub(r"[^\w.-]+", "_", name)[:_LONGEST_NAME_IN_PATH]
+        # Some file systems take names that differ in case for one.
+        while stem.casefold() in taken:
+            stem += "_"
+        taken.add(stem.casefold())
+        yield path.with_stem(stem)

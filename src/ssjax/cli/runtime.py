@@ -18,8 +18,10 @@ def start_jax() -> None:
 
     enable_fast_loops()
     jax.config.update("jax_enable_x64", True)
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := usable_cache()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        folder = usable_cache()
+        if folder:
+            jax.config.update("jax_compilation_cache_dir", str(folder))
     # By default JAX keeps only slow compilations, but the many quick ones add up.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
@@ -37,15 +39,22 @@ def usable_cache(limit: int = _CACHE_BYTES) -> Path | None:
     except (OSError, RuntimeError):
         return None
     with contextlib.suppress(OSError):
-        entries = {path: path.stat() for path in folder.glob("*-cache")}
-        for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
-            if (limit := limit - entries[path].st_size) < 0:
-                path.unlink()
+        _evict_oldest(folder, limit)
     return folder
 
 
+def _evict_oldest(folder: Path, limit: int) -> None:
+    entries = {path: path.stat() for path in folder.glob("*-cache")}
+    total = 0
+    for path in sorted(entries, key=lambda path: entries[path].st_mtime, reverse=True):
+        total += entries[path].st_size
+        if total > limit:
+            path.unlink()
+
+
 def _user_cache() -> Path:
-    if os.path.isabs(folder := os.environ.get("XDG_CACHE_HOME", "")):
+    folder = os.environ.get("XDG_CACHE_HOME", "")
+    if os.path.isabs(folder):
         return Path(folder)
     if sys.platform == "win32":
         return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local")

@@ -7,20 +7,25 @@ import signal
 import sys
 import time
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from ssjax.cli import console, runtime
-from ssjax.io.results import plain_time
+from ssjax.io.results import time_to_json
 from ssjax.io.stream.feed import Feed
-from ssjax.io.stream.replay import Bookmark
-from ssjax.io.stream.rows import Row
+from ssjax.io.stream.replay import ReplayFilter
+from ssjax.io.stream.rows import FeedRow
 from ssjax.io.tables import text
 from ssjax.io.tables.options import Options
 
+if TYPE_CHECKING:
+    from ssjax.io.stream.checkpoint import Checkpoint
+
 _TRAINING_ROWS = 200
 _ROWS_AT_ONCE = 2048
+"""The most rows that are scored before their lines are written."""
 
 
-def run(
+def run_stream(
     detector: str | None,
     state: str | None,
     train: int | None,
@@ -35,59 +40,76 @@ def run(
     with the same content, and never lose one.
     """
     runtime.start_jax()
-    from ssjax.io.stream.checkpoint import Checkpoint
-
     resuming = state is not None and os.path.exists(state)
-    start = state if resuming else detector
-    current = Checkpoint.load(start) if start else Checkpoint()
-    if resuming:
-        console.note(f"Resuming from {state}, at row {current.rows:,}.")
-    else:
-        current = current._replace(place=None)
-    current = current._replace(
-        train=train or current.train or _TRAINING_ROWS,
-        sensitivity=sensitivity or current.sensitivity,
-    )
-    if current.detector is None:
-        console.note(f"Learning from the first {current.train:,} rows; see --train.")
-    feed = Feed(options, current.habits, console.note, console.say)
-    bookmark = Bookmark(current.place, console.say, replay=not no_replay)
-    saved, saved_at = current, time.monotonic()
+    current = _starting_checkpoint(state if resuming else detector, resuming, train, sensitivity)
+    feed = Feed(options, current.dialect, note=console.note, warn=console.say)
+    replay_filter = ReplayFilter(current.offset, note=console.say, replay=not no_replay)
+    saved = current
+    saved_at = time.monotonic()
     if state and not resuming:
         current.save(state)
     try:
         with _ending_on_sigterm():
-            for batch in _batches(feed, options.encoding):
-                if not (rows := bookmark.new_rows(batch)):
+            for batch in _row_batches(feed, options.encoding):
+                rows = replay_filter.new_rows(batch)
+                if not rows:
                     continue
-                later, lines = current._replace(habits=feed.habits, place=bookmark.place).advance(
-                    rows
-                )
+                # A signal can come at any point, so `current` changes only after the writing.
+                upcoming = current._replace(dialect=feed.dialect, offset=replay_filter.offset)
+                upcoming, lines = upcoming.advance(rows)
                 sys.stdout.write("".join(json.dumps(line) + "\n" for line in lines))
                 sys.stdout.flush()
-                current = later
+                current = upcoming
                 if state and time.monotonic() - saved_at >= checkpoint_seconds:
                     current.save(state)
-                    saved, saved_at = current, time.monotonic()
+                    saved = current
+                    saved_at = time.monotonic()
     finally:
         if state and saved is not current:
             current.save(state)
-    bookmark.close()
-    if feed.bad_rows:
-        console.say(f"Bad rows skipped: {feed.bad_rows:,}.")
-    if current.detector is None:
+    replay_filter.stop_skipping()
+    _report_ending(current, feed.bad_rows)
+
+
+def _starting_checkpoint(
+    path: str | None, resuming: bool, train: int | None, sensitivity: float | None
+) -> "Checkpoint":
+    """The checkpoint or detector at `path`, or a new one, with the command's settings."""
+    # This imports JAX, which `start_jax` must be the first to set up.
+    from ssjax.io.stream.checkpoint import Checkpoint
+
+    checkpoint = Checkpoint.load(path) if path else Checkpoint()
+    if resuming:
+        console.note(f"Resuming from {path}, at row {checkpoint.rows:,}.")
+    else:
+        # Another stream's checkpoint may serve as the detector, but its offset is not this feed's.
+        checkpoint = checkpoint._replace(offset=None)
+    checkpoint = checkpoint._replace(
+        train=train or checkpoint.train or _TRAINING_ROWS,
+        sensitivity=sensitivity or checkpoint.sensitivity,
+    )
+    if checkpoint.detector is None:
+        console.note(f"Learning from the first {checkpoint.train:,} rows; see --train.")
+    return checkpoint
+
+
+def _report_ending(final: "Checkpoint", bad_rows: int) -> None:
+    if bad_rows:
+        console.say(f"Bad rows skipped: {bad_rows:,}.")
+    if final.detector is None:
         console.say(
-            f"Nothing was scored: only {current.rows:,} of {current.train:,} training rows came."
+            f"Nothing was scored: only {final.rows:,} of {final.train:,} training rows came."
         )
-    for event in current.detector.pending if current.detector else ():
+        return
+    for event in final.detector.pending:
         kind = event.kind.replace("_", " ")
-        console.say(f"Still open: {kind} of {event.size:+.4g} at {plain_time(event.time)}.")
+        console.say(f"Still open: {kind} of {event.size:+.4g} at {time_to_json(event.time)}.")
 
 
-def _batches(feed: Feed, encoding: str | None) -> Iterator[list[Row]]:
+def _row_batches(feed: Feed, encoding: str | None) -> Iterator[list[FeedRow]]:
     """Whatever rows have arrived: one at a time from a slow feed, and many from a fast one."""
     notes: list[str] = []
-    for lines in text.line_batches(text.chunks_of(sys.stdin.buffer), encoding, notes):
+    for lines in text.line_batches(text.byte_chunks(sys.stdin.buffer), encoding, notes):
         while notes:
             console.note(notes.pop())
         for start in range(0, len(lines), _ROWS_AT_ONCE):
@@ -98,7 +120,7 @@ def _batches(feed: Feed, encoding: str | None) -> Iterator[list[Row]]:
 @contextlib.contextmanager
 def _ending_on_sigterm() -> Iterator[None]:
     """End by an exception, so that the last checkpoint is written."""
-    previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(console.TERMINATED))
+    previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(console.EXIT_TERMINATED))
     try:
         yield
     finally:

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import ssjax as sj
-from ssjax.io.tables import options, read as reader
+from ssjax.io.tables import limits, options, read as reader
 from ssjax.io.tables.dates import parse_date
 from ssjax.io.tables.numbers import parse_number
 from ssjax.io.tables.text import line_batches
@@ -175,7 +175,7 @@ def test_nothing_is_left_out_in_silence():
     assert "--encoding" in notes(read(FORMS["Windows-1251"]().content))
 
 
-def test_repeats_and_gaps_stay_as_they_are_in_either_direction():
+def test_repeated_and_uneven_times_stay_as_they_are_in_either_direction():
     rows = ["2001,1", "2002,2", "2002,3", "2007,4", "2008,5"]
     for step in (1, -1):
         frame = read("\n".join(["year,x", *rows[::step]]))
@@ -185,7 +185,7 @@ def test_repeats_and_gaps_stay_as_they_are_in_either_direction():
 
 def test_a_long_table_splits_into_series():
     content = b"year,site,x\n2001,b,1\n2001,a,2\n2002,b,3\n2002,a,4\n"
-    series = reader.read(io.BytesIO(content), options.Options(by="site")).series
+    series = reader.parse_table(io.BytesIO(content), options.Options(by="site")).series
     found = [(one.group, one.frame["x"].tolist(), one.rows.tolist()) for one in series]
     assert found == [("b", [1, 3], [0, 2]), ("a", [2, 4], [1, 3])]
     assert "--by" in notes(read(content))
@@ -226,13 +226,13 @@ def test_limits(monkeypatch):
         FORMS["Parquet"]().content,
     ]
     with monkeypatch.context() as patch:
-        patch.setattr(options, "MAX_UNPACKED_BYTES", 8000)
+        patch.setattr(limits, "MAX_UNPACKED_BYTES", 8000)
         patch.setattr(reader, "grid_from_lines", None)
         for content in big[:2]:
             assert len(content) < 8000
             with pytest.raises(ValueError, match="unpack to more than"):
                 read(content)
-    monkeypatch.setattr(options, "MAX_CELLS", 150)
+    monkeypatch.setattr(limits, "MAX_CELLS", 150)
     for content in big:
         with pytest.raises(ValueError, match="more than 150 cells"):
             read(content)

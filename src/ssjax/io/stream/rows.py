@@ -1,167 +1,146 @@
-"""The lines of a feed: the first few as a table, and each later one by itself."""
+"""Reading one line of a feed, once its layout is known."""
 
 import datetime as dt
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
-from ssjax.io.tables import records
-from ssjax.io.tables.columns import Layout
-from ssjax.io.tables.dialect import Habits
-from ssjax.io.tables.grid import TEXT, Grid, fit_to_width
-from ssjax.io.tables.header import column_names, find_header
-from ssjax.io.tables.numbers import evident_decimal, in_doubt, likely_decimal, missing_words
-from ssjax.io.tables.options import MAX_LINE_LENGTH, Options, check_size
-from ssjax.io.tables.records import Record
+from ssjax.io.phrases import describe_column
+from ssjax.io.stream.head import FeedHead
+from ssjax.io.tables.body import fit_to_width
+from ssjax.io.tables.decimal_mark import (
+    ambiguity_message,
+    evident_decimal,
+    guess_needs_note,
+    guess_note,
+    is_ambiguous,
+    likely_decimal,
+)
+from ssjax.io.tables.delimited import split_line
+from ssjax.io.tables.dialect import Dialect
+from ssjax.io.tables.json_lines import json_cells
+from ssjax.io.tables.layout import Layout
+from ssjax.io.tables.limits import MAX_LINE_LENGTH
+from ssjax.io.tables.numbers import missing_codes, missing_words
+from ssjax.io.tables.options import Options
+from ssjax.io.tables.records import is_comment, is_value
 from ssjax.io.tables.times import Time, TimeFormat, TimeReader
-from ssjax.io.tables.values import doubt_error, doubt_note, in_column, missing_codes, read_value
+from ssjax.io.tables.values import read_value
+
+Notify: TypeAlias = Callable[[str], object]
+"""Passes a message on to the user."""
 
 
-class Row(NamedTuple):
+class FeedRow(NamedTuple):
     """One good row of a feed."""
 
     time: Time | None
     values: list[float]
 
 
-class Head(NamedTuple):
-    """The first lines of a feed, as a table."""
-
-    grid: Grid
-    delimiter: str | None
-    """None for JSON Lines."""
-    header: list[str] | None
-    first_line: int
-    skipped: list[int]
-
-
-def head_of(lines: list[str], options: Options) -> Head | None:
-    """The held lines as a table, without those that are bad; None if no value has come yet."""
-    usable = [(n, line) for n, line in enumerate(lines, 1) if len(line) <= MAX_LINE_LENGTH]
-    if any(records.is_json([line]) for _, line in usable[:3]):
-        objects = {}
-        for number, line in usable:
-            try:
-                objects[number] = records.json_cells(line)
-            except ValueError:
-                continue
-        names = list(dict.fromkeys(name for cells in objects.values() for name in cells))
-        rows = [Record(n, [cells.get(name, "") for name in names]) for n, cells in objects.items()]
-        return Head(_grid(column_names(names), rows, ","), None, names, 1, [])
-    delimiter = options.delimiter
-    if delimiter is None:
-        delimiter = records.find_delimiter([line for _, line in usable])
-    rows = [
-        Record(n, records.split_line(line[:100_000], delimiter, strict=False)) for n, line in usable
-    ]
-    check_size(1, max((len(row.cells) for row in rows), default=0))
-    valued = [row for row in rows if any(map(records.is_value, row.cells))]
-    if not valued or len(lines) <= (options.header or 0):
-        return None
-    header = find_header(rows, options)
-    width = len(header.names)
-    body = [
-        Record(line, cells[:width])
-        for line, cells in valued
-        if line >= header.first_line and len(cells) >= width and not any(cells[width:])
-        if not records.is_comment(cells[0])
-    ]
-    written = header.record.cells if header.record else None
-    return Head(
-        _grid(header.names, body, delimiter), delimiter, written, header.first_line, header.skipped
-    )
-
-
-def _grid(names: list[str], rows: list[Record], delimiter: str) -> Grid:
-    check_size(1, len(names))
-    columns = [np.array([row.cells[i] for row in rows], TEXT) for i in range(len(names))]
-    return Grid(names, columns, np.array([row.line for row in rows], int), delimiter)
-
-
 class RowReader:
-    """Reads one line under a settled layout, and adds what it learns to `habits`."""
+    """Reads one line at a time. The first decimal mark that a row proves is added to `dialect`."""
 
     def __init__(
         self,
-        head: Head,
+        *,
+        head: FeedHead,
         layout: Layout,
-        form: TimeFormat | None,
+        time_format: TimeFormat | None,
         options: Options,
-        habits: Habits,
-        report: Callable[[str], Any],
+        dialect: Dialect,
+        note: Notify,
     ) -> None:
-        self.head, self.layout, self.options, self.habits, self.report = (
-            head,
-            layout,
-            options,
-            habits,
-            report,
-        )
-        self.missing = missing_words(options.missing)
-        self.codes = missing_codes(options)
-        self.noted = False
-        cells = [cell for i in layout.time for cell in head.grid.columns[i]]
-        decimal = options.decimal or evident_decimal(cells) or habits.get("decimal")
-        self.times = form and TimeReader(form, options.timezone, decimal or ".")
+        self._head = head
+        self._layout = layout
+        self._options = options
+        self._dialect = dialect
+        self._note = note
+        self._missing_words = missing_words(options.missing)
+        self._missing_codes = missing_codes(options.missing)
+        self._guess_was_noted = False
+        self._time_reader = None
+        if time_format:
+            cells = [cell for i in layout.time for cell in head.grid.columns[i]]
+            decimal = options.decimal or evident_decimal(cells) or dialect.get("decimal") or "."
+            self._time_reader = TimeReader(time_format, options.timezone, decimal)
 
-    def read(self, line: str) -> Row | None:
+    def read(self, line: str) -> FeedRow | None:
         """The row, None for a line that holds none, or a `ValueError` for a bad one."""
         if len(line) > MAX_LINE_LENGTH:
             raise ValueError(f"it is longer than {MAX_LINE_LENGTH:,} characters, the limit")
-        cells = None if not line.strip() or records.is_comment(line) else self._cells(line)
+        if not line.strip() or is_comment(line):
+            return None
+        if self._head.delimiter is None:
+            cells = self._cells_from_json(line)
+        else:
+            cells = self._cells_from_delimited(line, self._head.delimiter)
         if cells is None:
             return None
-        decimal = self._decimal([cells[i] for i in self.layout.values])
-        values = []
-        for i in self.layout.values:
-            try:
-                value = read_value(cells[i], decimal, self.missing)
-            except ValueError as error:
-                raise ValueError(f"in {in_column(self.head.grid.names[i])}, {error}") from None
-            values.append(math.nan if value in self.codes else value)
-        if not self.times:
-            return Row(None, values)
-        time = self.times.read(" ".join(cells[i] for i in self.layout.time))
-        if isinstance(time, dt.datetime) and time.tzinfo and not self.times.zone:
-            time = time.astimezone(dt.UTC)
-        return Row(time, values)
+        # Values first: reading a time moves the time reader on, which a bad row must not do.
+        values = self._read_values(cells)
+        return FeedRow(time=self._read_time(cells), values=values)
 
-    def _cells(self, line: str) -> list[str] | None:
-        head, width = self.head, len(self.head.grid.names)
-        if head.delimiter is None:
-            named, keys = records.json_cells(line), head.header or []
-            if not any(keys[i] in named for i in self.layout.values):
-                raise ValueError("it has none of the value columns")
-            return [named.get(key, "") for key in keys]
-        cells = records.split_line(line, head.delimiter)
-        if (width > 1 and not any(cells)) or (
-            cells == head.header and not any(map(records.is_value, cells))
-        ):
+    def _cells_from_json(self, line: str) -> list[str]:
+        by_key = json_cells(line)
+        keys = self._head.header or []
+        if not any(keys[i] in by_key for i in self._layout.values):
+            raise ValueError("it has none of the value columns")
+        return [by_key.get(key, "") for key in keys]
+
+    def _cells_from_delimited(self, line: str, delimiter: str) -> list[str] | None:
+        cells = split_line(line, delimiter)
+        width = len(self._head.grid.names)
+        is_blank = width > 1 and not any(cells)
+        repeats_header = cells == self._head.header and not any(map(is_value, cells))
+        if is_blank or repeats_header:
             return None
-        if len(cells) <= max(self.layout.time + self.layout.values):
+        if len(cells) <= max(self._layout.time + self._layout.values):
             raise ValueError(f"it has {len(cells)} of {width} cells")
         return fit_to_width(cells, width)
 
-    def _decimal(self, cells: list[str]) -> str:
+    def _read_values(self, cells: list[str]) -> list[float]:
+        decimal = self._decimal_mark([cells[i] for i in self._layout.values])
+        values = []
+        for i in self._layout.values:
+            try:
+                value = read_value(cells[i], decimal, self._missing_words)
+            except ValueError as error:
+                column = describe_column(self._head.grid.names[i])
+                raise ValueError(f"in {column}, {error}") from None
+            values.append(math.nan if value in self._missing_codes else value)
+        return values
+
+    def _read_time(self, cells: list[str]) -> Time | None:
+        if self._time_reader is None:
+            return None
+        time = self._time_reader.read(" ".join(cells[i] for i in self._layout.time))
+        if isinstance(time, dt.datetime) and time.tzinfo and not self._time_reader.zone:
+            return time.astimezone(dt.UTC)
+        return time
+
+    def _decimal_mark(self, cells: list[str]) -> str:
         """A row's own evidence comes first, so that one stray comma cannot spoil the rest."""
-        delimiter = self.head.grid.delimiter
-        if self.options.decimal:
-            return self.options.decimal
-        if evident := evident_decimal(cells):
-            self.habits["decimal"] = self.habits.get("decimal") or evident
+        if self._options.decimal:
+            return self._options.decimal
+        evident = evident_decimal(cells)
+        remembered = self._dialect.get("decimal")
+        if evident:
+            self._dialect["decimal"] = remembered or evident
             return evident
-        cell = next((c for c in cells if ("." in c or "," in c) and in_doubt(c)), None)
-        if cell is None or (delimiter == "," and "," not in cell):
+
+        delimiter = self._head.grid.delimiter
+        with_marks = (cell for cell in cells if "." in cell or "," in cell)
+        ambiguous = next(filter(is_ambiguous, with_marks), None)
+        if ambiguous is None or not guess_needs_note(ambiguous, delimiter):
             return "."
-        if remembered := self.habits.get("decimal"):
+        if remembered:
             return remembered
         # One cell shows nothing, so only the custom of the delimiter can decide.
-        decimal = likely_decimal([cell], delimiter) if "," in cell else None
-        if decimal is None:
-            raise ValueError(doubt_error(cell))
-        if not self.noted:
-            self.noted = True
-            self.report(doubt_note(cell, decimal))
-        return decimal
+        guess = likely_decimal([ambiguous], delimiter) if "," in ambiguous else None
+        if guess is None:
+            raise ValueError(ambiguity_message(ambiguous))
+        if not self._guess_was_noted:
+            self._guess_was_noted = True
+            self._note(guess_note(ambiguous, guess))
+        return guess

@@ -12,9 +12,23 @@ from ssjax.io.tables.options import Options
 from ssjax.io.tables.records import Record, is_comment, is_value
 from ssjax.io.tables.times import is_time_name
 
+# A row's pattern has one of these letters for each cell.
+_VALUE = "v"
+_WORD = "w"
+_COMMENT = "c"
+_MISSING = " "
+
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°µ²³].*|\W+|units?|[a-zA-Z]{1,2}|yyyy.*", re.IGNORECASE)
-_SPOILED = re.compile(r"^#[A-Z]|(?:^| )[-+<>~]?[\d.,]+$|^\d")
-"""A line that is a bad value, and not the name of a single column."""
+"""A cell such as (kg), m/s or Pa."""
+_BAD_VALUE = re.compile(r"^#[A-Z]|(?:^| )[-+<>~]?[\d.,]+$|^\d")
+"""A line such as #DIV/0! or "about 5", which is not the name of a single column."""
+
+_HEADER_ROWS = 3
+"""The most rows that a header spans: group names, column names and units."""
+_METADATA_ROWS = 20
+"""How far a header is looked for below rows that pass for data."""
+_ROWS_COMPARED = 8
+"""How many rows below a header of numbers it must differ from."""
 
 
 class Header(NamedTuple):
@@ -34,57 +48,144 @@ def find_header(records: Sequence[Record], options: Options) -> Header:
     """The header of the table that starts with `records`."""
     rows = [record for record in records if any(record.cells)]
     if options.header is None:
-        header, start = _guess(rows, missing_words(options.missing))
+        header, first_line = _guess_header(rows, missing_words(options.missing))
     else:
         header = next((row for row in rows if row.line == options.header), None)
         if options.header and header is None:
             raise ValueError(f"--header is {options.header}, but there are no names on that line.")
-        start = options.header + 1
-    body = [row for row in rows if row.line >= start and not is_comment(row.cells[0])]
-    widths = Counter(len(row.cells) for row in body)
-    cells = header.cells if header else [""] * max(widths, key=widths.__getitem__, default=0)
-    skipped = [row.line for row in rows if row.line < start and row is not header]
-    return Header(column_names(cells), header, start, skipped)
+        first_line = options.header + 1
+    if header:
+        names = column_names(header.cells)
+    else:
+        body = [row for row in rows if row.line >= first_line and not is_comment(row.cells[0])]
+        widths = Counter(len(row.cells) for row in body)
+        names = default_names(max(widths, key=lambda width: widths[width], default=0))
+    skipped = [row.line for row in rows if row.line < first_line and row is not header]
+    return Header(names=names, record=header, first_line=first_line, skipped=skipped)
 
 
 def column_names(cells: Sequence[str]) -> list[str]:
     """Printable, distinct names. A column with none is called by its number, from 1."""
-    names: dict[str, None] = {}
+    names: list[str] = []
+    taken: set[str] = set()
     for position, cell in enumerate(cells, 1):
-        cell = " ".join(unicodedata.normalize("NFC", cell).split())
-        cell = re.sub(r"^#+ ?(?=.)", "", cell) if position == 1 else cell
-        name = stem = "".join(filter(str.isprintable, cell)) or f"column {position}"
+        cell = normalized_name(cell)
+        if position == 1:
+            # The header may be written as a comment.
+            cell = re.sub(r"^#+ ?(?=.)", "", cell)
+        stem = "".join(filter(str.isprintable, cell)) or f"column {position}"
+        name = stem
         copy = 1
-        while name in names:
-            name = f"{stem} ({(copy := copy + 1)})"
-        names[name] = None
-    return list(names)
+        while name in taken:
+            copy += 1
+            name = f"{stem} ({copy})"
+        names.append(name)
+        taken.add(name)
+    return names
 
 
-def _guess(rows: list[Record], missing: frozenset[str]) -> tuple[Record | None, int]:
+def default_names(width: int) -> list[str]:
+    """The names of the columns of a table that has no header."""
+    return column_names([""] * width)
+
+
+def normalized_name(name: str) -> str:
+    """`name` with single spaces and composed accents, so that equal names compare equal."""
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def _guess_header(rows: list[Record], missing: frozenset[str]) -> tuple[Record | None, int]:
     """The header, and the line where the data start."""
-    shapes = [_shape(row.cells, missing) for row in rows]
-    runs = [list(run) for data, run in itertools.groupby(shapes, lambda s: "v" in s) if data]
-    if not runs:
-        return (rows[0], rows[0].line + 1) if rows else (None, 1)
-    body = max(reversed(runs), key=len)
-    body = body[(len(body) + 1) // 3 :]
-    columns = [Counter(column) for column in itertools.zip_longest(*body, fillvalue=" ")]
-    typed = [i for i, column in enumerate(columns) if column["v"] > column["w"]]
-    filled = [i for i in typed if columns[i]["v"] > len(body) / 2]
-    shapes = [shape.ljust(len(columns)) for shape in shapes]
-    full = (i for i, s in enumerate(shapes) if "v" in s and all(s[j] == "v" for j in filled))
-    anchor = next(full, shapes.index(body[0].ljust(len(columns))))
+    if not rows:
+        return None, 1
+    patterns = [_row_pattern(row.cells, missing) for row in rows]
+    if not any(_VALUE in pattern for pattern in patterns):
+        return rows[0], rows[0].line + 1
+    search = _HeaderSearch(rows, patterns)
+    candidates = search.candidates()
+    if not candidates:
+        return None, search.first_line_without_header()
+    last = max(candidates)
+    best = max((i for i in candidates if i > last - _HEADER_ROWS), key=search.rank)
+    return rows[best], rows[last].line + 1
 
-    def names_only(i: int) -> bool:
-        title = len(columns) > 1 and not any(rows[i].cells[1:]) and typed != [0]
-        marks = {shapes[i][j] for j in typed or range(len(columns))}
-        return not title and "v" not in marks and bool(marks & {"w", "c"})
 
-    def names_with_numbers(i: int) -> bool:
-        cells, below = rows[i].cells, [cell for row in rows[i + 1 : i + 9] for cell in row.cells]
-        numbers = [cell for cell, mark in zip(cells, shapes[i], strict=False) if mark == "v"]
-        words = [cells[j] for j in typed if shapes[i][j] == "w"]
+class _HeaderSearch:
+    """Compares the rows at the top of a table with typical rows of its data.
+
+    Throughout, `i` is a position in `rows` and `j` is a column.
+    """
+
+    def __init__(self, rows: list[Record], patterns: list[str]) -> None:
+        typical = _typical_patterns(patterns)
+        columns = itertools.zip_longest(*typical, fillvalue=_MISSING)
+        counts = [Counter(column) for column in columns]
+        self.rows = rows
+        self.width = len(counts)
+        self.patterns = [pattern.ljust(self.width, _MISSING) for pattern in patterns]
+        self.value_columns = [j for j, count in enumerate(counts) if count[_VALUE] > count[_WORD]]
+
+        # The first full row has a value in each column where most typical rows have one.
+        usually_filled = [j for j in self.value_columns if counts[j][_VALUE] > len(typical) / 2]
+        full_rows = (
+            i
+            for i, pattern in enumerate(self.patterns)
+            if _VALUE in pattern and all(pattern[j] == _VALUE for j in usually_filled)
+        )
+        first_typical_row = self.patterns.index(typical[0].ljust(self.width, _MISSING))
+        self.first_full_row = next(full_rows, first_typical_row)
+
+    def candidates(self) -> list[int]:
+        """The rows that may be part of the header."""
+        start = self.first_full_row
+        found = [i for i in range(start) if self._is_header_of_words(i)]
+        for i in (start, start - 1):
+            if i >= 0 and self._is_header_with_numbers(i):
+                found.insert(0, i)
+                break
+        several_for_one_column = self.width == 1 and len(found) > 1
+        if several_for_one_column and _BAD_VALUE.search(self.rows[found[-1]].cells[0]):
+            found.pop()
+        if found:
+            return found
+        # Metadata such as "Station,1234" can pass for data above the real header.
+        for i in range(start, min(start + _METADATA_ROWS, len(self.rows) - 1)):
+            all_words = self.patterns[i].count(_WORD) == self.width
+            if self.width > 1 and all_words and self._is_header_of_words(i):
+                return [i]
+        return []
+
+    def rank(self, i: int) -> tuple[bool, int, bool, int, int]:
+        """A sort key, greatest for the row that is likeliest to hold the column names."""
+        row = self.rows[i]
+        blank_line_follows = i + 1 < len(self.rows) and self.rows[i + 1].line > row.line + 1
+        is_title = self.width == 1 and blank_line_follows
+        distinct_names = len({cell for cell in row.cells if cell})
+        names_a_time = any(map(is_time_name, row.cells))
+        units = sum(1 for cell in row.cells if _UNIT.fullmatch(cell))
+        return not is_title, distinct_names, names_a_time, -units, i
+
+    def first_line_without_header(self) -> int:
+        """The line of the first row that has a value and is as wide as the table."""
+        for i in range(self.first_full_row):
+            if _VALUE in self.patterns[i] and len(self.rows[i].cells) >= self.width:
+                return self.rows[i].line
+        return self.rows[self.first_full_row].line
+
+    def _is_header_of_words(self, i: int) -> bool:
+        """Whether the row has words, and no value, where the data have values."""
+        only_first_cell = not any(self.rows[i].cells[1:])
+        if self.width > 1 and only_first_cell and self.value_columns != [0]:
+            return False  # A title.
+        letters = {self.patterns[i][j] for j in self.value_columns or range(self.width)}
+        return _VALUE not in letters and (_WORD in letters or _COMMENT in letters)
+
+    def _is_header_with_numbers(self, i: int) -> bool:
+        """Whether the row is a header such as "date,2023,2024" or "0,1,2"."""
+        cells = self.rows[i].cells
+        pattern = self.patterns[i]
+        numbers = [cell for j, cell in enumerate(cells) if pattern[j] == _VALUE]
+        words = [cells[j] for j in self.value_columns if pattern[j] == _WORD]
         if not numbers:
             return False
         if any(map(is_time_name, words)) or len(words) > len(numbers):
@@ -92,39 +193,32 @@ def _guess(rows: list[Record], missing: frozenset[str]) -> tuple[Record | None, 
         if words:
             return len(numbers) > 1 and (_counts_from(0, numbers) or _counts_from(1, numbers))
         # pandas numbers the columns that have no names, but a first row may be 0 or 0,1 too.
-        unlike = len(numbers) > 2 or not all(cell.isdecimal() for cell in below)
-        return unlike and _counts_from(0, numbers) and "w" not in shapes[i]
+        below = self.rows[i + 1 : i + 1 + _ROWS_COMPARED]
+        whole_numbers_below = all(cell.isdecimal() for row in below for cell in row.cells)
+        unlike_data = len(numbers) > 2 or not whole_numbers_below
+        return unlike_data and _counts_from(0, numbers) and _WORD not in pattern
 
-    found = [i for i in range(anchor) if names_only(i)]
-    found = [i for i in (anchor, anchor - 1) if i >= 0 and names_with_numbers(i)][:1] + found
-    if len(columns) == 1 and len(found) > 1 and _SPOILED.search(rows[found[-1]].cells[0]):
-        found.pop()
-    if not found:
-        # Details such as "Station,1234" can pass for data above the real header.
-        later = range(anchor, min(anchor + 20, len(rows) - 1))
-        found = [i for i in later if names_only(i) and shapes[i].count("w") == len(columns) > 1][:1]
-    if not found:
-        data = (i for i in range(anchor) if "v" in shapes[i] and len(rows[i].cells) >= len(columns))
-        return None, rows[next(data, anchor)].line
 
-    def merit(i: int) -> tuple[bool, int, bool, int, int]:
-        cells = rows[i].cells
-        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-        named = len({cell for cell in cells if cell})
-        alone = len(columns) == 1 and i + 1 < len(rows) and rows[i + 1].line > rows[i].line + 1
-        return not alone, named, any(map(is_time_name, cells)), -units, i
+def _row_pattern(cells: list[str], missing: frozenset[str]) -> str:
+    """A letter for each cell, as "vw" for a value and then a word."""
+    if is_comment(cells[0]):
+        return _COMMENT * len(cells)
 
-    # Of the last three: group names, column names and units.
-    last = max(found)
-    return rows[max((i for i in found if i > last - 3), key=merit)], rows[last].line + 1
+    def letter(cell: str) -> str:
+        if cell.lower() in missing:
+            return _MISSING
+        return _VALUE if is_value(cell) else _WORD
+
+    return "".join(map(letter, cells))
+
+
+def _typical_patterns(patterns: list[str]) -> list[str]:
+    """The longest run of rows with values, less its first third, where a header may still be."""
+    groups = itertools.groupby(patterns, key=lambda pattern: _VALUE in pattern)
+    runs = [list(run) for has_values, run in groups if has_values]
+    longest = max(reversed(runs), key=len)  # The last, of runs that are equally long.
+    return longest[(len(longest) + 1) // 3 :]
 
 
 def _counts_from(start: int, cells: list[str]) -> bool:
     return cells == [str(start + i) for i in range(len(cells))]
-
-
-def _shape(cells: list[str], missing: frozenset[str]) -> str:
-    """A letter for each cell: v for a value, w for a word, c in a comment, a space if missing."""
-    if is_comment(cells[0]):
-        return "c" * len(cells)
-    return "".join(" " if c.lower() in missing else "v" if is_value(c) else "w" for c in cells)
