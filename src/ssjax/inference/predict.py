@@ -19,7 +19,6 @@ from ssjax.filters.kalman.standard import Kalman
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel
-from ssjax.models.components.base import Component
 from ssjax.models.constraints import FRACTION
 from ssjax.models.parameters import has_per_step
 
@@ -59,7 +58,7 @@ def predict(
     if not (len(old) and new.ndim == 1 and len(new)):
         raise ValueError("`ys` needs at least one row, and `new_times` must be a vector of times.")
     merged, old_rows, new_rows = _merge(old, new)
-    legal = _can_start_earlier(model) or old_rows[0] == 0
+    legal = model.prior_is_time_invariant or old_rows[0] == 0
     if concrete(legal) is not None and not legal:
         raise ValueError(
             "This model's prior is tied to its first row, so it has no meaning at the earlier "
@@ -86,14 +85,6 @@ def _check_model(model: Any) -> None:
             "A model with `PerStep` arrays or covariates has no values for new rows. Add the rows "
             "to the model, mark them NaN in `ys`, and use `smooth`."
         )
-
-
-def _can_start_earlier(model: LinearModel) -> bool:
-    """Whether every part starts stationary or diffuse, so that the first time is immaterial."""
-    return all(
-        getattr(part, "stationary", isinstance(part, Component) or not part.state_size)
-        for part in model.components.values()
-    )
 
 
 def _comparable(times: Any, new_times: Any) -> tuple[Any, Any]:

@@ -106,7 +106,7 @@ def advance(
     return FactorState(latents=latents, cross=cross, coupled=coupled, clock=clock), update
 
 
-def forecast(model: FactorModel, state: FactorState, dt: TimeDelta) -> Belief:
+def latent_forecast(model: FactorModel, state: FactorState, dt: TimeDelta) -> Belief:
     """The distribution of the latents' values at the next row."""
     transitions, predicted = _predict(model, state, dt)
     values = list(map(jax.vmap(gaussian.observe), predicted, _latent_emissions(model)))
@@ -114,7 +114,7 @@ def forecast(model: FactorModel, state: FactorState, dt: TimeDelta) -> Belief:
     return _dense(values, linalg.sandwich(to_next_values, state.cross))
 
 
-def report(
+def dense_step(
     model: FactorModel, state: FactorState, forecast: Belief, update: FactorUpdate, info: object
 ) -> Step:
     """What a dense filter would report, from the new state and the latents' forecast."""

@@ -89,7 +89,7 @@ def step_info(
 def _factored_step(
     model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta, for_smoother: bool
 ) -> tuple[FactorState, Step]:
-    forecast = factored.forecast(model, state, dt)
+    forecast = factored.latent_forecast(model, state, dt)
     state, update = factored.advance(model, state, y, dt)
     # The smoother wants the update in terms of latents, and callers in terms of channels.
     if for_smoother:
@@ -97,4 +97,4 @@ def _factored_step(
     else:
         residuals, _ = factors.cell_residuals(forecast, model.mixing(), y)
         info = KalmanInfo(residual=residuals)
-    return state, factored.report(model, state, forecast, update, info)
+    return state, factored.dense_step(model, state, forecast, update, info)

@@ -111,8 +111,8 @@ def _logistic_guide(
     data_b = _squared_error(likelihood, -rest - baseline_shift)
     rest = rest + law.floor
 
-    outer_mode = gig.crest(p - rank / 2, a + data_a, b + data_b)
-    prior_mode = gig.crest(p, a, b)
+    outer_mode = gig.mode(p - rank / 2, a + data_a, b + data_b)
+    prior_mode = gig.mode(p, a, b)
     x = jnp.maximum(outer_mode - rest, prior_mode)
     curvature = jnp.ones_like(x)
     for _ in range(_NEWTON_STEPS):

@@ -92,12 +92,12 @@ class Gate(RobustFilter):
         self, model: FactorModel, state: FactorState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[FactorState, Step]:
         """The same step, without a matrix of channels by channels."""
-        forecast = factored.forecast(model, state, dt)
+        forecast = factored.latent_forecast(model, state, dt)
         state, update = factored.advance(model, state, y, dt, self._rejection_test(y.size))
         residual, precision = cell_residuals(forecast, model.mixing(), y)
         weight = (~update.skipped).astype(y.dtype)
         info = RobustInfo(weight=weight, residual=residual, precision=precision)
-        return state, factored.report(model, state, forecast, update, info)
+        return state, factored.dense_step(model, state, forecast, update, info)
 
     def _has_own_rule(self) -> bool:
         """Whether a subclass replaces `revise`, which the faster paths here would not call."""

@@ -40,7 +40,7 @@ class Peak(NamedTuple):
     @staticmethod
     def of(p: Array, a: Array, b: Array) -> "Peak":
         """The peak of a law whose parameters make it proper."""
-        x = crest(p, a, b)
+        x = mode(p, a, b)
         return Peak(mode=jnp.log(x), right=a * x / 2, left=b / x / 2)
 
     def log_density_drop(self, t: Array) -> Array:
@@ -60,7 +60,7 @@ class Peak(NamedTuple):
         return sides * jnp.exp(lax.fori_loop(0, _BISECTIONS, bisect, start))
 
 
-def crest(p: Array, a: Array, b: Array) -> Array:
+def mode(p: Array, a: Array, b: Array) -> Array:
     """The x at which the density of `log x` peaks: the positive root of `a x^2 - 2 p x - b`."""
     # The root is (p + r) / a = b / (r - p), with r = sqrt(p^2 + a b). Take the form that adds.
     total = jnp.sqrt(p**2 + a * b) + jnp.abs(p)

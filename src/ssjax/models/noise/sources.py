@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ssjax.backend.checks import require_choice
-from ssjax.math.gaussian.belief import Belief, Emission, Transition
+from ssjax.math.gaussian.belief import Emission, Transition
 from ssjax.math.linalg import diagonal, matvec, outer, safe_sqrt
+from ssjax.models.altered import AlteredModel
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta
 from ssjax.models.noise import markov
 from ssjax.models.noise.family import Family, Offsets, check_kernel, offsets_of
@@ -124,39 +125,16 @@ def scale_emission(emission: Emission, scalings: Scalings) -> Emission:
     )
 
 
-class Conditioned(LinearModel):
+class Conditioned(AlteredModel):
     """A model given whole paths of its mixing variables, which begin at row `first`."""
 
-    model: LinearModel
     paths: Scalings
     first: Int[Array, ""] | int
-    name: str = eqx.field(static=True)
 
     def __init__(self, model: LinearModel, paths: Scalings, first: Index | int = 0) -> None:
-        self.model = model
+        super().__init__(model)
         self.paths = paths
         self.first = first
-        self.name = model.name
-
-    @property
-    def state_size(self) -> int:
-        return self.model.state_size
-
-    @property
-    def channels(self) -> int:
-        return self.model.channels
-
-    @property
-    def shock_names(self) -> tuple[str, ...]:
-        return self.model.shock_names
-
-    @property
-    def moves_into_first_step(self) -> bool:
-        # The inner model has already dealt with the first step.
-        return True
-
-    def build_prior(self) -> Belief:
-        return self.model.prior()
 
     def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
         transition = self.model.transition_at(index, dt)
