@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import ssjax as sj
 from ssjax.filters.learning_smc import sweep
-from ssjax.filters.learning_smc.design import Design
-from ssjax.filters.learning_smc.prior import Knowledge
+from ssjax.filters.learning_smc.statistics import SufficientStatistics
+from ssjax.filters.learning_smc.system import UnitScaleSystem
 from ssjax.math.gaussian.belief import Belief, Emission
 from ssjax.math.sampling.fast_keys import split_off
 from tests.oracles import dense_posterior
@@ -16,11 +16,19 @@ KEY = jax.random.key(0)
 ROWS = 6
 
 
-def level_problem(prior, ys):
+def level_target(prior, ys):
     """A local level that is N(0, 1) before the first row, with units of 1."""
     one, zero = jnp.ones((ROWS, 1, 1)), jnp.zeros((ROWS, 1))
-    designs = Design(ys[:, None], one, zero, one, Emission(one, zero, one, True), one)
-    return sweep.Problem(prior, jnp.ones(2), Belief(zero[0], one[0]), designs)
+    systems = UnitScaleSystem(
+        y=ys[:, None],
+        transition_matrix=one,
+        transition_offset=zero,
+        shock_loadings=one,
+        emission=Emission(matrix=one, offset=zero, cov=one, independent=True),
+        channel_loadings=one,
+    )
+    belief = Belief(mean=zero[0], cov=one[0])
+    return sweep.GibbsTarget(prior=prior, units=jnp.ones(2), initial_belief=belief, systems=systems)
 
 
 def test_sweeps_keep_the_joint_distribution(rng):
@@ -33,25 +41,34 @@ def test_sweeps_keep_the_joint_distribution(rng):
     v = degrees[(rng.random((size, ROWS, 1, 2)) > shares[:, None, ..., 0]).astype(int)]
     # A few precisions are beyond floating point. The rest are far from that edge.
     usable = (precisions > 1e-12).all(axis=(1, 2))
-    knowledge = Knowledge(fractions, shares, 0 * a, 0 * a)
-    start = sweep.Chains(knowledge, 1 / np.maximum(precisions, 1e-12), rng.gamma(v / 2, 2 / v))
+    statistics = SufficientStatistics(
+        fractions=fractions, shares=shares, counts=0 * a, sum_of_squares=0 * a
+    )
+    start = sweep.Chains(
+        statistics=statistics,
+        variances=1 / np.maximum(precisions, 1e-12),
+        noise_weights=rng.gamma(v / 2, 2 / v),
+    )
 
     @jax.jit
     @jax.vmap
     def advance(key, chains, ys):
-        return sweep.sweep(split_off(key)[1], level_problem(prior, ys), chains)[0]
+        return sweep.gibbs_sweep(split_off(key)[1], level_target(prior, ys), chains)[0]
 
     chains = start
     for key in jax.random.split(KEY, 12):
-        noises = np.sqrt(chains.variances[:, None] / chains.weights)[:, :, 0]
+        noises = np.sqrt(chains.variances[:, None] / chains.noise_weights)[:, :, 0]
         noises = noises * rng.normal(size=noises.shape)
         ys = rng.normal(size=(size, 1)) + noises[..., 1].cumsum(axis=1) + noises[..., 0]
         ys[:, 3] = np.nan
         chains = jax.tree.map(np.asarray, advance(jax.random.split(key, size), chains, ys))
 
     def features(chains):
-        (a, b), share = chains.knowledge.fractions[:, 0].T, chains.knowledge.shares[:, 0, :, 0].T
-        scale, weights = 1 / (1 + chains.variances[:, 0].T), 1 / (1 + chains.weights[:, :, 0].T)
+        (a, b), share = chains.statistics.fractions[:, 0].T, chains.statistics.shares[:, 0, :, 0].T
+        scale, weights = (
+            1 / (1 + chains.variances[:, 0].T),
+            1 / (1 + chains.noise_weights[:, :, 0].T),
+        )
         spread = ((weights - 0.5) ** 2).mean(axis=1)
         parts = [a, b, share, scale, weights.mean(axis=1), spread, share**2, scale**2]
         return np.concatenate([*parts, a * scale, share * spread, scale * spread])[:, usable]
@@ -63,7 +80,7 @@ def test_sweeps_keep_the_joint_distribution(rng):
 
 
 def test_with_known_gaussian_noise_the_states_match_dense_conditioning(rng):
-    """Two correlated channels, gaps, a diffuse state, a shock that is absent and a varying one."""
+    """Correlated channels, missing cells, a diffuse state, an absent shock and a varying one."""
     length = 8
     matrices = {
         "transition": np.tile([[1.0, 0.5], [0.0, 0.9]], (length, 1, 1)),

@@ -6,21 +6,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.checks import require_count, require_key
 from ssjax.backend.trees import take
 from ssjax.core.rows import by_row
 from ssjax.core.series import Series, prepare
-from ssjax.filters.learning_smc import sweep
-from ssjax.filters.learning_smc.design import Design, read_row
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
-from ssjax.filters.learning_smc.survey import Survey
-from ssjax.filters.learning_smc.sweep import Chains, Passage, Problem
+from ssjax.filters.learning_smc.scale_estimator import ScaleEstimator
+from ssjax.filters.learning_smc.sweep import (
+    Chains,
+    FilteredChains,
+    GibbsTarget,
+    PosteriorDraw,
+    gibbs_sweep,
+)
+from ssjax.filters.learning_smc.system import UnitScaleSystem, unit_scale_system
 from ssjax.math.gaussian import smoothing
 from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
 from ssjax.math.sampling.fast_keys import split_off
-from ssjax.models.base import LinearModel
+from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.parameters import cast, unwrap
 
 
@@ -40,16 +45,24 @@ class GibbsResult(NamedTuple):
     @property
     def dims(self) -> dict[str, list[str]]:
         """The names of each variable's axes after the chain and the draw, as ArviZ takes them."""
-        axes = {"observation": "channel", "transition": "shock"}
-        return {"state": ["time", "state_index"]} | {
-            f"{noise}_{name}": dims
-            for noise, axis in axes.items()
-            for name, dims in [
-                ("scale", [axis]),
-                ("shares", [axis, "degrees"]),
-                ("weight", ["time", axis]),
-            ]
+        return {
+            "state": ["time", "state_index"],
+            "observation_scale": ["channel"],
+            "observation_shares": ["channel", "degrees"],
+            "observation_weight": ["time", "channel"],
+            "transition_scale": ["shock"],
+            "transition_shares": ["shock", "degrees"],
+            "transition_weight": ["time", "shock"],
         }
+
+
+class _KeptDraw(NamedTuple):
+    """What is stored of each chain, for the m noises of the channels and then the shocks."""
+
+    scales: Float[Array, "... m"]
+    shares: Float[Array, "... m d"]
+    noise_weights: Float[Array, "... time m"]
+    states: Float[Array, "... time n"]
 
 
 def gibbs(
@@ -87,116 +100,142 @@ def gibbs(
     series = prepare(model, ys, times)
     if not series.ys.shape[0]:
         raise ValueError("`ys` has no rows, so there is nothing to learn from.")
-    return _gibbs(
+    return _run_chains(
         model,
         check_prior(NoisePrior() if prior is None else prior, model),
         series,
         require_key(key, "gibbs"),
-        require_count("chains", chains),
-        require_count("draws", draws),
-        jnp.asarray(require_count("burn_in", burn_in, minimum=0), jnp.int32),
-        jnp.asarray(require_count("thin", thin), jnp.int32),
+        chain_count=require_count("chains", chains),
+        draw_count=require_count("draws", draws),
+        # As arrays, so that other values do not compile anew.
+        burn_in=jnp.asarray(require_count("burn_in", burn_in, minimum=0), jnp.int32),
+        thin=jnp.asarray(require_count("thin", thin), jnp.int32),
     )
 
 
-def pose(
-    model: LinearModel, prior: NoisePrior, series: Series
-) -> tuple[Problem, Bool[Array, " m"]]:
-    """What the sweeps work on, and which of the noises the model has."""
-    length = series.ys.shape[0]
-    rows, model_at = by_row(model, 0, length)
-
-    def read(survey: Survey, inputs: Any) -> tuple[Survey, Design]:
-        index, dt, y, row = inputs
-        design, reference = read_row(model_at(row), survey.reference, index, dt, y)
-        return survey.with_model(design, reference).with_observation(design), design
-
-    inputs = jnp.arange(length, dtype=jnp.int32), series.dts, series.ys, rows
-    survey, designs = lax.scan(read, Survey.start(model, series.ys.dtype), inputs)
-    units = survey.units(prior)
-    origin = survey.in_units(model, model.prior(), units)
-    return Problem(prior, units.values, origin, designs), survey.reference > 0
-
-
 @eqx.filter_jit
-def _gibbs(
+def _run_chains(
     model: LinearModel,
     prior: NoisePrior,
     series: Series,
     key: PRNGKeyArray,
-    size: int,
-    draws: int,
-    burn_in: Array,
-    thin: Array,
+    *,
+    chain_count: int,
+    draw_count: int,
+    burn_in: Int[Array, ""],
+    thin: Int[Array, ""],
 ) -> GibbsResult:
     model, prior = cast(unwrap((model, prior)), series.ys.dtype)
-    problem, present = pose(model, prior, series)
-    active = jax.vmap(lambda design: design.active)(problem.designs)
+    target, present = _build_target(model, prior, series)
+    active = target.active
     key, start_key = split_off(key)
 
-    def advance(carry: tuple[Chains, Array], index: Array) -> tuple[Any, Any]:
-        chains, total = carry
-        sweep_key, state_key = jax.random.split(split_off(jax.random.fold_in(key, index))[1])
+    def next_draw(
+        carry: tuple[Chains, Float[Array, "time m"]], index: Int[Array, ""]
+    ) -> tuple[tuple[Chains, Float[Array, "time m"]], _KeptDraw]:
+        chains, weight_sums = carry
+        _, draw_key = split_off(jax.random.fold_in(key, index))
+        sweep_key, state_key = jax.random.split(draw_key)
 
-        def again(count: Array, carry: tuple) -> tuple:
-            chains = carry[0]
-            moved = sweep.sweep(jax.random.fold_in(sweep_key, count), problem, chains)
-            return *moved, chains.knowledge.shares
+        def next_sweep(
+            count: Int[Array, ""], carry: tuple[Chains, PosteriorDraw]
+        ) -> tuple[Chains, PosteriorDraw]:
+            chains, _ = carry
+            return gibbs_sweep(jax.random.fold_in(sweep_key, count), target, chains)
 
+        # The burn-in is part of the first draw, so that the sweep is compiled only once.
         sweeps = thin + jnp.where(index == 0, burn_in, 0)
-        start = chains, *_blank_pass(problem, chains), chains.knowledge.shares
-        chains, passage, noises, shares = lax.fori_loop(0, sweeps, again, start)
-        total = total + jnp.mean(prior._mixture.mean_weight(shares, noises**2), axis=1)
-        drawn = {
-            "scale": jnp.where(present, jnp.sqrt(passage.variances[0]), 0),
-            "shares": shares,
-            "weight": jnp.where(active, jnp.swapaxes(passage.weights, 0, 1), 1),
-            "state": _draw_states(state_key, problem, passage),
-        }
-        return (chains, total), drawn
+        start = (chains, PosteriorDraw.zeros(target, chains))
+        chains, draw = lax.fori_loop(0, sweeps, next_sweep, start)
+        mean_weights = target.mixture.mean_weight(draw.shares, draw.noises**2)
+        kept = _KeptDraw(
+            scales=jnp.where(present, jnp.sqrt(draw.filtered.variances[0]), 0),
+            shares=draw.shares,
+            noise_weights=jnp.where(active, jnp.swapaxes(draw.filtered.noise_weights, 0, 1), 1),
+            states=_draw_states(state_key, target, draw.filtered),
+        )
+        return (chains, weight_sums + jnp.mean(mean_weights, axis=1)), kept
 
-    start = Chains.start(start_key, problem, size), jnp.zeros(active.shape, series.ys.dtype)
-    (_, total), drawn = lax.scan(advance, start, jnp.arange(draws))
-    drawn = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), drawn)
-    p, means = model.channels, jnp.where(active, total / draws, 1)
-    posterior = {"state": drawn["state"]}
-    for name, axis in [("scale", -1), ("shares", -2), ("weight", -1)]:
-        own, shocks = jnp.split(drawn[name], [p], axis=axis)
-        posterior |= {f"observation_{name}": own, f"transition_{name}": shocks}
-    ok = jnp.all(jnp.isfinite(drawn["state"])) & jnp.all(jnp.isfinite(drawn["scale"]))
-    return GibbsResult(posterior, means[:, :p], means[:, p:], problem.units[:p], ok)
-
-
-def _blank_pass(problem: Problem, chains: Chains) -> tuple[Passage, Array]:
-    """Zeros in the shapes of a sweep's pass and noises, found without tracing a second sweep."""
-    (length, size, _), n, p = chains.weights.shape, *problem.designs.emission.matrix.shape[:0:-1]
-    zeros = jnp.zeros_like(chains.weights)
-
-    def stacked(*shape: int) -> Array:
-        return jnp.zeros((length, size, *shape), zeros.dtype)
-
-    beliefs = jax.tree.map(lambda x: stacked(*x.shape), problem.origin)
-    traces = sweep.Trace(zeros, zeros, stacked(p), stacked(n, p))
-    return Passage(zeros[:1], zeros, sweep.Track(beliefs, stacked(n)), traces, stacked()), zeros
+    start = (Chains.start(start_key, target, chain_count), jnp.zeros(active.shape, series.ys.dtype))
+    (_, weight_sums), kept = lax.scan(next_draw, start, jnp.arange(draw_count))
+    by_chain: _KeptDraw = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), kept)
+    mean_weights = jnp.where(active, weight_sums / draw_count, 1)
+    p = model.channels
+    return GibbsResult(
+        posterior={
+            "state": by_chain.states,
+            "observation_scale": by_chain.scales[..., :p],
+            "transition_scale": by_chain.scales[..., p:],
+            "observation_shares": by_chain.shares[..., :p, :],
+            "transition_shares": by_chain.shares[..., p:, :],
+            "observation_weight": by_chain.noise_weights[..., :p],
+            "transition_weight": by_chain.noise_weights[..., p:],
+        },
+        observation_weight=mean_weights[:, :p],
+        transition_weight=mean_weights[:, p:],
+        unit=target.units[:p],
+        ok=jnp.all(jnp.isfinite(by_chain.states)) & jnp.all(jnp.isfinite(by_chain.scales)),
+    )
 
 
-def _draw_states(key: PRNGKeyArray, problem: Problem, passage: Passage) -> Array:
+def _build_target(
+    model: LinearModel, prior: NoisePrior, series: Series
+) -> tuple[GibbsTarget, Bool[Array, " m"]]:
+    """What the sweeps sample from, and which of the noises are present in the model."""
+    length = series.ys.shape[0]
+    model_rows, model_at = by_row(model, 0, length)
+
+    def next_row(
+        estimator: ScaleEstimator, row: tuple[Int[Array, ""], TimeDelta, Float[Array, " p"], PyTree]
+    ) -> tuple[ScaleEstimator, UnitScaleSystem]:
+        index, dt, y, model_row = row
+        system, reference_variances = unit_scale_system(
+            model_at(model_row), estimator.reference_variances, index, dt, y
+        )
+        estimator = estimator.with_system(system, reference_variances)
+        return estimator.with_observation(system), system
+
+    rows = (jnp.arange(length, dtype=jnp.int32), series.dts, series.ys, model_rows)
+    estimator, systems = lax.scan(next_row, ScaleEstimator.start(model, series.ys.dtype), rows)
+    units = estimator.units(prior)
+    target = GibbsTarget(
+        prior=prior,
+        units=units.values,
+        initial_belief=estimator.rescale_prior(model, model.prior(), units),
+        systems=systems,
+    )
+    return target, estimator.reference_variances > 0
+
+
+def _draw_states(
+    key: PRNGKeyArray, target: GibbsTarget, filtered: FilteredChains
+) -> Float[Array, "chain time n"]:
     """Each chain's state path, drawn backward through its filtered beliefs."""
-    beliefs = passage.tracks.belief
+    beliefs = filtered.filters.belief
+    # `smoothing` makes a stack of draws from each belief. Here the stack has one member.
     normals = jax.random.normal(key, beliefs.mean.shape, beliefs.mean.dtype)[:, :, None]
 
-    def retreat(later: Array, row: tuple[Belief, Array, Design, Array]) -> tuple[Array, Array]:
-        filtered, normals, design, variances = row
-        transitions = jax.vmap(design.transition)(variances)
+    def step_back(
+        later_states: Float[Array, "chain 1 n"], row: tuple[Belief, Array, UnitScaleSystem, Array]
+    ) -> tuple[Float[Array, "chain 1 n"], Float[Array, "chain 1 n"]]:
+        beliefs, normals, later_system, later_variances = row
+        transitions = jax.vmap(later_system.transition)(later_variances)
 
-        def draw(filtered: Belief) -> tuple[Belief, Array]:
-            return filtered, jax.vmap(smoothing.draw_before)(filtered, transitions, later, normals)
+        def draw(beliefs: Belief) -> tuple[Belief, Float[Array, "chain 1 n"]]:
+            states = jax.vmap(smoothing.draw_before)(beliefs, transitions, later_states, normals)
+            return beliefs, states
 
-        states = with_diffuse_phase(draw, filtered)[1]
+        _, states = with_diffuse_phase(draw, beliefs)
         return states, states
 
-    last = jax.vmap(smoothing.draw)(take(beliefs, -1), normals[-1])
-    earlier = take((beliefs, normals), slice(None, -1))
-    moves = take((problem.designs, passage.variances / passage.weights), slice(1, None))
-    _, states = lax.scan(retreat, last, (*earlier, *moves), reverse=True)
-    return jnp.swapaxes(jnp.concatenate([states, last[None]])[:, :, 0], 0, 1)
+    last_states = jax.vmap(smoothing.draw)(take(beliefs, -1), normals[-1])
+    variances = filtered.variances / filtered.noise_weights
+    rows = (
+        take(beliefs, slice(None, -1)),
+        normals[:-1],
+        take(target.systems, slice(1, None)),
+        variances[1:],
+    )
+    _, earlier_states = lax.scan(step_back, last_states, rows, reverse=True)
+    states = jnp.concatenate([earlier_states, last_states[None]])
+    return jnp.swapaxes(states[:, :, 0], 0, 1)

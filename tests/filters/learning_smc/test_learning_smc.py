@@ -120,21 +120,14 @@ def test_the_bridge_agrees_too():
 
 @pytest.mark.parametrize("size", [20.0, 1e6])
 def test_the_next_point_tells_an_outlier_from_a_break(size):
-    materialize, twice = (
-        run(NOISE + size * (np.arange(100) == 98)),
-        run(NOISE + size * (np.arange(100) > 97)),
-    )
-    assert (
-        materialize.info.observation_weight[98, 0]
-        < 0.3
-        < 0.7
-        < materialize.info.transition_weight[98, 0]
-    )
-    outlier, shift = sj.lag_smoothed(materialize), sj.lag_smoothed(twice)
+    once = run(NOISE + size * (np.arange(100) == 98))
+    twice = run(NOISE + size * (np.arange(100) > 97))
+    assert once.info.observation_weight[98, 0] < 0.3 < 0.7 < once.info.transition_weight[98, 0]
+    outlier, shift = sj.lag_smoothed(once), sj.lag_smoothed(twice)
     assert outlier.observation_weight[98, 0] < 0.1 and outlier.transition_weight.min() > 0.8
     assert outlier.observation_weight_interval[98, 0, 1] < 0.3
     assert shift.transition_weight[98, 0] < 0.3 and shift.observation_weight[98:].min() > 0.7
-    assert twice.mean[-1, 0] > 20 + 0.7 * size and abs(materialize.mean[-1, 0] - 20) < 2
+    assert twice.mean[-1, 0] > 20 + 0.7 * size and abs(once.mean[-1, 0] - 20) < 2
 
 
 def test_a_trend_model_tells_its_two_breaks_apart():

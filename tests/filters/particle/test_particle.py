@@ -143,7 +143,7 @@ def test_the_likelihood_is_unbiased_at_any_threshold():
     assert np.abs(errors).max() < 3.5
 
 
-def test_a_gap_at_the_start_and_the_score():
+def test_missing_rows_at_the_start_and_the_score():
     def run(model, method):
         result = sj.filter(model, np.array([np.nan, np.nan, 1.0]), method=method, key=KEY)
         return result.log_likelihood, (result.mean[-1, 0], result.cov[-1, 0, 0])

@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Int
 
 from ssjax.core.results import FilterResult
-from ssjax.filters.learning_smc import summaries
 from ssjax.filters.learning_smc.method import LearningState
-from ssjax.filters.learning_smc.summaries import LagSmoothed
+from ssjax.filters.learning_smc.summaries import LagSmoothed, smooth_at_lag
+from ssjax.math.sampling import draws
 from ssjax.math.sampling.fast_keys import split_off
 
 
@@ -31,21 +32,28 @@ def lag_smoothed(result: FilterResult | LearningState) -> LagSmoothed:
 
 @jax.jit
 def _aligned(lagged: LagSmoothed, state: LearningState) -> LagSmoothed:
-    def join(early: jax.Array, late: jax.Array) -> jax.Array:
-        return jnp.concatenate([early, late[1:]])[late.shape[0] - 1 :]
+    """Drop the first `lag` outputs, which are for rows before the data, and add the last rows."""
+    lag = state.particles.lag_buffer.rows - 1
+
+    def join(outputs: Array, latest: Array) -> Array:
+        # The oldest of the latest rows is the last of the outputs.
+        return jnp.concatenate([outputs, latest[1:]])[lag:]
 
     return jax.tree.map(join, lagged, _latest_rows(state))
 
 
 @jax.jit
 def _latest_rows(state: LearningState) -> LagSmoothed:
+    """The rows in the particles' buffers, oldest first, each given all the rows so far."""
     if state.log_weights.ndim > 1:
         raise ValueError("`lag_smoothed` takes one series. Use `jax.vmap` for a batch of results.")
-    weights = jnp.exp(state.log_weights)
-    key = split_off(state.key)[1]
+    particles = state.particles
+    particle_weights = jnp.exp(state.log_weights)
+    _, key = split_off(state.key)
+    uniforms = draws.uniform(key, (2, *particles.gamma_draws.shape), particle_weights.dtype)
 
-    def row(lag: jax.Array) -> LagSmoothed:
-        designs = state.history.designs
-        return summaries.look_back(key, state.mixture, designs, state.swarm, weights, lag)
+    def row_at(lag: Int[Array, ""]) -> LagSmoothed:
+        systems = state.row_buffer.systems
+        return smooth_at_lag(uniforms, state.mixture, systems, particles, particle_weights, lag)
 
-    return jax.lax.map(row, jnp.arange(state.swarm.window.sample.shape[1])[::-1])
+    return jax.lax.map(row_at, jnp.arange(particles.lag_buffer.rows)[::-1])

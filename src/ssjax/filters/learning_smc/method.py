@@ -16,17 +16,25 @@ from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.results import Step
-from ssjax.filters.learning_smc import bridge, particles, simulation, summaries, z_score
-from ssjax.filters.learning_smc.design import Design, read_row, spread
-from ssjax.filters.learning_smc.history import History
-from ssjax.filters.learning_smc.particles import Memory, Swarm
-from ssjax.filters.learning_smc.prior import NoisePrior, check_prior, log_gammas, usable
+from ssjax.filters.learning_smc import bridge, seeding, summaries, z_score
+from ssjax.filters.learning_smc.particles import LagBuffer, Particles, move_hyperparameters
+from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
+from ssjax.filters.learning_smc.random_inputs import RandomInputs
+from ssjax.filters.learning_smc.row_buffer import RowBuffer
+from ssjax.filters.learning_smc.scale_estimator import ScaleEstimator, Units
+from ssjax.filters.learning_smc.simulation_smoother import draw_filtered_noises, simulate_forward
+from ssjax.filters.learning_smc.statistics import floored_gamma_draws
 from ssjax.filters.learning_smc.student_mixture import StudentMixture
-from ssjax.filters.learning_smc.survey import Survey, Units
-from ssjax.filters.learning_smc.sweep import Problem
-from ssjax.filters.learning_smc.z_score import Scene
+from ssjax.filters.learning_smc.sweep import GibbsTarget
+from ssjax.filters.learning_smc.system import (
+    Predictive,
+    UnitScaleSystem,
+    cov_from_loadings,
+    unit_scale_system,
+)
+from ssjax.filters.learning_smc.z_score import ProposalContext, ProposalDraw
 from ssjax.math.gaussian.belief import with_infinite_variance
-from ssjax.math.sampling import auxiliary, draws, fast_keys, resampling
+from ssjax.math.sampling import auxiliary, draws, resampling
 from ssjax.math.sampling.resampling import SCHEMES, Scheme
 from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.constraints import FRACTION, REAL
@@ -38,13 +46,34 @@ Tree = TypeVar("Tree")
 class LearningState(NamedTuple):
     """The state of `LearningSMC`. Its size does not depend on how many rows have passed."""
 
-    swarm: Swarm
+    particles: Particles
     log_weights: Float[Array, " particles"]
-    survey: Survey
-    history: History
+    scale_estimator: ScaleEstimator
+    row_buffer: RowBuffer
     mixture: StudentMixture
     key: PRNGKeyArray
     clock: Clock
+
+
+class _PredictedParticles(NamedTuple):
+    """The particles before their Kalman step, with the parameters that they use at this row."""
+
+    particles: Particles
+    log_weights: Float[Array, " size"]
+    predictives: Predictive
+    variances: Float[Array, "size m"]
+    shares: Float[Array, "size m d"]
+
+
+class _UpdatedParticles(NamedTuple):
+    """The particles after their Kalman step."""
+
+    particles: Particles
+    log_weights: Float[Array, " size"]
+    log_density: Float[Array, ""]
+    variances: Float[Array, "size m"]
+    noises: Float[Array, "size m"]
+    """A draw of the row's standardised noises, given the rows so far."""
 
 
 class LearningSMC(CompiledMethod[LearningState]):
@@ -106,7 +135,9 @@ class LearningSMC(CompiledMethod[LearningState]):
         require_choice("start", start, ("gibbs", "prior"))
         require_choice("resampling", resampling, SCHEMES)
         require("resample_below", resample_below, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
-        self.proposal, self.start, self.resampling = proposal, start, resampling
+        self.proposal = proposal
+        self.start = start
+        self.resampling = resampling
         self.shrinkage = checked(self, "shrinkage", shrinkage, ndim=0)
         self.resample_below = checked(self, "resample_below", resample_below, ndim=0)
 
@@ -116,146 +147,285 @@ class LearningSMC(CompiledMethod[LearningState]):
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> LearningState:
         key = require_key(key, "LearningSMC")
-        size, n, p, dtype = self.particles, model.state_size, model.channels, model.dtype
-        survey, clock, origin = Survey.start(model, dtype), Clock.start(dtype), model.prior()
-        m = survey.reference.size
-        swarm = Swarm.stand_in(self.prior, origin, size, self.lag, p, m)
-        design, _ = read_row(model, survey.reference, clock.row, None, jnp.zeros(p, dtype))
-        # The first forecast error comes after the n rows that pin the survey's pilot down.
-        history = History.start(design, origin, max(self.warmup + n, self.lag + 1))
-        log_weights = jnp.full(size, -math.log(size), dtype)
-        mixture = self.prior._mixture
-        return LearningState(swarm, log_weights, survey, history, mixture, key, clock)
+        dtype = model.dtype
+        belief = model.prior()
+        clock = Clock.start(dtype)
+        estimator = ScaleEstimator.start(model, dtype)
+        particles = Particles.start(
+            self.prior,
+            belief,
+            size=self.particles,
+            lag=self.lag,
+            channels=model.channels,
+            noises=estimator.reference_variances.size,
+        )
+        system, _ = unit_scale_system(
+            model, estimator.reference_variances, clock.row, None, jnp.zeros(model.channels, dtype)
+        )
+        # The first forecast error comes after the rows that end the pilot filter's diffuse phase.
+        buffered_rows = max(self.warmup + model.state_size, self.lag + 1)
+        return LearningState(
+            particles=particles,
+            log_weights=jnp.full(self.particles, -math.log(self.particles), dtype),
+            scale_estimator=estimator,
+            row_buffer=RowBuffer.start(system, belief, buffered_rows),
+            mixture=StudentMixture(degrees=self.prior.degrees),
+            key=key,
+            clock=clock,
+        )
 
     def advance(
         self, model: LinearModel, state: LearningState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[LearningState, Step]:
-        key, fast_key = fast_keys.split_off(state.key)
-        seed_key, move_key, look_key = jax.random.split(fast_key, 3)
-        design, reference = refuse_gradient(
-            "LearningSMC", read_row(model, state.survey.reference, state.clock.row, dt, y)
+        estimator = state.scale_estimator
+        system, reference_variances = refuse_gradient(
+            "LearningSMC",
+            unit_scale_system(model, estimator.reference_variances, state.clock.row, dt, y),
         )
-        survey = state.survey.with_model(design, reference)
-        expected = self._forecast(design, state, survey.units(self.prior))
-        survey = survey.with_observation(design)
-        units = survey.units(self.prior)
-        state = self._seeded(seed_key, model, state._replace(survey=survey), units)
-        swarm, log_weights, log_density, variances, noises = self._assimilate(
-            move_key, design, state, units
-        )
-        history = state.history.with_row(design, reference)
+        random = RandomInputs.draw(state.key, system, self.particles, self.proposal)
 
-        weights, shares, p = jnp.exp(log_weights), swarm.knowledge.shares, y.size
-        seen = summaries.mean_weights(state.mixture, weights, shares, noises, design.active)
-        info = summaries.LearningInfo(
-            seen[:p],
-            seen[p:],
-            summaries.look_back(look_key, state.mixture, history.designs, swarm, weights, self.lag),
-            summaries.parameter_posterior(weights, variances, shares, reference > 0, p),
-            resampling.effective_sample_size(log_weights),
-        )
-        filtered = summaries.capped_moments(
-            weights, swarm.tracks.belief.mean, swarm.window.cov[:, -1]
-        )
-        clock = state.clock.tick(dt)
-        state = LearningState(swarm, log_weights, survey, history, state.mixture, key, clock)
-        return state, Step(*filtered, *expected, log_density, info)
+        # The forecast comes first, since the observation may change the units.
+        estimator = estimator.with_system(system, reference_variances)
+        expected, expected_cov = self._forecast(system, state, estimator.units(self.prior))
+        estimator = estimator.with_observation(system)
+        units = estimator.units(self.prior)
+        state = state._replace(scale_estimator=estimator)
+        state = self._reseed_if_due(random.seeding_key, model, state, units)
 
-    def _forecast(self, design: Design, state: LearningState, units: Units) -> tuple[Array, Array]:
-        """The forecast of an ordinary row, whose weights are 1: a Cauchy noise has no variance."""
-        swarm = state.swarm
-        outlooks = jax.vmap(design.outlook)(swarm.tracks.belief)
-        variances = swarm.knowledge.rate(self.prior, units.values) / swarm.drawn
-        covs = outlooks.cov + jax.vmap(spread, (None, 0))(design.loadings, variances)
-        mean, cov = summaries.capped_moments(jnp.exp(state.log_weights), outlooks.mean, covs)
-        return mean, with_infinite_variance(cov, outlooks.unknown[0])
+        predicted, noise_weights = self._resample_and_propose(random, system, state, units)
+        updated = self._update(random, system, predicted, noise_weights, units)
+        state = state._replace(
+            particles=updated.particles,
+            log_weights=updated.log_weights,
+            row_buffer=state.row_buffer.with_row(system, reference_variances),
+            key=random.next_key,
+            clock=state.clock.tick(dt),
+        )
+        mean, cov = summaries.capped_moments(
+            jnp.exp(state.log_weights),
+            state.particles.filters.belief.mean,
+            state.particles.lag_buffer.cov[:, -1],
+        )
+        return state, Step(
+            mean=mean,
+            cov=cov,
+            expected=expected,
+            expected_cov=expected_cov,
+            log_density=updated.log_density,
+            info=self._info(random, system, state, updated),
+        )
 
-    def _seeded(
+    def _forecast(
+        self, system: UnitScaleSystem, state: LearningState, units: Units
+    ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+        """The forecast of a row whose noise weights are 1: a Cauchy noise has no variance."""
+        predictives = jax.vmap(system.predictive)(state.particles.filters.belief)
+        variances = state.particles.variances(self.prior, units.values)
+        noise_covs = jax.vmap(cov_from_loadings, in_axes=(None, 0))(system.loadings, variances)
+        mean, cov = summaries.capped_moments(
+            jnp.exp(state.log_weights), predictives.mean, predictives.cov + noise_covs
+        )
+        return mean, with_infinite_variance(cov, predictives.diffuse[0])
+
+    def _reseed_if_due(
         self, key: PRNGKeyArray, model: LinearModel, state: LearningState, units: Units
     ) -> LearningState:
         """During the warm-up, start afresh from the rows so far whenever they say much more."""
-        designs, origin, age, seeded = state.history
-        due = state.history.has_new(units)
+        buffer = state.row_buffer
+        estimator = state.scale_estimator
+        due = buffer.has_new_unit(units)
         if self.start == "gibbs":
-            due = due | state.history.has_grown(self.warmup) | state.history.has_drifted(units)
-        due = due & (age <= self.warmup)
+            due = due | buffer.has_grown(self.warmup) | buffer.has_moved_unit(units)
+        due = due & (buffer.warmup_rows <= self.warmup)
 
-        def seed(old: tuple[Swarm, Array]) -> tuple[Swarm, Array]:
-            start = state.survey.in_units(model, origin, units)
-            problem = Problem(self.prior, units.values, start, designs)
+        def reseed(weighted: tuple[Particles, Array]) -> tuple[Particles, Array]:
+            particles, _ = weighted
+            target = GibbsTarget(
+                prior=self.prior,
+                units=units.values,
+                initial_belief=estimator.rescale_prior(model, buffer.initial_belief, units),
+                systems=buffer.systems,
+            )
             if self.start == "prior":
-                return particles.seed_from_prior(key, problem, old[0])
-            return particles.seed_by_gibbs(key, problem, old[0])
+                return seeding.seed_from_prior(key, target, like=particles)
+            return seeding.seed_by_gibbs(key, target, like=particles)
 
-        swarm, log_weights = _when(due, seed, (state.swarm, state.log_weights))
-        age = jnp.minimum(age + state.survey.begun, self.warmup + 1)
-        history = History(designs, origin, age, jnp.where(due & units.known, units.values, seeded))
-        return state._replace(swarm=swarm, log_weights=log_weights, history=history)
-
-    def _assimilate(
-        self, key: PRNGKeyArray, design: Design, state: LearningState, units: Units
-    ) -> tuple[Swarm, Array, Array, Array, Array]:
-        """Returns the particles, their log-weights, the log density, the variances and noises."""
-        swarm, (p, m) = state.swarm, design.loadings.shape
-        keys = jax.random.split(key, 6)
-        normals = draws.normal(keys[0], (self.particles, p + 2 * m), design.y.dtype)
-        tracked, fresh = jnp.split(normals, [m], axis=1)
-        variances = swarm.knowledge.rate(self.prior, units.values) / swarm.drawn
-        outlooks = jax.vmap(design.outlook)(swarm.tracks.belief)
-        scene = Scene.of(state.mixture, design, outlooks.unknown[0], units)
-        shares = swarm.knowledge.shares
-        trial = z_score.try_cells(keys[5], scene, outlooks, variances, shares)
-        guesses = auxiliary.defended(state.log_weights, jnp.sum(trial.log_guess, axis=0))
-
-        def renew(old: tuple) -> tuple:
-            log_weights, swarm, trial, *rest = old
-            ancestors, new = auxiliary.first_stage(
-                keys[1], log_weights, guesses, self.resampling, 1
-            )
-            knowledge = particles.jittered(
-                keys[2], swarm.knowledge, jnp.exp(log_weights), ancestors, self.shrinkage
-            )
-            swarm = take(swarm, ancestors)._replace(knowledge=knowledge)
-            trial = jax.tree.map(lambda x: x[..., ancestors], trial)
-            return new, swarm, trial, *take(rest, ancestors)
-
-        size = resampling.effective_sample_size(state.log_weights + guesses)
-        needed = (size < self.resample_below * self.particles) | (self.resample_below >= 1)
-        # The kernels take effect at the next row: this one keeps the values that were tried.
-        log_weights, swarm, trial, outlooks, variances, shares = _when(
-            needed, renew, (state.log_weights, swarm, trial, outlooks, variances, shares)
+        particles, log_weights = _apply_if(due, reseed, (state.particles, state.log_weights))
+        new_buffer = buffer._replace(
+            warmup_rows=jnp.minimum(
+                buffer.warmup_rows + estimator.data_have_varied, self.warmup + 1
+            ),
+            seeded_units=jnp.where(due & units.known, units.values, buffer.seeded_units),
         )
+        return state._replace(particles=particles, log_weights=log_weights, row_buffer=new_buffer)
+
+    def _resample_and_propose(
+        self, random: RandomInputs, system: UnitScaleSystem, state: LearningState, units: Units
+    ) -> tuple[_PredictedParticles, Float[Array, "size m"]]:
+        """The particles that go on, weighted by all but the likelihood, and their noise weights."""
+        predicted = _PredictedParticles(
+            particles=state.particles,
+            log_weights=state.log_weights,
+            predictives=jax.vmap(system.predictive)(state.particles.filters.belief),
+            variances=state.particles.variances(self.prior, units.values),
+            shares=state.particles.statistics.shares,
+        )
+        # All particles are diffuse in the same cells.
+        context = ProposalContext.of(state.mixture, system, predicted.predictives.diffuse[0], units)
+        draw = z_score.attribute_cells(
+            random.for_cells, context, predicted.predictives, predicted.variances, predicted.shares
+        )
+        predicted, draw = self._first_stage(random, predicted, draw)
+
         if self.proposal == "bridge":
-            ancestors, weights, log_weights = bridge.cross(
-                keys[3], scene, outlooks, variances, shares, log_weights, self.resampling
+            sample = bridge.sample_bridge(
+                random.bridge_key,
+                random.for_noise_weights,
+                context,
+                predictives=predicted.predictives,
+                variances=predicted.variances,
+                shares=predicted.shares,
+                log_weights=predicted.log_weights,
+                scheme=self.resampling,
             )
-            swarm, outlooks, variances = take((swarm, outlooks, variances), ancestors)
-        else:
-            weights, log_ratios = z_score.propose(keys[3], scene, trial, variances, shares)
-            log_weights = log_weights + log_ratios
+            predicted = take(predicted, sample.ancestors)
+            return predicted._replace(log_weights=sample.log_weights), sample.noise_weights
+        noise_weights, log_ratios = z_score.propose_noise_weights(
+            random.for_noise_weights, context, draw, predicted.variances, predicted.shares
+        )
+        return predicted._replace(log_weights=predicted.log_weights + log_ratios), noise_weights
 
-        tracks, traces, innovations = simulation.forward(
-            design, swarm.tracks, variances, weights, tracked
+    def _first_stage(
+        self, random: RandomInputs, predicted: _PredictedParticles, draw: ProposalDraw
+    ) -> tuple[_PredictedParticles, ProposalDraw]:
+        """If need be, resample with the observation in view and move the hyperparameters.
+
+        The moves take effect at the next row: this one keeps the values that `draw` was made with.
+        """
+        log_look_ahead = auxiliary.defended(
+            predicted.log_weights, jnp.sum(draw.log_predictive, axis=0)
         )
-        noises = jax.vmap(simulation.filtered_noises, (None, 0, 0, 0, 0, 0))(
-            design.loadings, outlooks, innovations, variances, weights, fresh
+
+        def resample(
+            before: tuple[_PredictedParticles, ProposalDraw],
+        ) -> tuple[_PredictedParticles, ProposalDraw]:
+            old, old_draw = before
+            ancestors, log_weights = auxiliary.first_stage(
+                random.resampling_key, old.log_weights, log_look_ahead, self.resampling, threshold=1
+            )
+            statistics = move_hyperparameters(
+                random.kernel_key,
+                old.particles.statistics,
+                jnp.exp(old.log_weights),
+                ancestors,
+                self.shrinkage,
+            )
+            new = take(old, ancestors)
+            new = new._replace(
+                particles=new.particles._replace(statistics=statistics), log_weights=log_weights
+            )
+            return new, jax.tree.map(lambda x: x[..., ancestors], old_draw)
+
+        sample_size = resampling.effective_sample_size(predicted.log_weights + log_look_ahead)
+        needed = (sample_size < self.resample_below * self.particles) | (self.resample_below >= 1)
+        return _apply_if(needed, resample, (predicted, draw))
+
+    def _update(
+        self,
+        random: RandomInputs,
+        system: UnitScaleSystem,
+        predicted: _PredictedParticles,
+        noise_weights: Float[Array, "size m"],
+        units: Units,
+    ) -> _UpdatedParticles:
+        """Take each particle's Kalman step, and add a draw of its noises to its statistics."""
+        particles = predicted.particles
+        variances = predicted.variances
+        filters, records, innovations = simulate_forward(
+            system, particles.filters, variances, noise_weights, random.smoother_normals
         )
-        counted, knowledge = design.active & units.known, swarm.knowledge
-        knowledge = knowledge._replace(
-            count=knowledge.count + counted,
-            squares=knowledge.squares + jnp.where(counted, weights * noises**2 * variances, 0),
+        noises = jax.vmap(draw_filtered_noises, in_axes=(None, 0, 0, 0, 0, 0))(
+            system.loadings,
+            predicted.predictives,
+            innovations,
+            variances,
+            noise_weights,
+            random.statistics_normals,
         )
-        window = swarm.window.with_row(Memory.of(tracks, traces))
-        swarm = Swarm(
-            knowledge, usable(*log_gammas(keys[4], knowledge.shape(self.prior))), tracks, window
+
+        counted = system.active & units.known
+        squares = jnp.where(counted, noise_weights * noises**2 * variances, 0)
+        statistics = particles.statistics._replace(
+            counts=particles.statistics.counts + counted,
+            sum_of_squares=particles.statistics.sum_of_squares + squares,
         )
-        log_weights, log_density = resampling.normalize(log_weights + innovations.log_density)
-        # With no cell scored, the sum of the weights is only a noisy estimate of 1.
-        log_density = jnp.where(jnp.any(innovations.log_density != 0), log_density, 0)
-        return swarm, log_weights, log_density, variances, noises
+        shapes = statistics.posterior_shape(self.prior)
+        log_gammas = draws.log_gamma(random.gamma_key, shapes, shapes.shape, shapes.dtype)
+        particles = Particles(
+            statistics=statistics,
+            gamma_draws=floored_gamma_draws(log_gammas),
+            filters=filters,
+            lag_buffer=particles.lag_buffer.with_row(LagBuffer.of_row(filters, records)),
+        )
+
+        log_weights, log_sum = resampling.normalize(predicted.log_weights + innovations.log_density)
+        return _UpdatedParticles(
+            particles=particles,
+            log_weights=log_weights,
+            # With no cell scored, the sum of the weights is only a noisy estimate of 1.
+            log_density=jnp.where(jnp.any(innovations.log_density != 0), log_sum, 0),
+            variances=variances,
+            noises=noises,
+        )
+
+    def _info(
+        self,
+        random: RandomInputs,
+        system: UnitScaleSystem,
+        state: LearningState,
+        updated: _UpdatedParticles,
+    ) -> summaries.LearningInfo:
+        """The method's own outputs, from the state after the row."""
+        channels = system.y.size
+        particle_weights = jnp.exp(state.log_weights)
+        shares = state.particles.statistics.shares
+        noise_weights = summaries.mean_noise_weights(
+            state.mixture, particle_weights, shares, updated.noises, system.active
+        )
+        lagged = summaries.smooth_at_lag(
+            random.for_lagged_weights,
+            state.mixture,
+            state.row_buffer.systems,
+            state.particles,
+            particle_weights,
+            self.lag,
+        )
+        present = state.scale_estimator.reference_variances > 0
+        return summaries.LearningInfo(
+            observation_weight=noise_weights[:channels],
+            transition_weight=noise_weights[channels:],
+            lagged=lagged,
+            parameters=summaries.parameter_posterior(
+                particle_weights, updated.variances, shares, present=present, channels=channels
+            ),
+            effective_sample_size=resampling.effective_sample_size(state.log_weights),
+        )
 
 
-def _when(condition: Bool[Array, ""], change: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`change(value)` if the condition holds. Unlike `lax.cond`, this stays lazy under `vmap`."""
-    done = jnp.asarray(False)
-    return lax.while_loop(lambda c: c[0], lambda c: (done, change(c[1])), (condition, value))[1]
+def _apply_if(condition: Bool[Array, ""], change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`change(value)` if the condition holds, as a loop that runs once or not at all.
+
+    Under `vmap`, `lax.cond` would always compute the change. A loop does so only if it is needed
+    somewhere in the batch.
+    """
+
+    def is_pending(carry: tuple[Array, Tree]) -> Array:
+        pending, _ = carry
+        return pending
+
+    def apply(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        _, value = carry
+        return jnp.asarray(False), change(value)
+
+    _, value = lax.while_loop(is_pending, apply, (condition, value))
+    return value

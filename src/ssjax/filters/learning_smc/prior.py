@@ -1,18 +1,15 @@
-"""The prior on each noise's precision and tails, and what a particle knows of them."""
+"""The prior on each noise's precision and tails."""
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from ssjax.backend.checks import require_count
-from ssjax.filters.learning_smc.student_mixture import MOST_DEGREES, StudentMixture
-from ssjax.math.sampling import draws
+from ssjax.filters.learning_smc.student_mixture import MOST_DEGREES
 from ssjax.models.base import LinearModel
 from ssjax.models.constraints import POSITIVE
 from ssjax.models.parameters import ParameterLike, checked, fixed_noises, parameter, unwrap
@@ -58,7 +55,7 @@ class NoisePrior(eqx.Module):
         degrees: Sequence[int] = (1, 3, 10, 30, 100),
         concentration: ParameterLike | None = None,
     ) -> None:
-        def optional(name: str, value: Any) -> Any:
+        def optional(name: str, value: ParameterLike | None) -> Array | None:
             return None if value is None else checked(self, name, value)
 
         self.unit = optional("unit", unit)
@@ -71,94 +68,40 @@ class NoisePrior(eqx.Module):
                 f"`degrees` must be rising whole numbers from 1 to {MOST_DEGREES}, but got "
                 f"{degrees!r}."
             )
-        self._check_length("concentration", len(self.degrees), "degree")
-
-    def _check_length(self, name: str, length: int, item: str) -> None:
-        value = unwrap(getattr(self, name))
-        if value is not None and value.shape not in ((), (length,)):
-            raise ValueError(
-                f"`NoisePrior.{name}` must be one number or {length}, one for each {item}, but "
-                f"has shape {value.shape}."
-            )
-
-    @property
-    def _mixture(self) -> StudentMixture:
-        return StudentMixture(self.degrees)
-
-    @property
-    def _pseudocounts(self) -> Float[Array, " d"]:
-        if self.concentration is None:
-            return jnp.sqrt(jnp.asarray(self.degrees, self.mean_bound.dtype)) / 2
-        return jnp.broadcast_to(self.concentration, len(self.degrees))
+        _check_length(self, "concentration", len(self.degrees), "degree")
 
 
-def check_prior(prior: Any, model: LinearModel | None = None) -> NoisePrior:
+def dirichlet_concentration(prior: NoisePrior) -> Float[Array, " d"]:
+    """The parameters of the Dirichlet prior on the shares, one for each degree."""
+    if prior.concentration is None:
+        return jnp.sqrt(jnp.asarray(prior.degrees, prior.mean_bound.dtype)) / 2
+    return jnp.broadcast_to(prior.concentration, len(prior.degrees))
+
+
+def check_prior(prior: object, model: LinearModel | None = None) -> NoisePrior:
     """`prior`, if it is one, and fits the model where one is given."""
     if not isinstance(prior, NoisePrior):
         raise TypeError(f"`prior` must be an `ssjax.NoisePrior`, but got {prior!r}.")
-    if model is not None:
-        prior._check_length("unit", model.channels, "channel")
-        noises = model.channels + len(model.shock_names)
-        for name in ("mean_bound", "variance_bound"):
-            prior._check_length(name, noises, f"channel and then each of {model.shock_names}")
-        if fixed := fixed_noises(model):
-            warnings.warn(
-                f"`model{fixed[0]}` is `Fixed`, but `LearningSMC` and `gibbs` learn every noise "
-                "that is not zero. To filter with known scales, use `RBPF` or `CEBASS`.",
-                stacklevel=2,
-            )
+    if model is None:
+        return prior
+    _check_length(prior, "unit", model.channels, "channel")
+    noises = model.channels + len(model.shock_names)
+    for name in ("mean_bound", "variance_bound"):
+        _check_length(prior, name, noises, f"channel and then each of {model.shock_names}")
+    fixed = fixed_noises(model)
+    if fixed:
+        warnings.warn(
+            f"`model{fixed[0]}` is `Fixed`, but `LearningSMC` and `gibbs` learn every noise "
+            "that is not zero. To filter with known scales, use `RBPF` or `CEBASS`.",
+            stacklevel=2,
+        )
     return prior
 
 
-def log_gammas(key: PRNGKeyArray, *shapes: Array) -> list[Array]:
-    """The logs of Gamma draws for several arrays of shapes, from one rejection loop."""
-    flat = jnp.concatenate([shape.ravel() for shape in shapes])
-    logs = draws.log_gamma(key, flat, flat.shape, flat.dtype)
-    parts = jnp.split(logs, np.cumsum([shape.size for shape in shapes[:-1]], dtype=int))
-    return [part.reshape(shape.shape) for part, shape in zip(parts, shapes, strict=True)]
-
-
-def usable(logs: Array) -> Array:
-    """Gamma draws for precisions. With no data those are so widely spread that they underflow."""
-    return jnp.maximum(jnp.exp(logs), 1e-8)
-
-
-class Knowledge(NamedTuple):
-    """The hyperparameters and sufficient statistics of each of a particle's m noises."""
-
-    fractions: Float[Array, "... m 2"]
-    """a and b, as fractions of their bounds."""
-    shares: Float[Array, "... m d"]
-    count: Float[Array, "... m"]  # pyright: ignore[reportIncompatibleMethodOverride]
-    squares: Float[Array, "... m"]
-    """The sum of `weight noise^2` over the `count` noises so far."""
-
-    @staticmethod
-    def typical(prior: NoisePrior, size: int, noises: int) -> "Knowledge":
-        """Hyperparameters at the means of their priors, and no statistics."""
-        counts = prior._pseudocounts
-        shares = jnp.broadcast_to(counts / jnp.sum(counts), (size, noises, counts.size))
-        nothing = jnp.zeros((size, noises), counts.dtype)
-        return Knowledge(jnp.full((size, noises, 2), 0.5, counts.dtype), shares, nothing, nothing)
-
-    def gamma_prior(self, prior: NoisePrior) -> tuple[Array, Array]:
-        """The shape and rate of the prior on `precision unit^2`."""
-        mean = self.fractions[..., 0] * prior.mean_bound
-        bound = prior.mean_bound**2 if prior.variance_bound is None else prior.variance_bound
-        rate = mean / (self.fractions[..., 1] * bound)
-        return mean * rate, rate
-
-    def shape(self, prior: NoisePrior) -> Float[Array, "... m"]:
-        """The shape of the Gamma distribution of each precision, given the statistics."""
-        return self.gamma_prior(prior)[0] + self.count / 2
-
-    def rate(self, prior: NoisePrior, units: Float[Array, " m"]) -> Float[Array, "... m"]:
-        """Its rate. A variance is this over a Gamma draw of that shape, which has no units."""
-        return self.gamma_prior(prior)[1] * units**2 + self.squares / 2
-
-    def log_evidence(self, prior: NoisePrior, units: Float[Array, " m"]) -> Array:
-        """The likelihood of a and b with the precision integrated out, up to a constant."""
-        shape, rate = self.gamma_prior(prior)
-        half, excess = self.count / 2, self.squares / units**2 / (2 * rate)
-        gained = gammaln(shape + half) - gammaln(shape)
-        return gained - half * jnp.log(rate) - (shape + half) * jnp.log1p(excess)
+def _check_length(prior: NoisePrior, name: str, length: int, item: str) -> None:
+    value = unwrap(getattr(prior, name))
+    if value is not None and value.shape not in ((), (length,)):
+        raise ValueError(
+            f"`NoisePrior.{name}` must be one number or {length}, one for each {item}, but "
+            f"has shape {value.shape}."
+        )

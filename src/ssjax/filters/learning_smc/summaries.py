@@ -5,20 +5,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.filters.learning_smc import simulation
-from ssjax.filters.learning_smc.design import Design
-from ssjax.filters.learning_smc.particles import Swarm
+from ssjax.filters.learning_smc.particles import LagBuffer, Particles
+from ssjax.filters.learning_smc.simulation_smoother import simulate_backward
 from ssjax.filters.learning_smc.student_mixture import StudentMixture
+from ssjax.filters.learning_smc.system import UnitScaleSystem
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import with_infinite_variance
-from ssjax.math.sampling import draws
 from ssjax.math.sampling.mixtures import average, moments
 
-_TAIL = 0.025
+# The probability beyond each end of an interval, and how many bisections find that end.
+_TAIL_PROBABILITY = 0.025
 _BISECTIONS = 12
-_WIDEST = 100.0
+# No particle's variance counts for more than this multiple of the particles' geometric mean.
+_VARIANCE_CAP = 100.0
 
 
 class LagSmoothed(NamedTuple):
@@ -42,7 +43,7 @@ class ParameterPosterior(NamedTuple):
     transition_scale: Float[Array, " k"]
     transition_scale_interval: Float[Array, "k 2"]
     observation_shares: Float[Array, "p d"]
-    """The posterior mean of the chance of each of the prior's `degrees`."""
+    """The posterior mean of the probability of each of the prior's `degrees`."""
     transition_shares: Float[Array, "k d"]
 
 
@@ -59,89 +60,122 @@ class LearningInfo(NamedTuple):
     effective_sample_size: Float[Array, ""]
 
 
-def capped_moments(weights: Array, means: Array, covs: Array) -> tuple[Array, Array]:
-    """A mixture's moments, with no variance counted at more than 100 times their geometric mean.
+def capped_moments(
+    particle_weights: Float[Array, " size"],
+    means: Float[Array, "size n"],
+    covs: Float[Array, "size n n"],
+) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """A mixture's mean and covariance, with each member's variances capped.
 
     A Cauchy shock that no observation has tested has no finite variance, and the particles'
     estimate of it would be whatever the widest of them happened to draw.
     """
-    unknown = jnp.isinf(linalg.diagonal(covs[0]))
+    diffuse = jnp.isinf(linalg.diagonal(covs[0]))
     covs = jnp.where(jnp.isinf(covs), 0, covs)
     variances = linalg.diagonal(covs)
-    cap = _WIDEST * jnp.exp(average(weights, jnp.log(jnp.where(variances > 0, variances, 1))))
-    over = jnp.all(variances > 0, axis=0) & (variances > cap)
-    factors = jnp.sqrt(jnp.where(over, cap / variances, 1))
+    log_variances = jnp.log(jnp.where(variances > 0, variances, 1))
+    cap = _VARIANCE_CAP * jnp.exp(average(particle_weights, log_variances))
+    over_cap = jnp.all(variances > 0, axis=0) & (variances > cap)
+    factors = jnp.sqrt(jnp.where(over_cap, cap / variances, 1))
     covs = covs * factors[:, :, None] * factors[:, None, :]
-    mean, cov = moments(weights, means, covs)
-    return mean, with_infinite_variance(cov, unknown)
+    mean, cov = moments(particle_weights, means, covs)
+    return mean, with_infinite_variance(cov, diffuse)
 
 
-def mean_weights(
-    mixture: StudentMixture, weights: Array, shares: Array, noises: Array, active: Array
+def mean_noise_weights(
+    mixture: StudentMixture,
+    particle_weights: Float[Array, " size"],
+    shares: Float[Array, "size m d"],
+    noises: Float[Array, "size m"],
+    active: Bool[Array, " m"],
 ) -> Float[Array, " m"]:
-    """The posterior mean of each weight, averaged exactly over what it could be given its noise."""
-    return jnp.where(active, average(weights, mixture.mean_weight(shares, noises**2)), 1)
-
-
-def _log_summary(weights: Array, values: Float[Array, "size m"]) -> tuple[Array, Array]:
-    """The geometric mean and the interval of positive values. Bisection spares a slow sort."""
-    logs = jnp.log(values).T
-    mean = jnp.sum(weights * logs, axis=1, keepdims=True)
-    # By Chebyshev's inequality the interval's ends are no further than this from the mean.
-    reach = jnp.sqrt(jnp.sum(weights * (logs - mean) ** 2, axis=1, keepdims=True) / _TAIL)
-    levels = jnp.asarray([_TAIL, 1 - _TAIL], values.dtype)
-
-    def halve(_: Array, search: tuple[Array, Array]) -> tuple[Array, Array]:
-        ends, stride = search
-        below = jnp.sum(jnp.where(logs[:, None] <= ends[..., None], weights, 0), axis=2)
-        return ends + jnp.where(below < levels, stride, -stride), stride / 2
-
-    ends, _ = lax.fori_loop(0, _BISECTIONS, halve, (jnp.repeat(mean, 2, axis=1), reach / 2))
-    return jnp.exp(mean[:, 0]), jnp.exp(ends)
+    """The posterior mean of each noise weight, from its exact mean given each particle's noise."""
+    return jnp.where(active, average(particle_weights, mixture.mean_weight(shares, noises**2)), 1)
 
 
 def parameter_posterior(
-    weights: Array, variances: Array, shares: Array, present: Bool[Array, " m"], p: int
+    particle_weights: Float[Array, " size"],
+    variances: Float[Array, "size m"],
+    shares: Float[Array, "size m d"],
+    *,
+    present: Bool[Array, " m"],
+    channels: int,
 ) -> ParameterPosterior:
-    """The summary of each particle's variances and shares."""
-    variance, interval = _log_summary(weights, variances)
+    """The summary of the particles' variances and shares. Noises not `present` get zero scales."""
+    variance, variance_interval = _geometric_mean_and_interval(particle_weights, variances)
     scale = jnp.where(present, jnp.sqrt(variance), 0)
-    interval = jnp.where(present[:, None], jnp.sqrt(interval), 0)
-    shares = average(weights, shares)
+    interval = jnp.where(present[:, None], jnp.sqrt(variance_interval), 0)
+    mean_shares = average(particle_weights, shares)
     return ParameterPosterior(
-        scale[:p], interval[:p], scale[p:], interval[p:], shares[:p], shares[p:]
+        observation_scale=scale[:channels],
+        observation_scale_interval=interval[:channels],
+        transition_scale=scale[channels:],
+        transition_scale_interval=interval[channels:],
+        observation_shares=mean_shares[:channels],
+        transition_shares=mean_shares[channels:],
     )
 
 
-def look_back(
-    key: PRNGKeyArray,
+def smooth_at_lag(
+    uniforms: Float[Array, "2 size m"],
     mixture: StudentMixture,
-    designs: Design,
-    swarm: Swarm,
-    weights: Float[Array, " size"],
-    lag: int | Array,
+    systems: UnitScaleSystem,
+    particles: Particles,
+    particle_weights: Float[Array, " size"],
+    lag: Int[Array, ""] | int,
 ) -> LagSmoothed:
-    """Simulate backward through each particle's window, to the row `lag` before the latest."""
-    p, shares = designs.y.shape[1], swarm.knowledge.shares
+    """Simulate backward through each particle's buffer, to the row `lag` before the latest."""
+    channels = systems.y.shape[1]
+    shares = particles.statistics.shares
 
-    def row_at(age: int | Array) -> tuple:
-        design = jax.tree.map(lambda x: x[x.shape[0] - 1 - age], designs)
-        return design, jax.tree.map(lambda x: x[:, x.shape[1] - 1 - age], swarm.window)
+    def row_at(lag: Int[Array, ""] | int) -> tuple[UnitScaleSystem, LagBuffer]:
+        system = jax.tree.map(lambda x: x[x.shape[0] - 1 - lag], systems)
+        return system, jax.tree.map(lambda x: x[:, x.shape[1] - 1 - lag], particles.lag_buffer)
 
-    def retreat(age: Array, slopes: Array) -> Array:
-        design, memory = row_at(age)
-        return simulation.backward(design, memory.trace, slopes)[0]
+    def step_back(lag: Int[Array, ""], state_scores: Float[Array, "size n"]) -> Array:
+        system, row = row_at(lag)
+        state_scores, _ = simulate_backward(system, row.records, state_scores)
+        return state_scores
 
-    slopes = lax.fori_loop(0, lag, retreat, jnp.zeros_like(swarm.tracks.error))
-    design, memory = row_at(lag)
-    _, noises = simulation.backward(design, memory.trace, slopes)
-    means = mean_weights(mixture, weights, shares, noises, design.active)
+    state_scores = lax.fori_loop(0, lag, step_back, jnp.zeros_like(particles.filters.error))
+    system, row = row_at(lag)
+    _, noises = simulate_backward(system, row.records, state_scores)
 
-    uniforms = draws.uniform(key, (2, *noises.shape), noises.dtype)
-    drawn, _ = mixture.draw(uniforms, shares, noises**2)
-    interval = jnp.where(design.active[:, None], _log_summary(weights, drawn)[1], 1)
+    means = mean_noise_weights(mixture, particle_weights, shares, noises, system.active)
+    noise_weights, _ = mixture.draw(uniforms, shares, noises**2)
+    _, intervals = _geometric_mean_and_interval(particle_weights, noise_weights)
+    intervals = jnp.where(system.active[:, None], intervals, 1)
 
-    finite = jnp.where(jnp.isinf(memory.cov), 0, memory.cov)
-    mean, cov = moments(weights, memory.sample + jax.vmap(linalg.matvec)(finite, slopes))
-    cov = with_infinite_variance(cov, jnp.isinf(linalg.diagonal(memory.cov[0])))
-    return LagSmoothed(means[:p], interval[:p], means[p:], interval[p:], mean, cov)
+    # A smoothed draw of the state is the filtered draw plus `cov state_score`.
+    finite_covs = jnp.where(jnp.isinf(row.cov), 0, row.cov)
+    states = row.sample + jax.vmap(linalg.matvec)(finite_covs, state_scores)
+    mean, cov = moments(particle_weights, states)
+    return LagSmoothed(
+        observation_weight=means[:channels],
+        observation_weight_interval=intervals[:channels],
+        transition_weight=means[channels:],
+        transition_weight_interval=intervals[channels:],
+        mean=mean,
+        cov=with_infinite_variance(cov, jnp.isinf(linalg.diagonal(row.cov[0]))),
+    )
+
+
+def _geometric_mean_and_interval(
+    particle_weights: Float[Array, " size"], values: Float[Array, "size m"]
+) -> tuple[Float[Array, " m"], Float[Array, "m 2"]]:
+    """The summary of positive values. Bisection on their logs spares a slow sort."""
+    logs = jnp.log(values).T
+    mean = jnp.sum(particle_weights * logs, axis=1, keepdims=True)
+    variance = jnp.sum(particle_weights * (logs - mean) ** 2, axis=1, keepdims=True)
+    # By Chebyshev's inequality the interval's ends are no further than this from the mean.
+    radius = jnp.sqrt(variance / _TAIL_PROBABILITY)
+    levels = jnp.asarray([_TAIL_PROBABILITY, 1 - _TAIL_PROBABILITY], values.dtype)
+
+    def bisect(_: Array, search: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends, step = search
+        below = logs[:, None] <= ends[..., None]
+        mass_below = jnp.sum(jnp.where(below, particle_weights, 0), axis=2)
+        return ends + jnp.where(mass_below < levels, step, -step), step / 2
+
+    ends, _ = lax.fori_loop(0, _BISECTIONS, bisect, (jnp.repeat(mean, 2, axis=1), radius / 2))
+    return jnp.exp(mean[:, 0]), jnp.exp(ends)

@@ -1,157 +1,296 @@
 """One sweep of the Gibbs sampler, for a stack of chains."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.filters.learning_smc import simulation
-from ssjax.filters.learning_smc.design import Design
-from ssjax.filters.learning_smc.prior import Knowledge, NoisePrior, log_gammas, usable
-from ssjax.filters.learning_smc.simulation import Trace, Track
-from ssjax.filters.learning_smc.student_mixture import pick
+from ssjax.filters.learning_smc.prior import NoisePrior, dirichlet_concentration
+from ssjax.filters.learning_smc.simulation_smoother import (
+    SimulatedFilter,
+    SimulationRecord,
+    simulate_backward,
+    simulate_forward,
+)
+from ssjax.filters.learning_smc.statistics import SufficientStatistics, floored_gamma_draws
+from ssjax.filters.learning_smc.student_mixture import StudentMixture
+from ssjax.filters.learning_smc.system import UnitScaleSystem
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling import draws, shrinkage
 
-_CANDIDATES = 4
-_SHIFT_CHANCE = 0.25
+# How many prior draws of a and b compete with the current pair in each sweep.
+_HYPERPARAMETER_CANDIDATES = 4
+# How often the Metropolis move shifts a noise's weights in time, and does not rescale it.
+_SHIFT_PROBABILITY = 0.25
+# A rescaling changes the log variance uniformly within a width. The width is itself log-uniform,
+# from the largest down to this share of it, so that it suits both wide and narrow posteriors.
+_LARGEST_LOG_STEP = 3
+_NARROWEST_STEP_SHARE = 0.1
 
 
-class Problem(NamedTuple):
-    """All that a sweep holds fixed."""
+class GibbsTarget(NamedTuple):
+    """The data, the system and the priors: all that defines the posterior to be sampled."""
 
     prior: NoisePrior
     units: Float[Array, " m"]
-    origin: Belief
+    initial_belief: Belief
     """The state before the first row."""
-    designs: Design
+    systems: UnitScaleSystem
     """Stacked over the rows."""
+
+    @property
+    def rows(self) -> int:
+        """The length of the series."""
+        return self.systems.y.shape[0]
+
+    @property
+    def state_size(self) -> int:
+        """The number of states."""
+        return self.initial_belief.mean.size
+
+    @property
+    def mixture(self) -> StudentMixture:
+        """The distribution of a standardised noise."""
+        return StudentMixture(degrees=self.prior.degrees)
+
+    @property
+    def active(self) -> Bool[Array, "time m"]:
+        """Which noises move an observed cell or the state, at each row."""
+        return jax.vmap(lambda system: system.active)(self.systems)
 
 
 class Chains(NamedTuple):
     """The current draw of each chain."""
 
-    knowledge: Knowledge
+    statistics: SufficientStatistics
     variances: Float[Array, "size m"]
-    weights: Float[Array, "time size m"]
+    noise_weights: Float[Array, "time size m"]
 
     @staticmethod
-    def start(key: PRNGKeyArray, problem: Problem, size: int) -> "Chains":
+    def start(key: PRNGKeyArray, target: GibbsTarget, size: int) -> "Chains":
         """Scales dispersed between their units and the prior's floor, and no outliers."""
-        prior, units = problem.prior, problem.units
-        shape = size, units.size
-        variances = units**2 * prior.mean_bound ** -draws.uniform(key, shape, units.dtype)
-        weights = jnp.ones((problem.designs.y.shape[0], *shape), units.dtype)
-        return Chains(Knowledge.typical(prior, *shape), variances, weights)
+        units = target.units
+        exponents = draws.uniform(key, (size, units.size), units.dtype)
+        return Chains(
+            statistics=SufficientStatistics.start(target.prior, size, units.size),
+            variances=units**2 * target.prior.mean_bound**-exponents,
+            noise_weights=jnp.ones((target.rows, size, units.size), units.dtype),
+        )
 
 
-class Passage(NamedTuple):
-    """A forward pass of each chain. Time is the first axis, and the chains are the second."""
+class FilteredChains(NamedTuple):
+    """A forward pass of each chain. In every leaf, time is the first axis and chains the second."""
 
     variances: Float[Array, "1 size m"]
-    weights: Float[Array, "time size m"]
-    tracks: Track
-    traces: Trace
+    noise_weights: Float[Array, "time size m"]
+    filters: SimulatedFilter
+    records: SimulationRecord
     log_densities: Float[Array, "time size"]
 
 
-def filter_forward(
-    key: PRNGKeyArray, problem: Problem, variances: Array, weights: Array
-) -> Passage:
-    """Filter every row."""
-    keys, shape = jax.random.split(key), (variances.shape[0], problem.origin.mean.size)
-    first = draws.normal(keys[0], shape, weights.dtype)
-    normals = draws.normal(keys[1], weights.shape, weights.dtype)
+class PosteriorDraw(NamedTuple):
+    """Each chain's joint draw from the posterior, as it stands in the middle of a sweep."""
 
-    def advance(tracks: Track, row: tuple[Design, Array, Array]) -> tuple[Track, Any]:
-        tracks, traces, innovations = simulation.forward(row[0], tracks, variances, *row[1:])
-        return tracks, (tracks, traces, innovations.log_density)
+    shares: Float[Array, "size m d"]
+    filtered: FilteredChains
+    noises: Float[Array, "time size m"]
+    """Standardised, and drawn from `filtered`."""
 
-    start = Track.start(problem.origin, first)
-    _, records = lax.scan(advance, start, (problem.designs, weights, normals))
-    return Passage(variances[None], weights, *records)
+    @staticmethod
+    def zeros(target: GibbsTarget, chains: Chains) -> "PosteriorDraw":
+        """Zeros in the shapes of a draw, found without the cost of tracing a sweep."""
+        rows, size, m = chains.noise_weights.shape
+        n = target.state_size
+        p = target.systems.y.shape[1]
 
+        def stacked(*shape: int) -> Array:
+            return jnp.zeros((rows, size, *shape), chains.noise_weights.dtype)
 
-def sample_backward(problem: Problem, passage: Passage) -> Float[Array, "time size m"]:
-    """A joint draw of all the noises, in units of their scales."""
-
-    def retreat(slopes: Array, row: tuple[Design, Trace]) -> tuple[Array, Array]:
-        return simulation.backward(*row, slopes)
-
-    last = jnp.zeros_like(passage.tracks.error[0])
-    return lax.scan(retreat, last, (problem.designs, passage.traces), reverse=True)[1]
-
-
-def summed(problem: Problem, knowledge: Knowledge, squares: Array) -> Knowledge:
-    """`knowledge` with the statistics of these values of `weight noise^2`, one for each row."""
-    active = jax.vmap(lambda design: design.active)(problem.designs)[:, None]
-    total = jnp.sum(jnp.where(active, squares, 0), axis=0)
-    count = jnp.sum(active, axis=0, dtype=total.dtype)
-    return knowledge._replace(count=jnp.broadcast_to(count, total.shape), squares=total)
+        beliefs = jax.tree.map(lambda x: stacked(*x.shape), target.initial_belief)
+        filtered = FilteredChains(
+            variances=jnp.zeros_like(chains.variances[None]),
+            noise_weights=stacked(m),
+            filters=SimulatedFilter(belief=beliefs, error=stacked(n)),
+            records=SimulationRecord(
+                simulated=stacked(m), sensitivity=stacked(m), score=stacked(p), gain=stacked(n, p)
+            ),
+            log_densities=stacked(),
+        )
+        shares = jnp.zeros_like(chains.statistics.shares)
+        return PosteriorDraw(shares=shares, filtered=filtered, noises=stacked(m))
 
 
-def sweep(key: PRNGKeyArray, problem: Problem, chains: Chains) -> tuple[Chains, Passage, Array]:
-    """Draw every unknown in turn.
-
-    Also returns the forward pass and the noises drawn from it. Together with the hyperparameters
-    from before the sweep, those are a draw from the posterior as well.
-    """
-    prior, dtype = problem.prior, problem.units.dtype
-    length, size, m = chains.weights.shape
+def gibbs_sweep(
+    key: PRNGKeyArray, target: GibbsTarget, chains: Chains
+) -> tuple[Chains, PosteriorDraw]:
+    """Draw every unknown in turn: the noises, their weights, a and b, the shares and variances."""
+    prior = target.prior
+    dtype = target.units.dtype
+    rows, size, m = chains.noise_weights.shape
     keys = jax.random.split(key, 5)
-    passage = _move_and_filter(keys[1], keys[2], problem, chains)
-    uniforms = draws.uniform(keys[3], (2, length, size, m), dtype)
-    hyper = draws.uniform(keys[4], (2 * _CANDIDATES + 1, size, m), dtype)
-    noises = sample_backward(problem, passage)
-    weights, chosen = prior._mixture.draw(uniforms, chains.knowledge.shares, noises**2)
-    counts = jnp.sum(chosen[..., None] == jnp.arange(len(prior.degrees)), axis=0, dtype=dtype)
-    knowledge = summed(problem, chains.knowledge, weights * noises**2 * passage.variances)
-    knowledge = knowledge._replace(fractions=_redraw_fractions(problem, knowledge, hyper))
-    shares, precisions = log_gammas(keys[0], prior._pseudocounts + counts, knowledge.shape(prior))
-    knowledge = knowledge._replace(shares=shrinkage.as_shares(shares))
-    variances = knowledge.rate(prior, problem.units) / usable(precisions)
-    return Chains(knowledge, variances, weights), passage, noises
+    gamma_key = keys[0]
+    state_key, noise_key = jax.random.split(keys[2])
+    uniforms = {
+        "metropolis": draws.uniform(keys[1], (5, size, 1), dtype),
+        "state": draws.uniform(state_key, (2, 2 * size, target.state_size), dtype),
+        "noises": draws.uniform(noise_key, (2, rows, 2 * size, m), dtype),
+        "noise_weights": draws.uniform(keys[3], (2, rows, size, m), dtype),
+        "fractions": draws.uniform(keys[4], (2 * _HYPERPARAMETER_CANDIDATES + 1, size, m), dtype),
+    }
+
+    filtered = _metropolis_move(
+        target,
+        chains,
+        uniforms["metropolis"],
+        state_normals=draws.normal_from_pairs(uniforms["state"]),
+        noise_normals=draws.normal_from_pairs(uniforms["noises"]),
+    )
+    noises = draw_smoothed_noises(target, filtered)
+    draw = PosteriorDraw(shares=chains.statistics.shares, filtered=filtered, noises=noises)
+
+    noise_weights, degree_indices = target.mixture.draw(
+        uniforms["noise_weights"], chains.statistics.shares, noises**2
+    )
+    has_degree = degree_indices[..., None] == jnp.arange(len(prior.degrees))
+    degree_counts = jnp.sum(has_degree, axis=0, dtype=dtype)
+    squares = noise_weights * noises**2 * filtered.variances
+    statistics = recount_statistics(target, chains.statistics, squares)
+    fractions = _draw_fractions(target, statistics, uniforms["fractions"])
+    statistics = statistics._replace(fractions=fractions)
+
+    log_shares, log_gammas = draws.log_gamma_arrays(
+        gamma_key, dirichlet_concentration(prior) + degree_counts, statistics.posterior_shape(prior)
+    )
+    moved = Chains(
+        statistics=statistics._replace(shares=shrinkage.as_shares(log_shares)),
+        variances=statistics.posterior_rate(prior, target.units) / floored_gamma_draws(log_gammas),
+        noise_weights=noise_weights,
+    )
+    return moved, draw
 
 
-def _move_and_filter(
-    move_key: PRNGKeyArray, pass_key: PRNGKeyArray, problem: Problem, chains: Chains
-) -> Passage:
+def filter_chains(
+    target: GibbsTarget,
+    variances: Float[Array, "size m"],
+    noise_weights: Float[Array, "time size m"],
+    *,
+    state_normals: Float[Array, "size n"],
+    noise_normals: Float[Array, "time size m"],
+) -> FilteredChains:
+    """The forward pass of the simulation smoother, over every row."""
+
+    def advance(
+        filters: SimulatedFilter, row: tuple[UnitScaleSystem, Array, Array]
+    ) -> tuple[SimulatedFilter, tuple[SimulatedFilter, SimulationRecord, Array]]:
+        system, row_weights, normals = row
+        filters, records, innovations = simulate_forward(
+            system, filters, variances, row_weights, normals
+        )
+        return filters, (filters, records, innovations.log_density)
+
+    start = SimulatedFilter.start(target.initial_belief, state_normals)
+    _, outputs = lax.scan(advance, start, (target.systems, noise_weights, noise_normals))
+    filters, records, log_densities = outputs
+    return FilteredChains(
+        variances=variances[None],
+        noise_weights=noise_weights,
+        filters=filters,
+        records=records,
+        log_densities=log_densities,
+    )
+
+
+def draw_smoothed_noises(
+    target: GibbsTarget, filtered: FilteredChains
+) -> Float[Array, "time size m"]:
+    """The backward pass: a joint draw of all the standardised noises."""
+
+    def step_back(
+        state_scores: Float[Array, "size n"], row: tuple[UnitScaleSystem, SimulationRecord]
+    ) -> tuple[Float[Array, "size n"], Float[Array, "size m"]]:
+        system, records = row
+        return simulate_backward(system, records, state_scores)
+
+    last_scores = jnp.zeros_like(filtered.filters.error[0])
+    _, noises = lax.scan(step_back, last_scores, (target.systems, filtered.records), reverse=True)
+    return noises
+
+
+def recount_statistics(
+    target: GibbsTarget, statistics: SufficientStatistics, squares: Float[Array, "time size m"]
+) -> SufficientStatistics:
+    """The same hyperparameters, with the statistics of these values of `weight noise^2`."""
+    active = target.active[:, None]
+    sum_of_squares = jnp.sum(jnp.where(active, squares, 0), axis=0)
+    counts = jnp.sum(active, axis=0, dtype=sum_of_squares.dtype)
+    return statistics._replace(
+        counts=jnp.broadcast_to(counts, sum_of_squares.shape), sum_of_squares=sum_of_squares
+    )
+
+
+def _metropolis_move(
+    target: GibbsTarget,
+    chains: Chains,
+    uniforms: Float[Array, "5 size 1"],
+    *,
+    state_normals: Float[Array, "size n"],
+    noise_normals: Float[Array, "time size m"],
+) -> FilteredChains:
     """A Metropolis move with the state integrated out, and the forward pass of its outcome.
 
     Given the noises, a small variance and the row of a break can barely change. So one noise
-    either has its variance rescaled, or its weights shifted by a row.
+    either has its variance rescaled, or its weights shifted by a row. Both proposals are
+    symmetric, and a shift leaves the weights' prior density as it is.
     """
     size, m = chains.variances.shape
-    which, kind, step, stride, test = draws.uniform(move_key, (5, size, 1), problem.units.dtype)
-    chosen = jnp.arange(m) == jnp.floor(which * m)
-    shifting = kind < _SHIFT_CHANCE
-    change = jnp.where(chosen & ~shifting, 0.1**stride * (6 * step - 3), 0)
-    later, earlier = (jnp.roll(chains.weights, rows, axis=0) for rows in (1, -1))
-    shifted = jnp.where(step < 0.5, later, earlier)
-    both = filter_forward(
-        pass_key,
-        problem,
-        jnp.concatenate([chains.variances, chains.variances * jnp.exp(-change)]),
-        jnp.concatenate([chains.weights, jnp.where(chosen & shifting, shifted, chains.weights)], 1),
-    )
-    shape, rate = chains.knowledge.gamma_prior(problem.prior)
-    prior_gain = shape * change - rate * problem.units**2 / chains.variances * jnp.expm1(change)
-    before, after = jnp.split(both.log_densities, 2, axis=1)
-    accepted = jnp.log(test[:, 0]) < jnp.sum(after - before, axis=0) + jnp.sum(prior_gain, axis=1)
+    for_noise, for_kind, for_step, for_width, for_acceptance = uniforms
+    chosen = jnp.arange(m) == jnp.floor(for_noise * m)
+    shifting = for_kind < _SHIFT_PROBABILITY
 
-    def outcome(x: Array) -> Array:
-        taken = jnp.expand_dims(accepted, range(1, x.ndim - 1))
-        return jnp.where(taken, x[:, size:], x[:, :size])
+    widest_step = 2 * _LARGEST_LOG_STEP * for_step - _LARGEST_LOG_STEP
+    step = _NARROWEST_STEP_SHARE**for_width * widest_step
+    log_precision_change = jnp.where(chosen & ~shifting, step, 0)
+    proposed_variances = chains.variances * jnp.exp(-log_precision_change)
+
+    later = jnp.roll(chains.noise_weights, 1, axis=0)
+    earlier = jnp.roll(chains.noise_weights, -1, axis=0)
+    shifted = jnp.where(for_step < 0.5, later, earlier)
+    proposed_weights = jnp.where(chosen & shifting, shifted, chains.noise_weights)
+
+    # One pass filters the current and the proposed values side by side.
+    both = filter_chains(
+        target,
+        jnp.concatenate([chains.variances, proposed_variances]),
+        jnp.concatenate([chains.noise_weights, proposed_weights], axis=1),
+        state_normals=state_normals,
+        noise_normals=noise_normals,
+    )
+    current, proposed = jnp.split(both.log_densities, 2, axis=1)
+    log_likelihood_ratio = jnp.sum(proposed - current, axis=0)
+    # The log of a Gamma variable x has the log density `shape log(x) - rate x`, plus a constant.
+    shape, rate = chains.statistics.gamma_prior(target.prior)
+    rate_term = rate * target.units**2 / chains.variances * jnp.expm1(log_precision_change)
+    log_prior_ratio = jnp.sum(shape * log_precision_change - rate_term, axis=1)
+    accepted = jnp.log(for_acceptance[:, 0]) < log_likelihood_ratio + log_prior_ratio
+
+    def outcome(leaf: Array) -> Array:
+        mask = jnp.expand_dims(accepted, range(1, leaf.ndim - 1))
+        return jnp.where(mask, leaf[:, size:], leaf[:, :size])
 
     return jax.tree.map(outcome, both)
 
 
-def _redraw_fractions(problem: Problem, knowledge: Knowledge, uniforms: Array) -> Array:
+def _draw_fractions(
+    target: GibbsTarget, statistics: SufficientStatistics, uniforms: Float[Array, "_ size m"]
+) -> Float[Array, "size m 2"]:
     """Choose among the current a and b and a few prior draws, by their marginal likelihood."""
-    fresh = jnp.stack(jnp.split(uniforms[1:], 2), axis=-1)
-    candidates = jnp.concatenate([knowledge.fractions[None], fresh])
-    logs = knowledge._replace(fractions=candidates).log_evidence(problem.prior, problem.units)
-    chosen = pick(uniforms[0], jnp.unstack(jnp.exp(logs - jnp.max(logs, axis=0))))
+    for_choice = uniforms[0]
+    from_prior = jnp.stack(jnp.split(uniforms[1:], 2), axis=-1)
+    candidates = jnp.concatenate([statistics.fractions[None], from_prior])
+    with_candidates = statistics._replace(fractions=candidates)
+    log_likelihoods = with_candidates.log_marginal_likelihood(target.prior, target.units)
+    likelihoods = jnp.exp(log_likelihoods - jnp.max(log_likelihoods, axis=0))
+    chosen = draws.categorical_from_uniform(for_choice, jnp.unstack(likelihoods))
     return jnp.take_along_axis(candidates, chosen[None, ..., None], axis=0, mode="clip")[0]

@@ -1,7 +1,7 @@
 """The step that the general particle filters share: resample, move, weigh."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,7 +16,13 @@ from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.results import Step
 from ssjax.filters.kalman.step import GaussianState, kalman_step
-from ssjax.filters.particle.dynamics import GeneralRow, LinearRow, Row, States, scatter
+from ssjax.filters.particle.dynamics import (
+    Dynamics,
+    GeneralDynamics,
+    LinearDynamics,
+    States,
+    draw_around,
+)
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling import auxiliary, fast_keys, mixtures, resampling
@@ -26,6 +32,8 @@ from ssjax.models.constraints import REAL
 from ssjax.models.general import GeneralModel, When
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
+ParticleModel: TypeAlias = GeneralModel | LinearModel
+
 
 class ParticleState(NamedTuple):
     """The state of a general particle filter."""
@@ -34,7 +42,7 @@ class ParticleState(NamedTuple):
     log_weights: Float[Array, " particles"]
     learned: PyTree
     """Each particle's parameters for `LiuWest`, or its statistics for `Storvik`."""
-    exact: Belief | None
+    kalman_belief: Belief | None
     """For a model that starts diffuse, the Kalman filter's belief for as long as that lasts."""
     key: PRNGKeyArray
     clock: Clock
@@ -50,6 +58,22 @@ class ParticleInfo(NamedTuple):
     """The posterior standard deviation, likewise."""
 
 
+class _StepKeys(NamedTuple):
+    """The keys of one step."""
+
+    next_step: PRNGKeyArray
+    look_ahead: PRNGKeyArray
+    resampling: PRNGKeyArray
+    parameters: PRNGKeyArray
+    move: PRNGKeyArray
+    forecast: PRNGKeyArray
+
+    @staticmethod
+    def split(key: PRNGKeyArray) -> "_StepKeys":
+        next_step, fast_key = fast_keys.split_off(key)
+        return _StepKeys(next_step, *jax.random.split(fast_key, 5))
+
+
 class ParticleFilter(CompiledMethod[ParticleState]):
     """Sequential importance resampling. A subclass says what differs from the bootstrap filter."""
 
@@ -60,7 +84,8 @@ class ParticleFilter(CompiledMethod[ParticleState]):
     resample_below: Float[Array, ""] = parameter(REAL, learned=False)
 
     _looks_ahead: ClassVar[bool] = False
-    _needs: ClassVar[str | None] = None
+    """Whether the method resamples with the next observation in view."""
+    _learns_from: ClassVar[str | None] = None
     """The field of a `GeneralModel` that the method learns parameters from."""
 
     def __init__(
@@ -76,32 +101,39 @@ class ParticleFilter(CompiledMethod[ParticleState]):
         self.particles = require_count("particles", particles)
         self.resampling = resampling
 
-    def _first_learned(self, model: Any, key: PRNGKeyArray) -> PyTree:
-        """What each particle knows of the parameters before any row."""
+    def _initial_learned(self, model: Any, key: PRNGKeyArray) -> PyTree:
+        """`ParticleState.learned` before any row."""
         return None
 
-    def _centres(self, model: Any, state: ParticleState) -> PyTree:
+    def _expected_parameters(self, model: Any, state: ParticleState) -> PyTree:
         """Each particle's parameters, for looking ahead and forecasting."""
         shared = model.parameters if isinstance(model, GeneralModel) else None
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.particles, *x.shape)), shared)
 
-    def _parameters(
+    def _draw_parameters(
         self, key: PRNGKeyArray, model: Any, state: ParticleState, ancestors: Int[Array, " size"]
     ) -> PyTree:
         """The parameters with which each descendant moves."""
-        return self._centres(model, state)
+        return self._expected_parameters(model, state)
 
-    def _learn(
-        self, row: Any, old: PyTree, parameters: PyTree, previous: States, states: States, y: Array
+    def _update_learned(
+        self,
+        dynamics: Any,
+        learned: PyTree,
+        parameters: PyTree,
+        previous_states: States,
+        states: States,
+        y: Float[Array, " p"],
     ) -> PyTree:
-        """What each particle knows of the parameters after the row."""
+        """`ParticleState.learned` after the row, from that of each particle's ancestor."""
         return None
 
     def check_model(self, model: Any) -> None:
         name = type(self).__name__
-        if self._needs is not None and getattr(model, self._needs, None) is None:
+        field = self._learns_from
+        if field is not None and getattr(model, field, None) is None:
             raise TypeError(
-                f"{name} learns parameters, so it needs a GeneralModel with `{self._needs}`. To "
+                f"{name} learns parameters, so it needs a GeneralModel with `{field}`. To "
                 "learn the scales of a linear model, use LearningSMC."
             )
         if not isinstance(model, GeneralModel | LinearModel):
@@ -109,110 +141,162 @@ class ParticleFilter(CompiledMethod[ParticleState]):
                 f"{name} needs a GeneralModel or a linear model, but got {type(model).__name__}."
             )
         if isinstance(model, LinearModel):
-            noise = concrete(linalg.diagonal(model.emission_at(jnp.asarray(0)).cov))
-            if noise is not None and not noise.all():
+            variances = concrete(linalg.diagonal(model.emission_at(jnp.asarray(0)).cov))
+            if variances is not None and not variances.all():
                 raise ValueError(
                     f"{name} needs observation noise on every channel: no particle can hit an "
                     "exact observation. Add `Noise`, or use Kalman."
                 )
 
-    def initial_state(self, model: Any, key: PRNGKeyArray | None) -> ParticleState:
-        key, first = fast_keys.split_off(require_key(key, type(self).__name__))
-        log_weights = jnp.full(self.particles, -math.log(self.particles), model.dtype)
-        learned, clock = self._first_learned(model, first), Clock.start(model.dtype)
+    def initial_state(self, model: ParticleModel, key: PRNGKeyArray | None) -> ParticleState:
+        key, initial_key = fast_keys.split_off(require_key(key, type(self).__name__))
+        state = ParticleState(
+            states=jnp.zeros((self.particles, 0), model.dtype),
+            log_weights=jnp.full(self.particles, -math.log(self.particles), model.dtype),
+            learned=self._initial_learned(model, initial_key),
+            kalman_belief=None,
+            key=key,
+            clock=Clock.start(model.dtype),
+        )
         if isinstance(model, LinearModel):
             prior = model.prior()
-            exact = None if prior.start is None else prior
-            return ParticleState(self._drawn(first, prior), log_weights, learned, exact, key, clock)
-
-        def any_state(state: ParticleState) -> Array:
-            parameters = self._parameters(key, model, state, jnp.arange(self.particles))
-            return jnp.atleast_1d(model.initial(key, jax.tree.map(lambda x: x[0], parameters)))
-
+            return state._replace(
+                states=self._draw_from(initial_key, prior),
+                kalman_belief=None if prior.start is None else prior,
+            )
         # The first row draws the states, with the parameters that it weighs them by.
-        state = ParticleState(log_weights, log_weights, learned, None, key, clock)
-        shape = jax.eval_shape(any_state, state).shape
+        state_size = self._state_size(model, state)
+        return state._replace(states=jnp.zeros((self.particles, state_size), model.dtype))
+
+    def _state_size(self, model: GeneralModel, state: ParticleState) -> int:
+        """The length of what the model's `initial` returns, found without computing it."""
+
+        def first_state(state: ParticleState) -> Array:
+            parameters = self._draw_parameters(state.key, model, state, jnp.arange(self.particles))
+            return jnp.atleast_1d(model.initial(state.key, take(parameters, 0)))
+
+        shape = jax.eval_shape(first_state, state).shape
         if len(shape) != 1:
             raise ValueError(f"`initial` must return a vector, but returns shape {shape}.")
-        return state._replace(states=jnp.zeros((self.particles, *shape), model.dtype))
+        return shape[0]
 
-    def _drawn(self, key: PRNGKeyArray, belief: Belief) -> States:
+    def _draw_from(self, key: PRNGKeyArray, belief: Belief) -> States:
         means = jnp.broadcast_to(belief.mean, (self.particles, belief.mean.size))
-        return scatter(key, means, belief.finite_cov)
+        return draw_around(key, means, belief.finite_cov)
 
     def advance(
-        self, model: Any, state: ParticleState, y: Float[Array, " p"], dt: TimeDelta
+        self, model: ParticleModel, state: ParticleState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[ParticleState, Step]:
-        index = state.clock.row
-        if self._needs is not None:
-            y, _ = refuse_gradient(type(self).__name__, (y, model.parameters))
+        row = state.clock.row
         if isinstance(model, GeneralModel):
-            row = GeneralRow(model, When(index, jnp.ones((), y.dtype) if dt is None else dt))
+            if self._learns_from is not None:
+                y, _ = refuse_gradient(type(self).__name__, (y, model.parameters))
+            when = When(row=row, dt=jnp.ones((), y.dtype) if dt is None else dt)
+            dynamics = GeneralDynamics(model=model, when=when)
         else:
-            row = LinearRow(model.transition_at(index, dt), model.emission_at(index))
-        key, spent = fast_keys.split_off(state.key)
+            dynamics = LinearDynamics(
+                transition=model.transition_at(row, dt), emission=model.emission_at(row)
+            )
+        keys = _StepKeys.split(state.key)
 
-        def sampled() -> tuple[ParticleState, Step]:
-            return self._advance(spent, model, row, state, y)
+        def by_particles() -> tuple[ParticleState, Step]:
+            return self._particle_step(keys, model, dynamics, state, y)
 
-        def exactly() -> tuple[ParticleState, Step]:
-            # A diffuse state cannot be sampled, so the particles begin where it ends.
-            assert state.exact is not None and isinstance(model, LinearModel)
-            after, step = kalman_step(model, GaussianState(state.exact, state.clock), y, dt)
-            info = ParticleInfo(jnp.asarray(self.particles, y.dtype), None, None)
-            states = self._drawn(spent, after.belief)
-            return state._replace(states=states, exact=after.belief), step._replace(info=info)
+        def by_kalman() -> tuple[ParticleState, Step]:
+            # A diffuse state cannot be sampled, so the particles begin where that phase ends.
+            assert state.kalman_belief is not None and isinstance(model, LinearModel)
+            before = GaussianState(belief=state.kalman_belief, clock=state.clock)
+            after, step = kalman_step(model, before, y, dt)
+            info = ParticleInfo(
+                effective_sample_size=jnp.asarray(self.particles, y.dtype),
+                parameter_mean=None,
+                parameter_deviation=None,
+            )
+            states = self._draw_from(fast_keys.split_off(state.key)[1], after.belief)
+            new_state = state._replace(states=states, kalman_belief=after.belief)
+            return new_state, step._replace(info=info)
 
-        if state.exact is None or state.exact.start is None:
-            new, step = sampled()
+        if state.kalman_belief is None or state.kalman_belief.start is None:
+            new_state, step = by_particles()
         else:
-            new, step = lax.cond(state.exact.in_diffuse_phase, exactly, sampled)
-        return new._replace(key=key, clock=state.clock.tick(dt)), step
+            is_diffuse = state.kalman_belief.in_diffuse_phase
+            new_state, step = lax.cond(is_diffuse, by_kalman, by_particles)
+        return new_state._replace(key=keys.next_step, clock=state.clock.tick(dt)), step
 
-    def _advance(
-        self, key: PRNGKeyArray, model: Any, row: Row, state: ParticleState, y: Array
+    def _particle_step(
+        self,
+        keys: _StepKeys,
+        model: ParticleModel,
+        dynamics: Dynamics,
+        state: ParticleState,
+        y: Float[Array, " p"],
     ) -> tuple[ParticleState, Step]:
-        keys = jax.random.split(key, 5)
-        guesses = jnp.zeros_like(state.log_weights)
-        if self._looks_ahead:
-            centres = self._centres(model, state)
-            guesses = row.log_densities(centres, row.look_ahead(keys[0], centres, state.states), y)
-            if isinstance(row, GeneralRow):
-                guesses = jnp.where(row.when.row == 0, 0, guesses)
-            guesses = auxiliary.defended(state.log_weights, guesses)
-        ancestors, before = auxiliary.first_stage(
-            keys[1], state.log_weights, guesses, self.resampling, self.resample_below
+        """Resample if need be, move, and weigh."""
+        log_look_ahead = self._log_look_ahead(keys.look_ahead, model, dynamics, state, y)
+        ancestors, resampled_log_weights = auxiliary.first_stage(
+            keys.resampling, state.log_weights, log_look_ahead, self.resampling, self.resample_below
         )
-        parameters = self._parameters(keys[2], model, state, ancestors)
-        previous, old = take((state.states, state.learned), ancestors)
-        states = row.move(keys[3], parameters, previous)
+        parameters = self._draw_parameters(keys.parameters, model, state, ancestors)
+        previous_states = state.states[ancestors]
+        states = dynamics.move(keys.move, parameters, previous_states)
         log_weights, log_density = resampling.normalize(
-            before + row.log_densities(parameters, states, y)
+            resampled_log_weights + dynamics.log_densities(parameters, states, y)
         )
+
         if self._looks_ahead:
             # These particles were chosen with the observation in view, and a forecast must not be.
-            centres = self._centres(model, state)
-            ahead = (
-                state.log_weights,
-                row.observe(centres, row.move(keys[4], centres, state.states)),
-            )
+            expected_parameters = self._expected_parameters(model, state)
+            forecast_states = dynamics.move(keys.forecast, expected_parameters, state.states)
+            means, covs = dynamics.observe(expected_parameters, forecast_states)
+            forecast_weights = jnp.exp(state.log_weights)
         else:
-            ahead = before, row.observe(parameters, states)
-        expected = mixtures.moments_if_known(jnp.exp(ahead[0]), *ahead[1])
-        weights = jnp.exp(log_weights)
-        info = ParticleInfo(
-            resampling.effective_sample_size(log_weights),
-            *_mean_and_deviation(weights, None if self._needs is None else parameters),
+            means, covs = dynamics.observe(parameters, states)
+            forecast_weights = jnp.exp(resampled_log_weights)
+        expected, expected_cov = mixtures.moments_if_known(forecast_weights, means, covs)
+
+        mean, cov = mixtures.moments(jnp.exp(log_weights), states)
+        step = Step(
+            mean=mean,
+            cov=cov,
+            expected=expected,
+            expected_cov=expected_cov,
+            log_density=jnp.where(jnp.all(jnp.isnan(y)), 0, log_density),
+            info=_particle_info(log_weights, None if self._learns_from is None else parameters),
         )
-        log_density = jnp.where(jnp.all(jnp.isnan(y)), 0, log_density)
-        learned = self._learn(row, old, parameters, previous, states, y)
-        state = state._replace(states=states, log_weights=log_weights, learned=learned)
-        return state, Step(*mixtures.moments(weights, states), *expected, log_density, info)
+        learned = self._update_learned(
+            dynamics, take(state.learned, ancestors), parameters, previous_states, states, y
+        )
+        return state._replace(states=states, log_weights=log_weights, learned=learned), step
+
+    def _log_look_ahead(
+        self,
+        key: PRNGKeyArray,
+        model: ParticleModel,
+        dynamics: Dynamics,
+        state: ParticleState,
+        y: Float[Array, " p"],
+    ) -> Float[Array, " size"]:
+        """The log of each particle's look-ahead likelihood; zero if the method has none."""
+        if not self._looks_ahead:
+            return jnp.zeros_like(state.log_weights)
+        parameters = self._expected_parameters(model, state)
+        expected_states = dynamics.look_ahead(key, parameters, state.states)
+        log_likelihoods = dynamics.log_densities(parameters, expected_states, y)
+        if isinstance(dynamics, GeneralDynamics):
+            # Before the first row there are no states to look ahead from.
+            log_likelihoods = jnp.where(dynamics.when.row == 0, 0, log_likelihoods)
+        return auxiliary.defended(state.log_weights, log_likelihoods)
 
 
-def _mean_and_deviation(weights: Array, parameters: PyTree) -> tuple[PyTree, PyTree]:
-    def deviation(x: Array, mean: Array) -> Array:
-        return linalg.safe_sqrt(mixtures.average(weights, (x - mean) ** 2))
+def _particle_info(log_weights: Float[Array, " size"], parameters: PyTree) -> ParticleInfo:
+    weights = jnp.exp(log_weights)
 
-    means = jax.tree.map(lambda x: mixtures.average(weights, x), parameters)
-    return means, jax.tree.map(deviation, parameters, means)
+    def deviation(values: Array, mean: Array) -> Array:
+        return linalg.safe_sqrt(mixtures.average(weights, (values - mean) ** 2))
+
+    means = jax.tree.map(lambda values: mixtures.average(weights, values), parameters)
+    return ParticleInfo(
+        effective_sample_size=resampling.effective_sample_size(log_weights),
+        parameter_mean=means,
+        parameter_deviation=jax.tree.map(deviation, parameters, means),
+    )

@@ -1,9 +1,10 @@
-"""One row of a model, as functions of a whole cloud of particles."""
+"""One row of a model, as functions of all the particles at once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssjax.math import gaussian, linalg
@@ -11,103 +12,127 @@ from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.sampling import draws, fast_keys
 from ssjax.models.general import GeneralModel, When
 
-States = Float[Array, "size n"]
+States: TypeAlias = Float[Array, "size n"]
 
 
-class GeneralRow(NamedTuple):
+class GeneralDynamics(NamedTuple):
     """A row of a `GeneralModel`. `parameters` always has the particles on its first axis."""
 
     model: GeneralModel
     when: When
 
     def move(self, key: PRNGKeyArray, parameters: PyTree, states: States) -> States:
-        """A draw of each particle's state at this row."""
+        """A draw of each particle's state at this row: from `initial` if it is the first."""
 
-        def one(key: PRNGKeyArray, parameters: PyTree, state: Array) -> Array:
-            first = as_state("initial", self.model.initial(key, parameters), state)
+        def one_particle(key: PRNGKeyArray, parameters: PyTree, state: Float[Array, " n"]) -> Array:
+            first = _as_state("initial", self.model.initial(key, parameters), state)
             later = self.model.transition(key, parameters, state, self.when)
-            return jnp.where(self.when.row == 0, first, as_state("transition", later, state))
+            return jnp.where(self.when.row == 0, first, _as_state("transition", later, state))
 
-        return jax.vmap(one)(fast_keys.ordinary_keys(key, states.shape[0]), parameters, states)
+        keys = fast_keys.ordinary_keys(key, states.shape[0])
+        return jax.vmap(one_particle)(keys, parameters, states)
 
     def look_ahead(self, key: PRNGKeyArray, parameters: PyTree, states: States) -> States:
-        """A typical state at this row for each particle."""
-        mean = self.model.transition_mean
-        if mean is None:
+        """Each particle's expected state at this row, or a draw if the model gives no mean."""
+        transition_mean = self.model.transition_mean
+        if transition_mean is None:
             return self.move(key, parameters, states)
-        return jax.vmap(lambda p, x: as_state("transition_mean", mean(p, x, self.when), x))(
-            parameters, states
-        )
 
-    def log_densities(self, parameters: PyTree, states: States, y: Array) -> Float[Array, " size"]:
-        """The observation's log density under each particle; zero if it is wholly missing."""
-        gap = jnp.all(jnp.isnan(y))
+        def one_particle(parameters: PyTree, state: Float[Array, " n"]) -> Array:
+            return _as_state(
+                "transition_mean", transition_mean(parameters, state, self.when), state
+            )
+
+        return jax.vmap(one_particle)(parameters, states)
+
+    def log_densities(
+        self, parameters: PyTree, states: States, y: Float[Array, " p"]
+    ) -> Float[Array, " size"]:
+        """The observation's log density under each particle; zero for a missing row."""
+        missing = jnp.all(jnp.isnan(y))
         # A NaN would reach the gradient even from the branch that is not taken.
-        y = jnp.where(gap, 1, y)
-        logs = jax.vmap(lambda p, x: self.model.log_density(p, x, y, self.when))(parameters, states)
+        y = jnp.where(missing, 1, y)
+
+        def one_particle(parameters: PyTree, state: Float[Array, " n"]) -> Array:
+            return self.model.log_density(parameters, state, y, self.when)
+
+        logs = jax.vmap(one_particle)(parameters, states)
         if jnp.size(logs) != states.shape[0]:
             raise ValueError(
                 f"`log_density` must return one number, but returns shape {jnp.shape(logs)[1:]}. "
                 "Sum it over the channels."
             )
-        return jnp.where(gap, 0, logs.reshape(-1).astype(states.dtype))
+        return jnp.where(missing, 0, logs.reshape(-1).astype(states.dtype))
 
-    def observe(self, parameters: PyTree, states: States) -> tuple[Array, Array]:
+    def observe(
+        self, parameters: PyTree, states: States
+    ) -> tuple[Float[Array, "size p"], Float[Array, "size p p"]]:
         """The mean and covariance of the observation under each particle."""
-        size, p, moments = states.shape[0], self.model.channels, self.model.observation_moments
+        p = self.model.channels
+        moments = self.model.observation_moments
         if moments is None:
-            unknown = jnp.full((size, p, p), jnp.nan, states.dtype)
+            unknown = jnp.full((states.shape[0], p, p), jnp.nan, states.dtype)
             return unknown[:, 0], unknown
 
-        def one(parameters: PyTree, state: Array) -> tuple[Array, Array]:
-            mean, cov = (jnp.asarray(x, state.dtype) for x in moments(parameters, state, self.when))
-            if (mean.size, cov.size) != (p, p * p):
+        def one_particle(parameters: PyTree, state: Float[Array, " n"]) -> tuple[Array, Array]:
+            mean, cov = moments(parameters, state, self.when)
+            mean = jnp.asarray(mean, state.dtype)
+            cov = jnp.asarray(cov, state.dtype)
+            if mean.size != p or cov.size != p * p:
                 raise ValueError(
                     f"`observation_moments` must return shapes ({p},) and ({p}, {p}), but returns "
                     f"{mean.shape} and {cov.shape}."
                 )
             return mean.reshape(p), cov.reshape(p, p)
 
-        return jax.vmap(one)(parameters, states)
+        return jax.vmap(one_particle)(parameters, states)
 
 
-class LinearRow(NamedTuple):
-    """A row of a linear-Gaussian model, with the methods of `GeneralRow`."""
+class LinearDynamics(NamedTuple):
+    """A row of a linear-Gaussian model, with the methods of `GeneralDynamics`."""
 
     transition: Transition
     emission: Emission
 
     def move(self, key: PRNGKeyArray, parameters: None, states: States) -> States:
         """A draw of each particle's state at this row."""
-        return scatter(key, self.look_ahead(key, None, states), self.transition.cov)
+        return draw_around(key, self.look_ahead(key, None, states), self.transition.cov)
 
     def look_ahead(self, key: PRNGKeyArray, parameters: None, states: States) -> States:
         """Each particle's expected state at this row."""
         return linalg.matmul(states, self.transition.matrix.T) + self.transition.offset
 
-    def log_densities(self, parameters: None, states: States, y: Array) -> Float[Array, " size"]:
+    def log_densities(
+        self, parameters: None, states: States, y: Float[Array, " p"]
+    ) -> Float[Array, " size"]:
         """The log density of the observed cells under each particle."""
-        known = jnp.zeros_like(self.transition.cov)
-        return jax.vmap(lambda x: gaussian.update(Belief(x, known), self.emission, y)[1])(
-            states
-        ).log_density
+        no_uncertainty = jnp.zeros_like(self.transition.cov)
 
-    def observe(self, parameters: None, states: States) -> tuple[Array, Array]:
+        def one_particle(state: Float[Array, " n"]) -> Float[Array, ""]:
+            belief = Belief(mean=state, cov=no_uncertainty)
+            _, innovation = gaussian.update(belief, self.emission, y)
+            return innovation.log_density
+
+        return jax.vmap(one_particle)(states)
+
+    def observe(
+        self, parameters: None, states: States
+    ) -> tuple[Float[Array, "size p"], Float[Array, "size p p"]]:
         """The mean and covariance of the observation under each particle."""
         means = linalg.matmul(states, self.emission.matrix.T) + self.emission.offset
         return means, jnp.broadcast_to(self.emission.cov, (*means.shape, means.shape[1]))
 
 
-Row = GeneralRow | LinearRow
+Dynamics: TypeAlias = GeneralDynamics | LinearDynamics
 
 
-def scatter(key: PRNGKeyArray, means: States, cov: Float[Array, "n n"]) -> States:
+def draw_around(key: PRNGKeyArray, means: States, cov: Float[Array, "n n"]) -> States:
     """A Gaussian draw about each mean."""
     normals = draws.normal(key, means.shape, means.dtype)
     return means + linalg.matmul(normals, linalg.psd_factor(cov).T)
 
 
-def as_state(name: str, value: Any, like: Float[Array, " n"]) -> Float[Array, " n"]:
+def _as_state(name: str, value: ArrayLike, like: Float[Array, " n"]) -> Float[Array, " n"]:
     """What a model's function returned, checked to be a state."""
     value = jnp.atleast_1d(jnp.asarray(value, like.dtype))
     if value.shape != like.shape:

@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.trees import take
 from ssjax.filters.particle.base import ParticleFilter, ParticleState
-from ssjax.filters.particle.dynamics import GeneralRow, States
+from ssjax.filters.particle.dynamics import GeneralDynamics, States
 from ssjax.math.sampling import draws, fast_keys, shrinkage as kernels
 from ssjax.math.sampling.resampling import Scheme
 from ssjax.models.constraints import FRACTION
@@ -35,9 +35,9 @@ class Bootstrap(ParticleFilter):
 class Auxiliary(ParticleFilter):
     """Resample with the next observation in view, and then move (Pitt and Shephard 1999).
 
-    A particle's chance is its weight times `p(y | its expected next state)`. Use it when the
-    transitions add little noise, so that this guess is good. The settings and the gradient are
-    those of `Bootstrap`, and a step costs about twice as much.
+    A particle is resampled by its weight times its look-ahead likelihood, `p(y | its expected next
+    state)`. Use it when the transitions add little noise, so that this is near the true one. The
+    settings and the gradient are those of `Bootstrap`, and a step costs about twice as much.
     """
 
     _looks_ahead: ClassVar[bool] = True
@@ -47,7 +47,7 @@ class LiuWest(ParticleFilter):
     """The auxiliary filter, learning static parameters as it goes (Liu and West 2001).
 
     At each row a particle's parameters are redrawn from `N(r x + (1 - r) mean, (1 - r^2) cov)`,
-    where the mean and the covariance are the cloud's. That is exact only for a Gaussian
+    where the mean and the covariance are the particles'. That is exact only for a Gaussian
     posterior, so give parameters a scale on which any real value is legal. It needs a
     `GeneralModel` with a `parameter_prior`, whose `parameters` it ignores, so it has no gradient.
 
@@ -58,7 +58,7 @@ class LiuWest(ParticleFilter):
     shrinkage: Float[Array, ""] = parameter(FRACTION, learned=False)
 
     _looks_ahead: ClassVar[bool] = True
-    _needs: ClassVar[str | None] = "parameter_prior"
+    _learns_from: ClassVar[str | None] = "parameter_prior"
 
     def __init__(
         self,
@@ -71,35 +71,40 @@ class LiuWest(ParticleFilter):
         super().__init__(particles=particles, resampling=resampling, resample_below=resample_below)
         self.shrinkage = checked(self, "shrinkage", shrinkage, ndim=0)
 
-    def _first_learned(self, model: GeneralModel, key: PRNGKeyArray) -> PyTree:
+    def _initial_learned(self, model: GeneralModel, key: PRNGKeyArray) -> PyTree:
         assert model.parameter_prior is not None
-        drawn = jax.vmap(model.parameter_prior)(fast_keys.ordinary_keys(key, self.particles))
+        keys = fast_keys.ordinary_keys(key, self.particles)
+        drawn = jax.vmap(model.parameter_prior)(keys)
         return jax.tree.map(lambda x: x.astype(model.dtype), drawn)
 
-    def _centres(self, model: GeneralModel, state: ParticleState) -> PyTree:
+    def _expected_parameters(self, model: GeneralModel, state: ParticleState) -> PyTree:
         weights = jnp.exp(state.log_weights)
         return jax.tree.map(lambda x: kernels.shrink(weights, x, self.shrinkage), state.learned)
 
-    def _parameters(
-        self, key: PRNGKeyArray, model: GeneralModel, state: ParticleState, ancestors: Array
+    def _draw_parameters(
+        self,
+        key: PRNGKeyArray,
+        model: GeneralModel,
+        state: ParticleState,
+        ancestors: Int[Array, " size"],
     ) -> PyTree:
-        _, unravel = ravel_pytree(jax.tree.map(lambda x: x[0], state.learned))
+        _, unravel = ravel_pytree(take(state.learned, 0))
         points = jax.vmap(lambda parameters: ravel_pytree(parameters)[0])(state.learned)
         normals = draws.normal(key, points.shape, points.dtype)
         jitter = kernels.gaussian_jitter(
             normals, jnp.exp(state.log_weights), points, self.shrinkage
         )
-        centres = take(self._centres(model, state), ancestors)
+        centres = take(self._expected_parameters(model, state), ancestors)
         return jax.tree.map(jnp.add, centres, jax.vmap(unravel)(jitter))
 
-    def _learn(
+    def _update_learned(
         self,
-        row: GeneralRow,
-        old: PyTree,
+        dynamics: GeneralDynamics,
+        learned: PyTree,
         parameters: PyTree,
-        previous: States,
+        previous_states: States,
         states: States,
-        y: Array,
+        y: Float[Array, " p"],
     ) -> PyTree:
         return parameters
 
@@ -113,31 +118,36 @@ class Storvik(ParticleFilter):
     those of `Bootstrap`.
     """
 
-    _needs: ClassVar[str | None] = "conjugate"
+    _learns_from: ClassVar[str | None] = "conjugate"
 
-    def _first_learned(self, model: GeneralModel, key: PRNGKeyArray) -> PyTree:
+    def _initial_learned(self, model: GeneralModel, key: PRNGKeyArray) -> PyTree:
         assert model.conjugate is not None
         statistics = model.conjugate.statistics
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.particles, *x.shape)), statistics)
 
-    def _parameters(
-        self, key: PRNGKeyArray, model: GeneralModel, state: ParticleState, ancestors: Array
+    def _draw_parameters(
+        self,
+        key: PRNGKeyArray,
+        model: GeneralModel,
+        state: ParticleState,
+        ancestors: Int[Array, " size"],
     ) -> PyTree:
         assert model.conjugate is not None
         keys = fast_keys.ordinary_keys(key, self.particles)
         drawn = jax.vmap(model.conjugate.sample)(keys, take(state.learned, ancestors))
         return cast(drawn, state.log_weights.dtype)
 
-    def _learn(
+    def _update_learned(
         self,
-        row: GeneralRow,
-        old: PyTree,
+        dynamics: GeneralDynamics,
+        learned: PyTree,
         parameters: PyTree,
-        previous: States,
+        previous_states: States,
         states: States,
-        y: Array,
+        y: Float[Array, " p"],
     ) -> PyTree:
-        assert row.model.conjugate is not None
-        previous = jnp.where(row.when.row == 0, states, previous)
-        update = jax.vmap(row.model.conjugate.update, (0, 0, 0, None, None))
-        return cast(update(old, previous, states, y, row.when), states.dtype)
+        assert dynamics.model.conjugate is not None
+        # The first row has no state before it.
+        previous_states = jnp.where(dynamics.when.row == 0, states, previous_states)
+        update = jax.vmap(dynamics.model.conjugate.update, in_axes=(0, 0, 0, None, None))
+        return cast(update(learned, previous_states, states, y, dynamics.when), states.dtype)

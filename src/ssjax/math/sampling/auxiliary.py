@@ -1,4 +1,8 @@
-"""The first stage of an auxiliary particle filter."""
+"""The first stage of an auxiliary particle filter.
+
+`log_guesses` are the logs of look-ahead likelihoods: approximations to each particle's likelihood
+at the next row, made before it moves.
+"""
 
 import math
 
@@ -8,13 +12,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssjax.math.sampling import resampling
 
-# Every guess is raised by this share of their mean, which bounds the second-stage weights
-# where a guess is far too low (Hesterberg 1995).
+# Every look-ahead likelihood is raised by this share of their mean, which bounds the second-stage
+# weights where one is far too low (Hesterberg 1995).
 _DEFENSIVE_SHARE = 0.05
 
 
-def defended(log_weights: Float[Array, " k"], log_guesses: Float[Array, " k"]) -> Array:
-    """The logs of guesses at each particle's next likelihood, made safe to resample by."""
+def defended(
+    log_weights: Float[Array, " k"], log_guesses: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    """The defensive mixture `log(likelihood / mean likelihood + share)`, safe to resample by."""
     _, log_mean = resampling.normalize(log_weights + log_guesses)
     relative = jnp.where(jnp.isfinite(log_mean), log_guesses - log_mean, 0)
     return lax.stop_gradient(jnp.logaddexp(relative, math.log(_DEFENSIVE_SHARE)))
@@ -27,11 +33,11 @@ def first_stage(
     scheme: resampling.Scheme,
     threshold: Float[Array, ""] | float,
 ) -> tuple[Int[Array, " k"], Float[Array, " k"]]:
-    """Resample by weight times guess, and divide the guess out again (Pitt and Shephard 1999).
+    """Resample by weight times look-ahead, and divide that out again (Pitt and Shephard 1999).
 
     Returns the ancestors and their log-weights. The weights sum to 1 only on average: multiplied
     by the likelihoods as they stand, their sum is an unbiased estimate of the predictive density.
     """
     tilted, log_total = resampling.normalize(log_weights + log_guesses)
-    ancestors, chosen = resampling.resample_if_needed(key, tilted, scheme, threshold)
-    return ancestors, chosen + log_total - log_guesses[ancestors]
+    ancestors, resampled = resampling.resample_if_needed(key, tilted, scheme, threshold)
+    return ancestors, resampled + log_total - log_guesses[ancestors]

@@ -1,23 +1,26 @@
 """Random draws that are fast inside a filter's loop, and differentiable in their parameters.
 
 `jax.random.gamma` runs one rejection loop for each element. Here a round proposes for the whole
-array at once, from one call for random bits, and few arrays need more than two rounds.
+array at once, from one call for random bits, and few arrays need more than two rounds: 20 ns a
+draw against 399.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import digamma
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from ssjax.backend import vectorized
 from ssjax.backend.fusion import materialize
 
-Size = int | tuple[int, ...]
+Size: TypeAlias = int | tuple[int, ...]
 
 
 def uniform(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..."]:
@@ -27,13 +30,30 @@ def uniform(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..
 
 def normal(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..."]:
     """Standard normal draws, which compile and run faster than `jax.random`'s quantiles."""
-    return to_normal(*uniform(key, (2, *_shape(size)), dtype))
+    return normal_from_pairs(uniform(key, (2, *_shape(size)), dtype))
+
+
+def normal_from_pairs(uniforms: Float[Array, "2 *size"]) -> Float[Array, "*size"]:
+    """`to_normal`, for two sets of uniform draws in one array."""
+    radius, angle = uniforms
+    return to_normal(radius, angle)
 
 
 def to_normal(radius: Float[Array, "*size"], angle: Float[Array, "*size"]) -> Float[Array, "*size"]:
     """Standard normal draws from two sets of the draws of `uniform` (Box and Muller 1958)."""
     length = jnp.sqrt(-2 * vectorized.log(radius))
     return materialize(length * vectorized.sine(math.pi * (angle - 0.5)))
+
+
+def categorical_from_uniform(
+    uniforms: Float[Array, "..."], probabilities: Sequence[Float[Array, "..."]]
+) -> Int[Array, "..."]:
+    """One categorical draw for each uniform, among a few categories that need not sum to 1."""
+    *bounds, total = itertools.accumulate(probabilities)
+    index = jnp.zeros(uniforms.shape, jnp.int32)
+    for bound in bounds:
+        index = index + (uniforms * total > bound).astype(jnp.int32)
+    return index
 
 
 def gamma(
@@ -52,18 +72,38 @@ def log_gamma(
     quantile (Figurnov, Mohamed and Mnih 2018). A parameter that is not positive gives NaN.
     """
     a = jnp.asarray(shape_parameter, dtype)
-    fixed = lax.stop_gradient(jnp.where(a > 0, a, jnp.nan))
-    small = fixed < 1
-    d = jnp.where(small, fixed + 1, fixed) - 1 / 3
+    fixed_a = lax.stop_gradient(jnp.where(a > 0, a, jnp.nan))
+    # The method needs a shape of at least 1. Below that, Gamma(a) is Gamma(a + 1) U^(1 / a).
+    boosted = fixed_a < 1
+    d = jnp.where(boosted, fixed_a + 1, fixed_a) - 1 / 3
 
-    def propose(uniforms: Array) -> tuple[Array, Array]:
-        t = to_normal(uniforms[0], uniforms[1]) / jnp.sqrt(9 * d)
-        log_cube = 3 * vectorized.log1p(jnp.maximum(t, -1))
-        slack = d * (log_cube - t * (3 - t * (1.5 - t))) - vectorized.log(uniforms[2])
-        # Given acceptance the slack is a fresh exponential, which takes shape a + 1 down to a.
-        return jnp.log(d) + log_cube - jnp.where(small, slack / fixed, 0), slack < 0
+    def propose(uniforms: Float[Array, "3 ..."]) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
+        # For a normal z and t = z / sqrt(9 d), the proposal is d v with v = (1 + t)^3. It is
+        # accepted with log probability z^2 / 2 + d (1 - v + log v), here expanded in t.
+        radius, angle, for_acceptance = uniforms
+        t = to_normal(radius, angle) / jnp.sqrt(9 * d)
+        log_v = 3 * vectorized.log1p(jnp.maximum(t, -1))
+        log_acceptance = d * (log_v - t * (3 - t * (1.5 - t)))
+        slack = log_acceptance - vectorized.log(for_acceptance)
+        # Given acceptance the slack is a fresh exponential, so it serves as -log U.
+        return jnp.log(d) + log_v - jnp.where(boosted, slack / fixed_a, 0), slack < 0
 
-    return _following_quantile(a, by_rejection(key, propose, 3, size, dtype))
+    return _with_implicit_gradient(a, by_rejection(key, propose, 3, size, dtype))
+
+
+def log_gamma_arrays(
+    key: PRNGKeyArray, *shape_parameters: Float[Array, "..."]
+) -> list[Float[Array, "..."]]:
+    """`log_gamma` for each of several arrays of parameters, from one rejection loop."""
+    flat = jnp.concatenate([parameter.ravel() for parameter in shape_parameters])
+    log_draws = log_gamma(key, flat, flat.shape, flat.dtype)
+    return _cut_into(log_draws, [parameter.shape for parameter in shape_parameters])
+
+
+class _RejectionRound(NamedTuple):
+    number: UInt32[Array, ""]
+    values: Float[Array, "..."]
+    pending: Bool[Array, "..."]
 
 
 def by_rejection(
@@ -80,14 +120,28 @@ def by_rejection(
     """
     size = _shape(size)
 
-    def attempt(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, values, pending = search
-        drawn = uniform(jax.random.fold_in(key, count), (uniforms, *size), dtype)
+    def next_round(last: _RejectionRound) -> _RejectionRound:
+        drawn = uniform(jax.random.fold_in(key, last.number), (uniforms, *size), dtype)
         proposals, rejected = propose(drawn)
-        return count + 1, jnp.where(pending, proposals, values), pending & rejected
+        return _RejectionRound(
+            number=last.number + 1,
+            values=jnp.where(last.pending, proposals, last.values),
+            pending=last.pending & rejected,
+        )
 
-    start = jnp.zeros((), jnp.uint32), jnp.zeros(size, dtype), jnp.ones(size, bool)
-    return lax.while_loop(lambda search: jnp.any(search[2]), attempt, start)[1]
+    start = _RejectionRound(
+        number=jnp.zeros((), jnp.uint32),
+        values=jnp.zeros(size, dtype),
+        pending=jnp.ones(size, bool),
+    )
+    return lax.while_loop(lambda last: jnp.any(last.pending), next_round, start).values
+
+
+def _cut_into(flat: Float[Array, " total"], shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Consecutive parts of a vector, in these shapes."""
+    ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
+    parts = jnp.split(flat, ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _shape(size: Size) -> tuple[int, ...]:
@@ -95,18 +149,21 @@ def _shape(size: Size) -> tuple[int, ...]:
 
 
 @jax.custom_jvp
-def _following_quantile(a: Array, log_draws: Array) -> Array:
+def _with_implicit_gradient(a: Array, log_draws: Array) -> Array:
+    """`log_draws`, with the derivative in `a` that keeps each draw's quantile."""
     return log_draws
 
 
-@_following_quantile.defjvp
-def _following_quantile_jvp(
+@_with_implicit_gradient.defjvp
+def _with_implicit_gradient_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     a, log_draws = primals
+    a_tangent, _ = tangents
     tiny = log_draws < math.log(jnp.finfo(log_draws.dtype).eps)
     draws = jnp.exp(jnp.where(tiny, 0, log_draws))
     a = jnp.broadcast_to(a, draws.shape)
     slope = lax.random_gamma_grad(a, draws) / draws  # pyright: ignore[reportCallIssue]
     # Near zero the distribution function is x^a / Gamma(a + 1).
-    return log_draws, jnp.where(tiny, (digamma(a + 1) - log_draws) / a, slope) * tangents[0]
+    slope_near_zero = (digamma(a + 1) - log_draws) / a
+    return log_draws, jnp.where(tiny, slope_near_zero, slope) * a_tangent

@@ -17,15 +17,16 @@ _WIDEST_NARROW_ROW = 16
 def average(weights: Float[Array, " k"], values: Float[Array, "k ..."]) -> Float[Array, "..."]:
     """The mean over the first axis, under normalised weights."""
 
-    def at_once(values: Array) -> Array:
+    def in_one_sum(values: Array) -> Array:
         return jnp.sum(jnp.expand_dims(weights, range(1, values.ndim)) * values, axis=0)
 
     def by_column(values: Array) -> Array:
-        return lax.map(at_once, values.reshape(weights.size, -1).T).reshape(values.shape[1:])
+        columns = values.reshape(weights.size, -1).T
+        return lax.map(in_one_sum, columns).reshape(values.shape[1:])
 
-    if values.size <= _LARGEST_PLAIN_SUM or not 1 < values[0].size <= _WIDEST_NARROW_ROW:
-        return at_once(values)
-    return lax.platform_dependent(values, cpu=by_column, default=at_once)
+    if values.size > _LARGEST_PLAIN_SUM and 1 < values[0].size <= _WIDEST_NARROW_ROW:
+        return lax.platform_dependent(values, cpu=by_column, default=in_one_sum)
+    return in_one_sum(values)
 
 
 def moments(
@@ -36,8 +37,8 @@ def moments(
     """The mean and covariance of a mixture with normalised weights; without `covs`, of points."""
     # Centred on one member, so that weights summing to 1 within rounding cost no digits.
     mean = means[0] + average(weights, means - means[0])
-    spread = means - mean
-    return mean, average(weights, covs + spread[:, :, None] * spread[:, None, :])
+    deviations = means - mean
+    return mean, average(weights, covs + deviations[:, :, None] * deviations[:, None, :])
 
 
 def moments_if_known(
@@ -57,16 +58,18 @@ def stack_of(belief: Belief, size: int) -> Belief:
 def collapse(weights: Float[Array, " k"], beliefs: Belief) -> Belief:
     """One Gaussian with the mixture's moments. The members must be diffuse in the same way."""
     # A member that followed a wild outlier has no weight, but would still cost digits.
-    alive = weights[:, None] > 0
-    rough = average(weights, beliefs.mean)
-    means = jnp.where(alive, beliefs.mean, rough)
+    has_weight = weights[:, None] > 0
+    means = jnp.where(has_weight, beliefs.mean, average(weights, beliefs.mean))
     if beliefs.start is None:
-        return Belief(*moments(weights, means, beliefs.cov))
-    # The weak columns' mean stays a factor; only their spread joins the covariance.
-    diffuse, weak = beliefs.start
-    center = weak[0] + average(weights, weak - weak[0])
-    covs = beliefs.cov + jax.vmap(lambda spread: matmul(spread, spread.T))(weak - center)
-    return Belief(*moments(weights, means, covs), DiffuseFactors(diffuse[0], center))
+        mean, cov = moments(weights, means, beliefs.cov)
+        return Belief(mean=mean, cov=cov)
+    # The weak columns' mean stays a factor; only their deviations from it join the covariance.
+    weak = beliefs.start.weak
+    mean_weak = weak[0] + average(weights, weak - weak[0])
+    weak_covs = jax.vmap(lambda deviation: matmul(deviation, deviation.T))(weak - mean_weak)
+    mean, cov = moments(weights, means, beliefs.cov + weak_covs)
+    start = DiffuseFactors(diffuse=beliefs.start.diffuse[0], weak=mean_weak)
+    return Belief(mean=mean, cov=cov, start=start)
 
 
 def reported_moments(

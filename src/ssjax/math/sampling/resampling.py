@@ -4,16 +4,17 @@ Nothing here sorts or scatters, since either would keep XLA from fusing a filter
 """
 
 import math
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 Scheme: TypeAlias = Literal["multinomial", "stratified", "systematic", "residual"]
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
 
+# Up to this many pairs of a weight and a point, all are compared in place of a binary search.
 _LARGEST_DIRECT_SEARCH = 64 * 64
 
 
@@ -28,6 +29,7 @@ def normalize(log_weights: Float[Array, " k"]) -> tuple[Float[Array, " k"], Floa
 def log_probabilities(probabilities: Float[Array, "..."]) -> Float[Array, "..."]:
     """Logs that stay finite at zero, so that sums, differences and gradients of them do."""
     impossible = probabilities == 0
+    # Sixteen of these can be added without overflow.
     least = float(jnp.finfo(probabilities.dtype).min) / 16
     return jnp.where(impossible, least, jnp.log(jnp.where(impossible, 1, probabilities)))
 
@@ -41,8 +43,13 @@ def effective_sample_size(log_weights: Float[Array, " k"]) -> Float[Array, ""]:
 def running_sum(x: Float[Array, " k"]) -> Float[Array, " k"]:
     """The cumulative sum. On the CPU a plain loop is faster than `jnp.cumsum`, and monotone."""
 
+    def add(total: Array, term: Array) -> tuple[Array, Array]:
+        total = total + term
+        return total, total
+
     def sequential(x: Array) -> Array:
-        return lax.scan(lambda a, b: (a + b, a + b), jnp.zeros_like(x[0]), x)[1]
+        _, totals = lax.scan(add, jnp.zeros_like(x[0]), x)
+        return totals
 
     return lax.platform_dependent(x, cpu=sequential, default=jnp.cumsum)
 
@@ -51,8 +58,8 @@ def inverse_cdf(weights: Float[Array, " k"], points: Float[Array, " m"]) -> Int[
     """The index at each point of [0, 1) along the weights. A zero weight is never chosen."""
     bounds = running_sum(weights)
     # Rounding must not carry a point to the total, past the last positive weight.
-    below = bounds[-1] * (1 - float(jnp.finfo(weights.dtype).eps))
-    points = jnp.minimum(points * bounds[-1], below)
+    largest_point = bounds[-1] * (1 - float(jnp.finfo(weights.dtype).eps))
+    points = jnp.minimum(points * bounds[-1], largest_point)
     direct = bounds.size * points.size <= _LARGEST_DIRECT_SEARCH
     found = jnp.searchsorted(bounds, points, "right", method="compare_all" if direct else "scan")
     return jnp.minimum(found, weights.size - 1).astype(jnp.int32)
@@ -72,12 +79,14 @@ def resample(
     if scheme == "multinomial":
         return inverse_cdf(weights, uniforms)
     if scheme != "residual":
+        # One point in each stratum: at a common offset if systematic, or at its own if stratified.
         return inverse_cdf(weights, (slots + uniforms) / count)
+    # Each index gets the whole part of its expected count. The other slots are multinomial.
     expected = weights * (count / jnp.sum(weights))
     copies = jnp.floor(expected)
-    certain = jnp.sum(copies)
-    by_right = inverse_cdf(copies, (slots + 0.5) / jnp.maximum(certain, 1))
-    return jnp.where(slots < certain, by_right, inverse_cdf(expected - copies, uniforms))
+    total_copies = jnp.sum(copies)
+    copied = inverse_cdf(copies, (slots + 0.5) / jnp.maximum(total_copies, 1))
+    return jnp.where(slots < total_copies, copied, inverse_cdf(expected - copies, uniforms))
 
 
 def resample_if_needed(
@@ -94,10 +103,10 @@ def resample_if_needed(
     """
     size = log_weights.shape[0]
     needed = (effective_sample_size(log_weights) < threshold * size) | (threshold >= 1)
-    stay = jnp.arange(size, dtype=jnp.int32)
-    ancestors = jnp.where(needed, resample(key, log_weights, scheme), stay)
-    chosen = log_weights[ancestors]
-    return ancestors, jnp.where(needed, keep_gradient(chosen) - math.log(size), log_weights)
+    unchanged = jnp.arange(size, dtype=jnp.int32)
+    ancestors = jnp.where(needed, resample(key, log_weights, scheme), unchanged)
+    equal_log_weights = keep_gradient(log_weights[ancestors]) - math.log(size)
+    return ancestors, jnp.where(needed, equal_log_weights, log_weights)
 
 
 @jax.custom_jvp
@@ -108,7 +117,16 @@ def keep_gradient(log_weights: Float[Array, " k"]) -> Float[Array, " k"]:
 
 @keep_gradient.defjvp
 def _keep_gradient_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return keep_gradient(primals[0]), jnp.where(jnp.isfinite(primals[0]), tangents[0], 0)
+    (log_weights,) = primals
+    (tangent,) = tangents
+    return keep_gradient(log_weights), jnp.where(jnp.isfinite(log_weights), tangent, 0)
+
+
+class _CutSearch(NamedTuple):
+    log_cut: Float[Array, ""]
+    above: Int[Array, ""]
+    """How many candidates are at or above the cut."""
+    unfinished: Bool[Array, ""]
 
 
 def prune(
@@ -123,22 +141,27 @@ def prune(
     """
     fixed = lax.stop_gradient(log_weights)
 
-    def lower_cut(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cut, kept, _ = search
-        light = jnp.where(fixed >= cut, -jnp.inf, fixed)
-        peak = jnp.max(light)
-        mass = jnp.sum(jnp.exp(light - peak))
-        lower = peak + jnp.log(mass / jnp.maximum(count - kept, 1).astype(mass.dtype))
-        cut = jnp.where(peak > -jnp.inf, jnp.minimum(lower, cut), cut)
-        now_kept = jnp.sum(fixed >= cut, dtype=jnp.int32)
-        return cut, now_kept, (now_kept > kept) & (now_kept < count)
+    def lower_cut(search: _CutSearch) -> _CutSearch:
+        # The next cut shares the weight below this one evenly among the slots that are left.
+        below = jnp.where(fixed >= search.log_cut, -jnp.inf, fixed)
+        peak = jnp.max(below)
+        mass = jnp.sum(jnp.exp(below - peak))
+        free_slots = jnp.maximum(count - search.above, 1).astype(mass.dtype)
+        lowered = jnp.minimum(peak + jnp.log(mass / free_slots), search.log_cut)
+        log_cut = jnp.where(peak > -jnp.inf, lowered, search.log_cut)
+        above = jnp.sum(fixed >= log_cut, dtype=jnp.int32)
+        unfinished = (above > search.above) & (above < count)
+        return _CutSearch(log_cut=log_cut, above=above, unfinished=unfinished)
 
-    start = jnp.asarray(jnp.inf, fixed.dtype), jnp.zeros((), jnp.int32), jnp.asarray(True)
-    cut, _, _ = lax.while_loop(lambda search: search[2], lower_cut, start)
-    chances = jnp.exp(jnp.minimum(fixed - cut, 0))
-    total = jnp.sum(chances)
+    start = _CutSearch(
+        log_cut=jnp.asarray(jnp.inf, fixed.dtype),
+        above=jnp.zeros((), jnp.int32),
+        unfinished=jnp.asarray(True),
+    )
+    log_cut = lax.while_loop(lambda search: search.unfinished, lower_cut, start).log_cut
+    survival_probabilities = jnp.exp(jnp.minimum(fixed - log_cut, 0))
+    survivors = jnp.round(jnp.sum(survival_probabilities))
     slots = jnp.arange(count, dtype=fixed.dtype)
-    filled = jnp.round(total)
-    chosen = inverse_cdf(chances, (slots + uniform) / jnp.maximum(filled, 1))
-    new = jnp.maximum(fixed[chosen], cut) + keep_gradient(log_weights[chosen])
-    return chosen, jnp.where(slots < filled, new, -jnp.inf)
+    chosen = inverse_cdf(survival_probabilities, (slots + uniform) / jnp.maximum(survivors, 1))
+    new_log_weights = jnp.maximum(fixed[chosen], log_cut) + keep_gradient(log_weights[chosen])
+    return chosen, jnp.where(slots < survivors, new_log_weights, -jnp.inf)
