@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+from scipy import special
 
 from ssjax.math.sampling import draws
 
@@ -137,12 +138,6 @@ def _log_quantile_tables(degrees: tuple[int, ...]) -> np.ndarray:
 
     With so few shapes, a table is several times faster than drawing by rejection.
     """
-    nodes, rows = np.linspace(-_LARGEST_LOGIT, _LARGEST_LOGIT, _NODES), []
-    for shape in [(v + extra) / 2 for v in degrees for extra in (0, 1)]:
-        spread = 9 / math.sqrt(shape)
-        edges = np.linspace(-spread - 40 / shape, math.log(1 + spread + 40 / shape), 2**15)
-        middles = (edges[1:] + edges[:-1]) / 2
-        masses = np.exp(shape * (1 + middles - np.exp(middles)))
-        logits = np.log(np.cumsum(masses)[:-1] / np.cumsum(masses[::-1])[-2::-1])
-        rows.append(math.log(shape) + np.interp(nodes, logits, edges[1:-1]))
-    return np.concatenate(rows)
+    probabilities = special.expit(np.linspace(-_LARGEST_LOGIT, _LARGEST_LOGIT, _NODES))
+    shapes = np.array([(v + extra) / 2 for v in degrees for extra in (0, 1)])
+    return np.log(special.gammaincinv(shapes[:, None], probabilities)).ravel()
