@@ -9,7 +9,6 @@ from ssjax.filters.learning_smc import sweep
 from ssjax.filters.learning_smc.statistics import SufficientStatistics
 from ssjax.filters.learning_smc.system import UnitScaleSystem
 from ssjax.math.gaussian.belief import Belief, Emission
-from ssjax.math.sampling.fast_keys import split_off
 from tests.oracles import dense_posterior
 
 KEY = jax.random.key(0)
@@ -53,7 +52,8 @@ def test_sweeps_keep_the_joint_distribution(rng):
     @jax.jit
     @jax.vmap
     def advance(key, chains, ys):
-        return sweep.gibbs_sweep(split_off(key)[1], level_target(prior, ys), chains)[0]
+        uniform_key, gamma_key = jax.random.split(key)
+        return sweep.gibbs_sweep(uniform_key, gamma_key, level_target(prior, ys), chains)[0]
 
     chains = start
     for key in jax.random.split(KEY, 12):

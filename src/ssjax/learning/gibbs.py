@@ -24,7 +24,6 @@ from ssjax.filters.learning_smc.sweep import (
 from ssjax.filters.learning_smc.system import UnitScaleSystem, unit_scale_system
 from ssjax.math.gaussian import smoothing
 from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
-from ssjax.math.sampling.fast_keys import split_off
 from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.parameters import cast, unwrap
 
@@ -54,6 +53,14 @@ class GibbsResult(NamedTuple):
             "transition_shares": ["shock", "degrees"],
             "transition_weight": ["time", "shock"],
         }
+
+
+class _Sampler(NamedTuple):
+    """What one sweep hands to the next."""
+
+    key: PRNGKeyArray
+    chains: Chains
+    draw: PosteriorDraw
 
 
 class _KeptDraw(NamedTuple):
@@ -128,25 +135,22 @@ def _run_chains(
     model, prior = cast(unwrap((model, prior)), series.ys.dtype)
     target, present = _build_target(model, prior, series)
     active = target.active
-    key, start_key = split_off(key)
+    start_key, sweeps_key, states_key = jax.random.split(key, 3)
+
+    def next_sweep(_: Int[Array, ""], sampler: _Sampler) -> _Sampler:
+        next_key, uniform_key, gamma_key = jax.random.split(sampler.key, 3)
+        chains, draw = gibbs_sweep(uniform_key, gamma_key, target, sampler.chains)
+        return _Sampler(key=next_key, chains=chains, draw=draw)
 
     def next_draw(
-        carry: tuple[Chains, Float[Array, "time m"]], index: Int[Array, ""]
-    ) -> tuple[tuple[Chains, Float[Array, "time m"]], _KeptDraw]:
-        chains, weight_sums = carry
-        _, draw_key = split_off(jax.random.fold_in(key, index))
-        sweep_key, state_key = jax.random.split(draw_key)
-
-        def next_sweep(
-            count: Int[Array, ""], carry: tuple[Chains, PosteriorDraw]
-        ) -> tuple[Chains, PosteriorDraw]:
-            chains, _ = carry
-            return gibbs_sweep(jax.random.fold_in(sweep_key, count), target, chains)
-
+        carry: tuple[_Sampler, Float[Array, "time m"]], inputs: tuple[Int[Array, ""], PRNGKeyArray]
+    ) -> tuple[tuple[_Sampler, Float[Array, "time m"]], _KeptDraw]:
+        sampler, weight_sums = carry
+        index, state_key = inputs
         # The burn-in is part of the first draw, so that the sweep is compiled only once.
         sweeps = thin + jnp.where(index == 0, burn_in, 0)
-        start = (chains, PosteriorDraw.zeros(target, chains))
-        chains, draw = lax.fori_loop(0, sweeps, next_sweep, start)
+        sampler = lax.fori_loop(0, sweeps, next_sweep, sampler)
+        draw = sampler.draw
         mean_weights = target.mixture.mean_weight(draw.shares, draw.noises**2)
         kept = _KeptDraw(
             scales=jnp.where(present, jnp.sqrt(draw.filtered.variances[0]), 0),
@@ -154,10 +158,14 @@ def _run_chains(
             noise_weights=jnp.where(active, jnp.swapaxes(draw.filtered.noise_weights, 0, 1), 1),
             states=_draw_states(state_key, target, draw.filtered),
         )
-        return (chains, weight_sums + jnp.mean(mean_weights, axis=1)), kept
+        return (sampler, weight_sums + jnp.mean(mean_weights, axis=1)), kept
 
-    start = (Chains.start(start_key, target, chain_count), jnp.zeros(active.shape, series.ys.dtype))
-    (_, weight_sums), kept = lax.scan(next_draw, start, jnp.arange(draw_count))
+    chains = Chains.start(start_key, target, chain_count)
+    sampler = _Sampler(key=sweeps_key, chains=chains, draw=PosteriorDraw.zeros(target, chains))
+    start = (sampler, jnp.zeros(active.shape, series.ys.dtype))
+    inputs = (jnp.arange(draw_count), jax.random.split(states_key, draw_count))
+    (_, weight_sums), kept = lax.scan(next_draw, start, inputs)
+
     by_chain: _KeptDraw = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), kept)
     mean_weights = jnp.where(active, weight_sums / draw_count, 1)
     p = model.channels

@@ -148,11 +148,23 @@ def test_missing_rows_at_the_start_and_the_score():
         result = sj.filter(model, np.array([np.nan, np.nan, 1.0]), method=method, key=KEY)
         return result.log_likelihood, (result.mean[-1, 0], result.cov[-1, 0, 0])
 
-    method = sj.Bootstrap(particles=50_000)
+    # The score's standard deviation is about `0.5 / sqrt(particles)`, a fifth of the tolerance.
+    method = sj.Bootstrap(particles=200_000)
     score, moments = jax.jit(jax.grad(run, has_aux=True))(unit_level(), method)
     assert_allclose(moments, 0.75, atol=0.02)
     # The observation is N(0, S = 4), and d ll / dS is (1 / S - 1) / (2 S).
     assert_allclose([score.observation_cov[0], score.transition_cov[0] / 2], -3 / 32, atol=0.006)
+
+
+def test_a_model_gets_threefry_keys_whatever_key_is_given():
+    def counts(key, parameters, state, when):
+        return state + jax.random.poisson(key, 0.5)
+
+    model = sj.GeneralModel(
+        initial=initial, transition=counts, log_density=log_density, parameters={"unit": 1.0}
+    )
+    key = jax.random.key(0, impl="rbg")
+    assert sj.filter(model, YS, method=sj.Bootstrap(particles=50), key=key).ok
 
 
 def storvik_likelihood(model):

@@ -32,3 +32,14 @@ def test_the_derivative_of_a_gamma_draw_keeps_its_quantile():
 def test_an_illegal_parameter_gives_nan_and_the_loop_ends():
     drawn = jax.jit(lambda a: draws.gamma(KEY, a, 4, float))(jnp.array([0, -1, np.nan, 2]))
     assert np.isnan(drawn).tolist() == [True, True, True, False]
+
+
+def test_arrays_drawn_together_share_no_draw():
+    shapes = {"matrix": (2, 3), "scalar": (), "vector": (4,)}
+    arrays = draws.uniform_arrays(KEY, float, **shapes)
+    assert {name: array.shape for name, array in arrays.items()} == shapes
+    assert np.unique(np.concatenate([array.ravel() for array in arrays.values()])).size == 11
+
+
+def test_normal_draws_follow_their_law():
+    assert stats.kstest(draws.normal(KEY, 2**18, float), "norm").pvalue > 1e-3

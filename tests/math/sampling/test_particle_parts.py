@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from ssjax.filters.learning_smc.student_mixture import StudentMixture
-from ssjax.math.sampling import draws, fast_keys, shrinkage
+from ssjax.math.sampling import shrinkage
 
 DEGREES = np.array([1, 4, 300])
 MIXTURE = StudentMixture(tuple(DEGREES.tolist()))
@@ -46,20 +46,3 @@ def test_a_dirichlet_kernel_keeps_the_mean_and_the_variance(seed, shrink, concen
     assert_allclose(weights @ centres, mean)
     after = weights @ (within + (centres - mean) ** 2)
     assert_allclose(after.sum(), (weights @ (shares - mean) ** 2).sum())
-
-
-def test_fast_keys_give_independent_draws():
-    @jax.jit
-    def draw(key):
-        key, fast = fast_keys.split_off(key)
-        relatives = [fast, *jax.random.split(fast), jax.random.fold_in(fast, 0)]
-        relatives.append(fast_keys.split_off(key)[1])
-        return jax.vmap(lambda k: draws.normal(k, (2**16,), float))(jnp.stack(relatives))
-
-    normals = np.asarray(draw(jax.random.key(0)))
-    assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-3
-    bins = (16 * special.ndtr(normals)).astype(int)
-    pairs = [(bins[0], other) for other in bins[1:]]
-    pairs += [(bins[0], np.roll(bins[0], lag)) for lag in (1, 2, 256, 2**15 - 1)]
-    for first, second in pairs:
-        assert stats.chisquare(np.bincount(16 * first + second, minlength=256)).pvalue > 1e-4

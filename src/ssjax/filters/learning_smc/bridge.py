@@ -62,6 +62,7 @@ class _Position(NamedTuple):
 
 class _Stage(NamedTuple):
     number: Int[Array, ""]
+    key: PRNGKeyArray
     exponent: Float[Array, ""]
     ancestors: Int[Array, " size"]
     log_weights: Float[Array, " size"]
@@ -93,7 +94,7 @@ def sample_bridge(
     )
 
     def next_stage(stage: _Stage) -> _Stage:
-        resampling_key, move_key = jax.random.split(jax.random.fold_in(key, stage.number))
+        next_key, resampling_key, move_key = jax.random.split(stage.key, 3)
         log_likelihoods = stage.position.log_likelihoods
         remaining = 1 - stage.exponent
         increment = _next_increment(stage.log_weights, log_likelihoods, remaining)
@@ -109,6 +110,7 @@ def sample_bridge(
         position = take(stage.position, chosen)
         return _Stage(
             number=stage.number + 1,
+            key=next_key,
             exponent=exponent,
             ancestors=ancestors,
             log_weights=log_weights,
@@ -120,6 +122,7 @@ def sample_bridge(
     log_weights, log_sum = resampling.normalize(log_weights)
     first = _Stage(
         number=jnp.zeros((), jnp.int32),
+        key=key,
         exponent=jnp.zeros((), dtype),
         ancestors=jnp.arange(size, dtype=jnp.int32),
         log_weights=log_weights,

@@ -8,7 +8,6 @@ from ssjax.core.results import FilterResult
 from ssjax.filters.learning_smc.method import LearningState
 from ssjax.filters.learning_smc.summaries import LagSmoothed, smooth_at_lag
 from ssjax.math.sampling import draws
-from ssjax.math.sampling.fast_keys import split_off
 
 
 def lag_smoothed(result: FilterResult | LearningState) -> LagSmoothed:
@@ -49,7 +48,7 @@ def _latest_rows(state: LearningState) -> LagSmoothed:
         raise ValueError("`lag_smoothed` takes one series. Use `jax.vmap` for a batch of results.")
     particles = state.particles
     particle_weights = jnp.exp(state.log_weights)
-    _, key = split_off(state.key)
+    _, key = jax.random.split(state.key)
     uniforms = draws.uniform(key, (2, *particles.gamma_draws.shape), particle_weights.dtype)
 
     def row_at(lag: Int[Array, ""]) -> LagSmoothed:

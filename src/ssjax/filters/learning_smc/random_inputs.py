@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.filters.learning_smc.system import UnitScaleSystem
-from ssjax.math.sampling import draws, fast_keys
+from ssjax.math.sampling import draws
 
 
 class RandomInputs(NamedTuple):
@@ -31,23 +31,18 @@ class RandomInputs(NamedTuple):
     def draw(
         key: PRNGKeyArray, system: UnitScaleSystem, size: int, proposal: str
     ) -> "RandomInputs":
-        """The inputs of `size` particles at a row, from the state's key."""
+        """The inputs of `size` particles at a row, from one split of the key and one draw."""
         p, m = system.loadings.shape
-        dtype = system.y.dtype
-        next_key, fast_key = fast_keys.split_off(key)
-        seeding_key, move_key, lag_key = jax.random.split(fast_key, 3)
-        normal_key, resampling_key, kernel_key, weight_key, gamma_key, cell_key = jax.random.split(
-            move_key, 6
+        keys = jax.random.split(key, 7)
+        next_key, seeding_key, resampling_key, kernel_key, bridge_key, gamma_key, uniform_key = keys
+        uniforms = draws.uniform_arrays(
+            uniform_key,
+            system.y.dtype,
+            cells=(p, size),
+            noise_weights=(2, size, m) if proposal == "bridge" else (3, m, size),
+            lagged_weights=(2, size, m),
+            normals=(2, size, p + 2 * m),
         )
-        prior_key, bridge_key = jax.random.split(weight_key)
-        uniforms = {
-            "cells": draws.uniform(cell_key, (p, size), dtype),
-            "noise_weights": draws.uniform(prior_key, (2, size, m), dtype)
-            if proposal == "bridge"
-            else draws.uniform(weight_key, (3, m, size), dtype),
-            "lagged_weights": draws.uniform(lag_key, (2, size, m), dtype),
-            "normals": draws.uniform(normal_key, (2, size, p + 2 * m), dtype),
-        }
         normals = draws.normal_from_pairs(uniforms["normals"])
         smoother_normals, statistics_normals = jnp.split(normals, [m], axis=1)
         return RandomInputs(

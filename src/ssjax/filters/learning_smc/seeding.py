@@ -27,15 +27,15 @@ def seed_from_prior(
     prior = target.prior
     dtype = target.units.dtype
     size, m = like.gamma_draws.shape
-    keys = jax.random.split(key, 4)
-    gamma_key = keys[1]
-    state_key, noise_key = jax.random.split(keys[3])
-    uniforms = {
-        "fractions": draws.uniform(keys[0], (size, m, 2), dtype),
-        "noise_weights": draws.uniform(keys[2], (2, target.rows, size, m), dtype),
-        "state": draws.uniform(state_key, (2, size, target.state_size), dtype),
-        "noises": draws.uniform(noise_key, (2, target.rows, size, m), dtype),
-    }
+    uniform_key, gamma_key = jax.random.split(key)
+    uniforms = draws.uniform_arrays(
+        uniform_key,
+        dtype,
+        fractions=(size, m, 2),
+        noise_weights=(2, target.rows, size, m),
+        state=(2, size, target.state_size),
+        noises=(2, target.rows, size, m),
+    )
 
     statistics = SufficientStatistics.start(prior, size, m)
     statistics = statistics._replace(fractions=uniforms["fractions"])
@@ -66,11 +66,13 @@ def seed_by_gibbs(
     size = like.gamma_draws.shape[0]
     chain_count = max(math.ceil(size / _DRAWS_PER_CHAIN), _FEWEST_CHAINS)
     sweep_count = 2 * _DRAWS_PER_CHAIN
-    start_key, sweep_key = jax.random.split(key)
+    keys = jax.random.split(key, 1 + 2 * sweep_count)
+    start_key = keys[0]
+    uniform_keys, gamma_keys = keys[1:].reshape(2, sweep_count)
 
     def advance(index: Int[Array, ""], carry: tuple[Chains, Particles]) -> tuple[Chains, Particles]:
         chains, kept = carry
-        moved, draw = sweep.gibbs_sweep(jax.random.fold_in(sweep_key, index), target, chains)
+        moved, draw = sweep.gibbs_sweep(uniform_keys[index], gamma_keys[index], target, chains)
         new = _as_particles(
             target, chains.statistics, draw.filtered, draw.noises, like.lag_buffer.rows
         )

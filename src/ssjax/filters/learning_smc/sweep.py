@@ -123,22 +123,24 @@ class PosteriorDraw(NamedTuple):
 
 
 def gibbs_sweep(
-    key: PRNGKeyArray, target: GibbsTarget, chains: Chains
+    uniform_key: PRNGKeyArray, gamma_key: PRNGKeyArray, target: GibbsTarget, chains: Chains
 ) -> tuple[Chains, PosteriorDraw]:
-    """Draw every unknown in turn: the noises, their weights, a and b, the shares and variances."""
+    """Draw every unknown in turn: the noises, their weights, a and b, the shares and variances.
+
+    It takes two independent keys, so that a caller can get both from a split that it makes anyway.
+    """
     prior = target.prior
     dtype = target.units.dtype
     rows, size, m = chains.noise_weights.shape
-    keys = jax.random.split(key, 5)
-    gamma_key = keys[0]
-    state_key, noise_key = jax.random.split(keys[2])
-    uniforms = {
-        "metropolis": draws.uniform(keys[1], (5, size, 1), dtype),
-        "state": draws.uniform(state_key, (2, 2 * size, target.state_size), dtype),
-        "noises": draws.uniform(noise_key, (2, rows, 2 * size, m), dtype),
-        "noise_weights": draws.uniform(keys[3], (2, rows, size, m), dtype),
-        "fractions": draws.uniform(keys[4], (2 * _HYPERPARAMETER_CANDIDATES + 1, size, m), dtype),
-    }
+    uniforms = draws.uniform_arrays(
+        uniform_key,
+        dtype,
+        metropolis=(5, size, 1),
+        state=(2, size, target.state_size),
+        noises=(2, rows, size, m),
+        noise_weights=(2, rows, size, m),
+        fractions=(2 * _HYPERPARAMETER_CANDIDATES + 1, size, m),
+    )
 
     filtered = _metropolis_move(
         target,
@@ -259,13 +261,14 @@ def _metropolis_move(
     shifted = jnp.where(for_step < 0.5, later, earlier)
     proposed_weights = jnp.where(chosen & shifting, shifted, chains.noise_weights)
 
-    # One pass filters the current and the proposed values side by side.
+    # One pass filters the current and the proposed values side by side. They can share their
+    # normal draws, since only one is kept and the choice does not depend on those.
     both = filter_chains(
         target,
         jnp.concatenate([chains.variances, proposed_variances]),
         jnp.concatenate([chains.noise_weights, proposed_weights], axis=1),
-        state_normals=state_normals,
-        noise_normals=noise_normals,
+        state_normals=jnp.concatenate([state_normals, state_normals]),
+        noise_normals=jnp.concatenate([noise_normals, noise_normals], axis=1),
     )
     current, proposed = jnp.split(both.log_densities, 2, axis=1)
     log_likelihood_ratio = jnp.sum(proposed - current, axis=0)

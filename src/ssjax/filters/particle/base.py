@@ -25,7 +25,7 @@ from ssjax.filters.particle.dynamics import (
 )
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
-from ssjax.math.sampling import auxiliary, fast_keys, mixtures, resampling
+from ssjax.math.sampling import auxiliary, mixtures, resampling
 from ssjax.math.sampling.resampling import SCHEMES, Scheme
 from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.constraints import REAL
@@ -59,7 +59,7 @@ class ParticleInfo(NamedTuple):
 
 
 class _StepKeys(NamedTuple):
-    """The keys of one step."""
+    """The keys of one step, from one split: on the CPU each use of a key is a loop of its own."""
 
     next_step: PRNGKeyArray
     look_ahead: PRNGKeyArray
@@ -70,8 +70,15 @@ class _StepKeys(NamedTuple):
 
     @staticmethod
     def split(key: PRNGKeyArray) -> "_StepKeys":
-        next_step, fast_key = fast_keys.split_off(key)
-        return _StepKeys(next_step, *jax.random.split(fast_key, 5))
+        next_step, look_ahead, resampling, parameters, move, forecast = jax.random.split(key, 6)
+        return _StepKeys(
+            next_step=next_step,
+            look_ahead=look_ahead,
+            resampling=resampling,
+            parameters=parameters,
+            move=move,
+            forecast=forecast,
+        )
 
 
 class ParticleFilter(CompiledMethod[ParticleState]):
@@ -149,13 +156,13 @@ class ParticleFilter(CompiledMethod[ParticleState]):
                 )
 
     def initial_state(self, model: ParticleModel, key: PRNGKeyArray | None) -> ParticleState:
-        key, initial_key = fast_keys.split_off(require_key(key, type(self).__name__))
+        next_key, initial_key = jax.random.split(require_key(key, type(self).__name__))
         state = ParticleState(
             states=jnp.zeros((self.particles, 0), model.dtype),
             log_weights=jnp.full(self.particles, -math.log(self.particles), model.dtype),
             learned=self._initial_learned(model, initial_key),
             kalman_belief=None,
-            key=key,
+            key=next_key,
             clock=Clock.start(model.dtype),
         )
         if isinstance(model, LinearModel):
@@ -212,7 +219,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
                 parameter_mean=None,
                 parameter_deviation=None,
             )
-            states = self._draw_from(fast_keys.split_off(state.key)[1], after.belief)
+            states = self._draw_from(keys.move, after.belief)
             new_state = state._replace(states=states, kalman_belief=after.belief)
             return new_state, step._replace(info=info)
 

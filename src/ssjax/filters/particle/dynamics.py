@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
-from ssjax.math.sampling import draws, fast_keys
+from ssjax.math.sampling import draws
 from ssjax.models.general import GeneralModel, When
 
 States: TypeAlias = Float[Array, "size n"]
@@ -29,7 +29,7 @@ class GeneralDynamics(NamedTuple):
             later = self.model.transition(key, parameters, state, self.when)
             return jnp.where(self.when.row == 0, first, _as_state("transition", later, state))
 
-        keys = fast_keys.ordinary_keys(key, states.shape[0])
+        keys = threefry_keys(key, states.shape[0])
         return jax.vmap(one_particle)(keys, parameters, states)
 
     def look_ahead(self, key: PRNGKeyArray, parameters: PyTree, states: States) -> States:
@@ -124,6 +124,14 @@ class LinearDynamics(NamedTuple):
 
 
 Dynamics: TypeAlias = GeneralDynamics | LinearDynamics
+
+
+def threefry_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """Keys for a user's functions. Some of `jax.random` takes no other kind than Threefry."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        return jax.random.split(key, count)
+    bits = jax.random.bits(key, (count, 2), jnp.uint32)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def draw_around(key: PRNGKeyArray, means: States, cov: Float[Array, "n n"]) -> States:

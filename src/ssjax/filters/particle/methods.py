@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.trees import take
 from ssjax.filters.particle.base import ParticleFilter, ParticleState
-from ssjax.filters.particle.dynamics import GeneralDynamics, States
-from ssjax.math.sampling import draws, fast_keys, shrinkage as kernels
+from ssjax.filters.particle.dynamics import GeneralDynamics, States, threefry_keys
+from ssjax.math.sampling import draws, shrinkage as kernels
 from ssjax.math.sampling.resampling import Scheme
 from ssjax.models.constraints import FRACTION
 from ssjax.models.general import GeneralModel
@@ -73,7 +73,7 @@ class LiuWest(ParticleFilter):
 
     def _initial_learned(self, model: GeneralModel, key: PRNGKeyArray) -> PyTree:
         assert model.parameter_prior is not None
-        keys = fast_keys.ordinary_keys(key, self.particles)
+        keys = threefry_keys(key, self.particles)
         drawn = jax.vmap(model.parameter_prior)(keys)
         return jax.tree.map(lambda x: x.astype(model.dtype), drawn)
 
@@ -133,7 +133,7 @@ class Storvik(ParticleFilter):
         ancestors: Int[Array, " size"],
     ) -> PyTree:
         assert model.conjugate is not None
-        keys = fast_keys.ordinary_keys(key, self.particles)
+        keys = threefry_keys(key, self.particles)
         drawn = jax.vmap(model.conjugate.sample)(keys, take(state.learned, ancestors))
         return cast(drawn, state.log_weights.dtype)
 

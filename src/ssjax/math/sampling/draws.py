@@ -28,6 +28,18 @@ def uniform(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..
     return jax.random.uniform(key, _shape(size), dtype) + float(jnp.finfo(dtype).eps) / 2
 
 
+def uniform_arrays(
+    key: PRNGKeyArray, dtype: DTypeLike, **shapes: tuple[int, ...]
+) -> dict[str, Float[Array, "..."]]:
+    """Independent `uniform` draws in each of the named shapes, from one use of the key.
+
+    On the CPU each use of a key, whether to split it or to draw, is a loop of its own to compile
+    and to run. A step that draws in many places is faster if it draws everything at once.
+    """
+    flat = uniform(key, sum(math.prod(shape) for shape in shapes.values()), dtype)
+    return dict(zip(shapes, _cut_into(flat, list(shapes.values())), strict=True))
+
+
 def normal(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..."]:
     """Standard normal draws, which compile and run faster than `jax.random`'s quantiles."""
     return normal_from_pairs(uniform(key, (2, *_shape(size)), dtype))
