@@ -14,7 +14,7 @@ from ssjax.io.stream.checkpoint import Checkpoint
 from tests.cli.conftest import ssjax  # noqa: F401
 from tests.cli.feeds import HEADER, LINES, TRAIN, VALUES
 from tests.io.specimens import SERIES, assert_identical, exported_classes, model_for, specimens
-from tests.io.write_version1 import CUTS, FOLDER, PAST, RESUMED
+from tests.io.write_version1 import CUTS, FOLDER, PAST
 
 
 @pytest.fixture(scope="module")
@@ -65,11 +65,26 @@ def test_version_1_states_fit_todays_methods(made):
         assert jax.eval_shape(lambda s=state: s) == fresh_state(model, method), name
 
 
-@pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.parametrize("name", ["Kalman", "ACM2"])
 def test_version_1_states_go_on_as_one_pass_did(made, expected, name):
     model, method, state = sj.load(FOLDER / "states.ssjax")[name]
     rest = sj.filter(model, SERIES[PAST:], method=method, state=state, keep="log_density")
     np.testing.assert_allclose(rest.log_density, expected["log_densities"][name], rtol=1e-8)
+
+
+def test_a_version_1_state_that_draws_goes_on_with_all_that_it_had_learned(made, expected):
+    """Its later draws are not the release's, whose densities are one sample of the same law."""
+    model, method, state = sj.load(FOLDER / "states.ssjax")["CEBASS"]
+
+    def go_on(key):
+        resumed = state._replace(key=key)
+        return sj.filter(model, SERIES[PAST:], method=method, state=resumed).log_density
+
+    densities = jax.vmap(go_on)(jax.random.split(jax.random.key(0), 200))
+    released = np.array(expected["log_densities"]["CEBASS"])
+    assert np.all(np.abs(released - densities.mean(axis=0)) <= 4 * densities.std(axis=0))
+    # The first row's density hardly depends on any draw, so it pins the saved particles.
+    np.testing.assert_allclose(densities[:, 0], released[0], atol=1e-3)
 
 
 def test_version_1_results_open_whole():

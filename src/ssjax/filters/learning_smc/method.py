@@ -302,7 +302,7 @@ class LearningSMC(CompiledMethod[LearningState]):
 
         The moves take effect at the next row: this one keeps the values that `draw` was made with.
         """
-        log_look_ahead = auxiliary.defended(
+        log_look_ahead = auxiliary.defensive_mixture(
             predicted.log_weights, jnp.sum(draw.log_predictive, axis=0)
         )
 

@@ -292,7 +292,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
         if isinstance(dynamics, GeneralDynamics):
             # Before the first row there are no states to look ahead from.
             log_likelihoods = jnp.where(dynamics.when.row == 0, 0, log_likelihoods)
-        return auxiliary.defended(state.log_weights, log_likelihoods)
+        return auxiliary.defensive_mixture(state.log_weights, log_likelihoods)
 
 
 def _particle_info(log_weights: Float[Array, " size"], parameters: PyTree) -> ParticleInfo:

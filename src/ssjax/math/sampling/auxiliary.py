@@ -1,6 +1,6 @@
 """The first stage of an auxiliary particle filter.
 
-`log_guesses` are the logs of look-ahead likelihoods: approximations to each particle's likelihood
+`log_look_ahead` are the logs of look-ahead likelihoods: approximations to each particle's likelihood
 at the next row, made before it moves.
 """
 
@@ -17,19 +17,19 @@ from ssjax.math.sampling import resampling
 _DEFENSIVE_SHARE = 0.05
 
 
-def defended(
-    log_weights: Float[Array, " k"], log_guesses: Float[Array, " k"]
+def defensive_mixture(
+    log_weights: Float[Array, " k"], log_look_ahead: Float[Array, " k"]
 ) -> Float[Array, " k"]:
     """The defensive mixture `log(likelihood / mean likelihood + share)`, safe to resample by."""
-    _, log_mean = resampling.normalize(log_weights + log_guesses)
-    relative = jnp.where(jnp.isfinite(log_mean), log_guesses - log_mean, 0)
+    _, log_mean = resampling.normalize(log_weights + log_look_ahead)
+    relative = jnp.where(jnp.isfinite(log_mean), log_look_ahead - log_mean, 0)
     return lax.stop_gradient(jnp.logaddexp(relative, math.log(_DEFENSIVE_SHARE)))
 
 
 def first_stage(
     key: PRNGKeyArray,
     log_weights: Float[Array, " k"],
-    log_guesses: Float[Array, " k"],
+    log_look_ahead: Float[Array, " k"],
     scheme: resampling.Scheme,
     threshold: Float[Array, ""] | float,
 ) -> tuple[Int[Array, " k"], Float[Array, " k"]]:
@@ -38,6 +38,6 @@ def first_stage(
     Returns the ancestors and their log-weights. The weights sum to 1 only on average: multiplied
     by the likelihoods as they stand, their sum is an unbiased estimate of the predictive density.
     """
-    tilted, log_total = resampling.normalize(log_weights + log_guesses)
+    tilted, log_total = resampling.normalize(log_weights + log_look_ahead)
     ancestors, resampled = resampling.resample_if_needed(key, tilted, scheme, threshold)
-    return ancestors, resampled + log_total - log_guesses[ancestors]
+    return ancestors, resampled + log_total - log_look_ahead[ancestors]
