@@ -102,7 +102,7 @@ def _factored_step(
     for_smoother: bool,
     separately: bool,
 ) -> tuple[FactorState, Step]:
-    forecast = factored.forecast(model, state, dt)
+    forecast = factored.latent_forecast(model, state, dt)
     state, update = factored.advance(model, state, y, dt, separately=separately)
     # The smoother wants the update in terms of latents, and callers in terms of channels.
     if for_smoother:
@@ -110,4 +110,4 @@ def _factored_step(
     else:
         residuals, _ = factors.cell_residuals(forecast, model.mixing(), y)
         info = KalmanInfo(residual=residuals)
-    return state, factored.report(model, state, forecast, update, info)
+    return state, factored.dense_step(model, state, forecast, update, info)
