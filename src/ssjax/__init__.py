@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _NAMES_BY_MODULE = {
+    "backend.cache": ["enable_cache"],
     "backend.fast_loops": ["enable_fast_loops"],
     "math.gaussian.belief": ["Belief", "Emission", "Transition"],
     "models.base": ["LinearModel", "Model"],
@@ -80,6 +81,7 @@ _NAMESPACES = {
 
 # The same names again, for type checkers and editors.
 if TYPE_CHECKING:
+    from ssjax.backend.cache import enable_cache as enable_cache
     from ssjax.backend.fast_loops import enable_fast_loops as enable_fast_loops
     from ssjax.core.clock import Clock as Clock
     from ssjax.core.method import Method as Method

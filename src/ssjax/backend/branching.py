@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
+
+from ssjax.backend.trees import select
 
 Result = TypeVar("Result")
 
@@ -37,3 +40,16 @@ def branch(
 def by_platform(*, cpu: Callable[[], Result], other: Callable[[], Result]) -> Result:
     """One of two equivalent computations, chosen when the program is lowered for a device."""
     return lax.platform_dependent(cpu=cpu, default=other)
+
+
+def branch_on_cpu(
+    condition: Bool[Array, ""], when_true: Callable[[], Result], when_false: Callable[[], Result]
+) -> Result:
+    """`lax.cond` on the CPU. An accelerator computes both, which costs it less than a branch."""
+    # As compiled units, each is traced once for its two uses.
+    when_true = jax.jit(when_true, inline=True)
+    when_false = jax.jit(when_false, inline=True)
+    return by_platform(
+        cpu=lambda: lax.cond(condition, when_true, when_false),
+        other=lambda: select(condition, when_true(), when_false()),
+    )

@@ -54,7 +54,7 @@ def tape_is_small(carry: PyTree, length: int) -> bool:
 def scan_first(
     count: Int[Array, ""], body: Body[Carry], carry: Carry, xs: PyTree
 ) -> tuple[Carry, PyTree]:
-    """`scan` over the first `count` inputs, with zeros for the later outputs. It has no gradient."""
+    """`scan` over the first `count` inputs, with zeros for later outputs. It has no gradient."""
     length = jax.tree.leaves(xs)[0].shape[0]
     body = hoist_invariants(body, carry, xs)
 

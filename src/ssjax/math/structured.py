@@ -17,7 +17,7 @@ from ssjax.math import linalg
 
 BlockKind: TypeAlias = Literal["dense", "rotations", "companion", "transposed companion"]
 
-# Below this many states, or with more than this share of them in dense blocks, a plain product wins.
+# With fewer states, or a larger share of them in dense blocks, a plain product is faster.
 _FEWEST_STATES = 10
 _LARGEST_DENSE_SHARE = 0.7
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from ssjax.backend.branching import branch_on_cpu
 from ssjax.backend.checks import concrete, require, require_choice, require_count, require_key
 from ssjax.backend.no_gradient import refuse_gradient
 from ssjax.backend.trees import take
@@ -227,7 +227,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             new_state, step = by_particles()
         else:
             is_diffuse = state.kalman_belief.in_diffuse_phase
-            new_state, step = lax.cond(is_diffuse, by_kalman, by_particles)
+            new_state, step = branch_on_cpu(is_diffuse, by_kalman, by_particles)
         return new_state._replace(key=keys.next_step, clock=state.clock.tick(dt)), step
 
     def _particle_step(

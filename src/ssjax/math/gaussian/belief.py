@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ssjax.backend.branching import all_in_batch
+from ssjax.backend.branching import all_in_batch, by_platform
 from ssjax.math.linalg import matmul, matvec
 from ssjax.math.structured import StructuredMatrix
 
@@ -181,7 +182,8 @@ def with_diffuse_phase(
     """Call `advance(belief)`, without the cost of a diffuse start once that is over.
 
     `belief` may be a stack, such as one belief for each particle. The phase lasts until no
-    diffuse or weak direction is left, and under `vmap` until that holds for the whole batch.
+    diffuse or weak direction is left, and under `vmap` until that holds for the whole batch. On an
+    accelerator the branch would cost more than it saves, and is left out.
     """
     if belief.start is None:
         return advance(belief)
@@ -190,4 +192,10 @@ def with_diffuse_phase(
         result, extra = advance(belief._replace(start=None))
         return result._replace(start=belief.start), extra
 
-    return lax.cond(all_in_batch(~belief.in_diffuse_phase), advance_without_start, advance, belief)
+    # As a compiled unit it is traced once for its two uses.
+    general = jax.jit(lambda belief: advance(belief), inline=True)
+    over = all_in_batch(~belief.in_diffuse_phase)
+    return by_platform(
+        cpu=lambda: lax.cond(over, advance_without_start, general, belief),
+        other=lambda: general(belief),
+    )

@@ -1,7 +1,7 @@
 """The first stage of an auxiliary particle filter.
 
-`log_look_ahead` are the logs of look-ahead likelihoods: approximations to each particle's likelihood
-at the next row, made before it moves.
+`log_look_ahead` are the logs of look-ahead likelihoods: approximations to each particle's
+likelihood at the next row, made before it moves.
 """
 
 import math

@@ -5,6 +5,7 @@ array at once, from one call for random bits, and few arrays need more than two 
 draw against 399.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -18,9 +19,13 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from ssjax.backend import vectorized
+from ssjax.backend.branching import by_platform
 from ssjax.backend.fusion import materialize
 
 Size: TypeAlias = int | tuple[int, ...]
+
+# A gamma proposal is rejected at most 5% of the time, and this often in a row once in 1e17 draws.
+_GAMMA_ROUNDS = 13
 
 
 def uniform(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..."]:
@@ -100,7 +105,7 @@ def log_gamma(
         # Given acceptance the slack is a fresh exponential, so it serves as -log U.
         return jnp.log(d) + log_v - jnp.where(boosted, slack / fixed_a, 0), slack < 0
 
-    return _with_implicit_gradient(a, by_rejection(key, propose, 3, size, dtype))
+    return _with_implicit_gradient(a, by_rejection(key, propose, 3, size, dtype, _GAMMA_ROUNDS))
 
 
 def log_gamma_arrays(
@@ -124,14 +129,17 @@ def by_rejection(
     uniforms: int,
     size: Size,
     dtype: DTypeLike,
+    enough_rounds: int | None = None,
 ) -> Float[Array, "..."]:
     """Each element's first proposal that is not rejected.
 
     `propose` maps an array of shape `(uniforms, *size)` to proposals and whether each is rejected.
-    It must not reject NaN, or a failed filter would never stop.
+    It must not reject NaN, or a failed filter would never stop. Given `enough_rounds`, an
+    accelerator takes that many without asking whether it is done, for the same draws.
     """
     size = _shape(size)
 
+    @functools.partial(jax.jit, inline=True)
     def next_round(last: _RejectionRound) -> _RejectionRound:
         drawn = uniform(jax.random.fold_in(key, last.number), (uniforms, *size), dtype)
         proposals, rejected = propose(drawn)
@@ -146,7 +154,17 @@ def by_rejection(
         values=jnp.zeros(size, dtype),
         pending=jnp.ones(size, bool),
     )
-    return lax.while_loop(lambda last: jnp.any(last.pending), next_round, start).values
+
+    def until_done() -> Array:
+        return lax.while_loop(lambda last: jnp.any(last.pending), next_round, start).values
+
+    def in_fixed_rounds() -> Array:
+        end, _ = lax.scan(lambda last, _: (next_round(last), None), start, length=enough_rounds)
+        return end.values
+
+    if enough_rounds is None:
+        return until_done()
+    return by_platform(cpu=until_done, other=in_fixed_rounds)
 
 
 def _cut_into(flat: Float[Array, " total"], shapes: Sequence[tuple[int, ...]]) -> list[Array]:

@@ -140,28 +140,47 @@ def prune(
     can survive. Slots that are left over get log-weight -inf.
     """
     fixed = lax.stop_gradient(log_weights)
-
-    def lower_cut(search: _CutSearch) -> _CutSearch:
-        # The next cut shares the weight below this one evenly among the slots that are left.
-        below = jnp.where(fixed >= search.log_cut, -jnp.inf, fixed)
-        peak = jnp.max(below)
-        mass = jnp.sum(jnp.exp(below - peak))
-        free_slots = jnp.maximum(count - search.above, 1).astype(mass.dtype)
-        lowered = jnp.minimum(peak + jnp.log(mass / free_slots), search.log_cut)
-        log_cut = jnp.where(peak > -jnp.inf, lowered, search.log_cut)
-        above = jnp.sum(fixed >= log_cut, dtype=jnp.int32)
-        unfinished = (above > search.above) & (above < count)
-        return _CutSearch(log_cut=log_cut, above=above, unfinished=unfinished)
-
-    start = _CutSearch(
-        log_cut=jnp.asarray(jnp.inf, fixed.dtype),
-        above=jnp.zeros((), jnp.int32),
-        unfinished=jnp.asarray(True),
+    log_cut = by_platform(
+        cpu=lambda: cut_by_search(fixed, count), other=lambda: cut_by_sorting(fixed, count)
     )
-    log_cut = lax.while_loop(lambda search: search.unfinished, lower_cut, start).log_cut
     survival_probabilities = jnp.exp(jnp.minimum(fixed - log_cut, 0))
     survivors = jnp.round(jnp.sum(survival_probabilities))
     slots = jnp.arange(count, dtype=fixed.dtype)
     chosen = inverse_cdf(survival_probabilities, (slots + uniform) / jnp.maximum(survivors, 1))
     new_log_weights = jnp.maximum(fixed[chosen], log_cut) + keep_gradient(log_weights[chosen])
     return chosen, jnp.where(slots < survivors, new_log_weights, -jnp.inf)
+
+
+def cut_by_search(log_weights: Float[Array, " k"], count: int) -> Float[Array, ""]:
+    """The log of the cut c at which `sum min(w / c, 1)` is `count`, by lowering it in rounds."""
+
+    def lower_cut(search: _CutSearch) -> _CutSearch:
+        # The next cut shares the weight below this one evenly among the slots that are left.
+        below = jnp.where(log_weights >= search.log_cut, -jnp.inf, log_weights)
+        peak = jnp.max(below)
+        mass = jnp.sum(jnp.exp(below - peak))
+        free_slots = jnp.maximum(count - search.above, 1).astype(mass.dtype)
+        lowered = jnp.minimum(peak + jnp.log(mass / free_slots), search.log_cut)
+        log_cut = jnp.where(peak > -jnp.inf, lowered, search.log_cut)
+        above = jnp.sum(log_weights >= log_cut, dtype=jnp.int32)
+        unfinished = (above > search.above) & (above < count)
+        return _CutSearch(log_cut=log_cut, above=above, unfinished=unfinished)
+
+    start = _CutSearch(
+        log_cut=jnp.asarray(jnp.inf, log_weights.dtype),
+        above=jnp.zeros((), jnp.int32),
+        unfinished=jnp.asarray(True),
+    )
+    return lax.while_loop(lambda search: search.unfinished, lower_cut, start).log_cut
+
+
+def cut_by_sorting(log_weights: Float[Array, " k"], count: int) -> Float[Array, ""]:
+    """The same with no data-dependent loop. A sort would keep a CPU from fusing the filter.
+
+    If the j largest are kept whole, the rest share `count - j` slots. The cut is the least such
+    share.
+    """
+    descending = -jnp.sort(-log_weights)
+    log_rests = lax.cumlogsumexp(descending, reverse=True)[:count]
+    slots = count - jnp.arange(len(log_rests), dtype=log_weights.dtype)
+    return jnp.min(jnp.where(log_rests > -jnp.inf, log_rests - jnp.log(slots), jnp.inf))
