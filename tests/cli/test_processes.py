@@ -10,7 +10,7 @@ import threading
 import pytest
 
 import ssjax as sj
-from ssjax.backend import cache
+from ssjax.backend.cache import usable_cache
 from tests.cli.feeds import HEADER, LINES, TRAIN
 from tests.io.forms import NILE
 
@@ -67,13 +67,13 @@ def test_a_second_detect_compiles_nothing(start):
 
 def test_the_cache_is_optional_and_bounded(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    folder = cache.usable_cache()
+    folder = usable_cache()
     for age, name in enumerate(["new-cache", "old-cache"]):
         (folder / name).write_bytes(b"123456")
         os.utime(folder / name, (0, 100 - age))
-    assert os.listdir(cache.usable_cache(limit=10)) == ["new-cache"]
+    assert os.listdir(usable_cache(limit=10)) == ["new-cache"]
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder / "new-cache"))
-    assert cache.usable_cache() is None
+    assert usable_cache() is None
 
 
 def test_a_closed_pipe_ends_quietly_and_no_cache_is_needed(start):

@@ -13,7 +13,13 @@ from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.results import Step
 from ssjax.math import gaussian
-from ssjax.math.gaussian.belief import Belief, Emission, Transition, with_diffuse_phase
+from ssjax.math.gaussian.belief import (
+    AnyTransition,
+    Belief,
+    Dynamics,
+    Emission,
+    with_diffuse_phase,
+)
 from ssjax.math.sampling.mixtures import collapse, reported_moments, stack_of
 from ssjax.math.sampling.resampling import log_probabilities, normalize
 from ssjax.models.base import Index, LinearModel, TimeDelta
@@ -188,9 +194,10 @@ class IMM(CompiledMethod[IMMState]):
         log_of_zero = log_probabilities(jnp.zeros_like(log_prior))
         return log_mixing, jnp.maximum(log_prior, log_of_zero)
 
-    def _transitions(self, model: LinearModel, index: Index, dt: TimeDelta) -> Transition:
+    def _transitions(self, model: LinearModel, index: Index, dt: TimeDelta) -> Dynamics:
         """Every mode's state equation, stacked."""
-        transition = model.transition_at(index, dt)
+        # Alternatives may have other structures, and the modes must stack.
+        transition = (model.transition_at if self.alternatives else model.dynamics_at)(index, dt)
         factors = jnp.broadcast_to(self.transition_scales**2, self._scaled_mode_count)
         modes = [transition._replace(cov=factor * transition.cov) for factor in factors]
         modes += [other.transition_at(index, dt) for other in self.alternatives]
@@ -221,8 +228,8 @@ def _switching_matrix(switching: Float[Array, "..."], modes: int) -> Float[Array
 
 
 def _share_matrices_while_diffuse(
-    beliefs: Belief, transitions: Transition, emissions: Emission
-) -> tuple[Transition, Emission]:
+    beliefs: Belief, transitions: AnyTransition, emissions: Emission
+) -> tuple[AnyTransition, Emission]:
     """Give every mode the first one's A and C: beliefs mix only if diffuse in the same way."""
     if beliefs.start is None:
         return transitions, emissions
@@ -237,4 +244,4 @@ def _share_matrices_while_diffuse(
         cov=emissions.cov,
         independent=emissions.independent,
     )
-    return transitions._replace(matrix=shared(transitions.matrix)), emissions
+    return transitions._replace(matrix=jax.tree.map(shared, transitions.matrix)), emissions

@@ -4,7 +4,7 @@ import abc
 
 import equinox as eqx
 
-from ssjax.math.gaussian.belief import Belief
+from ssjax.math.gaussian.belief import Belief, Dynamics
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta
 
 
@@ -38,6 +38,14 @@ class AlteredModel(LinearModel):
     def moves_into_first_step(self) -> bool:
         # The wrapped model's `transition_at` has already dealt with the first step.
         return True
+
+    @property
+    def observed_states(self) -> tuple[int, ...] | None:
+        return self.model.observed_states
+
+    def dynamics_at(self, index: Index, dt: TimeDelta = None) -> Dynamics:
+        altered = self.transition_at(index, dt)
+        return self.model.dynamics_at(index, dt)._replace(offset=altered.offset, cov=altered.cov)
 
     def build_prior(self) -> Belief:
         return self.model.prior()

@@ -122,7 +122,7 @@ def add_row(
     # Where this row already shows a shock, the descendants were that shock's first horizon.
     visible = jnp.any(updates.information[:, channels:] > 0, axis=0)
 
-    windows = jax.vmap(predict_window, (0, None))(buffer.windows, system.transition)
+    windows = jax.vmap(predict_window, (0, None))(buffer.windows, system.dynamics)
     windows = write_slot(windows, new_window)
     windows = jax.vmap(update_window, (0, None, None))(windows, system.emission, system.y)
     # A cell that identifies a diffuse state has no density, which windows cannot allow for.

@@ -17,7 +17,14 @@ from ssjax.filters.cebass.prior import AnomalyPrior
 from ssjax.filters.cebass.state import NO_ANOMALY, AnomalyHistory, CEBASSState, LatestAnomaly
 from ssjax.filters.cebass.survivors import Survivor
 from ssjax.math import gaussian
-from ssjax.math.gaussian.belief import Belief, Emission, Innovation, Transition, with_diffuse_phase
+from ssjax.math.gaussian.belief import (
+    Belief,
+    Dynamics,
+    Emission,
+    Innovation,
+    Transition,
+    with_diffuse_phase,
+)
 from ssjax.math.linalg import dot, matmul, matvec, safe_reciprocal
 
 # An anomaly's age stops here, so that an int32 does not overflow on an endless stream.
@@ -28,6 +35,8 @@ class ObservedSystem(NamedTuple):
     """The model's equations at one row, and that row's observation."""
 
     transition: Transition
+    dynamics: Dynamics
+    """The same, in the form that is fastest to predict with."""
     shock_directions: Float[Array, "n shocks"]
     emission: Emission
     y: Float[Array, " p"]
@@ -136,7 +145,7 @@ def _update_particle(
     C times its direction for a shock. Its score is `s' S^-1 e`, and its information `s' S^-1 s`.
     Below, all of these are in terms of the innovation's uncorrelated residuals.
     """
-    predicted = gaussian.predict(belief, system.transition)
+    predicted = gaussian.predict(belief, system.dynamics)
     expected = gaussian.observe(predicted, system.emission)
     filtered, innovation = gaussian.update(predicted, system.emission, system.y)
 

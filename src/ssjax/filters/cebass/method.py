@@ -175,6 +175,7 @@ class CEBASS(CompiledMethod[CEBASSState]):
             prior = self._anomaly_prior(model, index, state.mean_dt)
         system = ObservedSystem(
             transition=model.transition_at(index, dt),
+            dynamics=model.dynamics_at(index, dt),
             shock_directions=model.shocks_at(index, dt).directions,
             emission=model.emission_at(index),
             y=y,

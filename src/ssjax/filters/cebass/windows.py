@@ -17,8 +17,9 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.backend import vectorized
 from ssjax.math import gaussian, linalg
-from ssjax.math.gaussian.belief import Belief, Emission, Transition
+from ssjax.math.gaussian.belief import Belief, Dynamics, Emission, Transition
 from ssjax.math.linalg import diagonal, dot, matmul, matvec, sandwich
+from ssjax.math.structured import product
 
 
 class Window(NamedTuple):
@@ -68,13 +69,13 @@ def open_window(
     )
 
 
-def predict_window(window: Window, transition: Transition) -> Window:
+def predict_window(window: Window, transition: Dynamics) -> Window:
     """Carry a window into the next step."""
     predicted = gaussian.predict(Belief(mean=window.mean, cov=window.cov), transition)
     return window._replace(
         mean=predicted.mean,
         cov=predicted.cov,
-        response=matmul(transition.matrix, window.response),
+        response=product(transition.matrix, window.response),
     )
 
 

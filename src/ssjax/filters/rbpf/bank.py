@@ -15,7 +15,7 @@ from ssjax.filters.rbpf.likelihood import (
 )
 from ssjax.filters.rbpf.state import MixingValues
 from ssjax.math import gaussian
-from ssjax.math.gaussian.belief import Belief, Emission, Innovation, Transition
+from ssjax.math.gaussian.belief import Belief, Dynamics, Emission, Innovation
 from ssjax.math.linalg import diagonal, diagonal_matrix, matmul, safe_reciprocal, safe_sqrt
 from ssjax.math.sampling.mixtures import reported_moments
 from ssjax.models.base import Shocks
@@ -38,7 +38,7 @@ class KalmanBank(NamedTuple):
     """The model at one step. Each call takes a stack of beliefs, one for each particle."""
 
     sources: dict[str, Source]
-    transition: Transition
+    transition: Dynamics
     shocks: Shocks
     emission: Emission
 

@@ -128,7 +128,7 @@ class RBPF(CompiledMethod[RBPFState]):
         index = state.clock.row
         bank = KalmanBank(
             sources=self._sources(model),
-            transition=model.transition_at(index, dt),
+            transition=model.dynamics_at(index, dt),
             shocks=model.shocks_at(index, dt),
             emission=model.emission_at(index),
         )

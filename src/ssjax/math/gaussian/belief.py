@@ -34,6 +34,7 @@ class StructuredTransition(NamedTuple):
 
 Dynamics: TypeAlias = Transition | StructuredTransition
 """What `predict` takes."""
+AnyTransition = TypeVar("AnyTransition", bound=Dynamics)
 
 
 class Emission(eqx.Module):

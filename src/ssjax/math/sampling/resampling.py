@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ssjax.backend.branching import by_platform
+
 Scheme: TypeAlias = Literal["multinomial", "stratified", "systematic", "residual"]
 SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
 

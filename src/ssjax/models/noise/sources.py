@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ssjax.backend.checks import require_choice
-from ssjax.math.gaussian.belief import Emission, Transition
+from ssjax.math.gaussian.belief import AnyTransition, Emission, Transition
 from ssjax.math.linalg import diagonal, matvec, outer, safe_sqrt
 from ssjax.models.altered import AlteredModel
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta
@@ -89,7 +89,9 @@ def attach(
     return sources
 
 
-def scale_transition(transition: Transition, shocks: Shocks, scalings: Scalings) -> Transition:
+def scale_transition(
+    transition: AnyTransition, shocks: Shocks, scalings: Scalings
+) -> AnyTransition:
     """The transition, given the mixing variables."""
     if "transition" not in scalings:
         return transition
@@ -101,7 +103,7 @@ def scale_transition(transition: Transition, shocks: Shocks, scalings: Scalings)
         cov = scaling.variance * transition.cov
     else:
         cov = shocks._replace(variances=scaling.variance * shocks.variances).cov
-    return Transition(matrix=transition.matrix, offset=offset, cov=cov)
+    return transition._replace(offset=offset, cov=cov)
 
 
 def scale_emission(emission: Emission, scalings: Scalings) -> Emission:

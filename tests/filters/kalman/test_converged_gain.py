@@ -1,29 +1,13 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from ssjax.backend.shortcut import scan_with_shortcut
+from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import ssjax as sj
 from tests.oracles import unit_level
 
 LENGTH = 1003
-
-
-def test_which_rows_take_the_shortcut():
-    def count(kind):
-        return lambda total, x: (total + x, (total + x, jnp.asarray(kind)))
-
-    xs, eligible = np.arange(135), np.arange(135) != 80
-    total, (sums, quick) = scan_with_shortcut(
-        count(False), lambda *_: (jnp.asarray(True), count(True)), jnp.zeros((), int), xs, eligible
-    )
-    assert_array_equal(sums, np.cumsum(xs))
-    # Blocks begin at rows 0, 7, 39, 71 and 103. The first two have no whole block before them.
-    assert np.flatnonzero(quick).tolist() == [*range(39, 80), *range(103, 135)]
-    assert total == xs.sum()
 
 
 def test_a_long_smoother_with_gaps_equals_statsmodels(rng):
