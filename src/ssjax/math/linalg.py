@@ -24,6 +24,7 @@ Support: TypeAlias = tuple[int, ...] | None
 _LARGEST_BROADCAST_PRODUCT = 14**3
 _LARGEST_WRITTEN_SUM = 2
 _LARGEST_UNROLLED = 4
+_SHORTEST_STORED = 10
 _LARGEST_WRITTEN_SUPPORT = 8
 _LARGEST_WITHOUT_LAPACK = 12
 
@@ -90,12 +91,17 @@ def combine_rows(
     """The product `weights @ a`, which reads only the rows in the `support` of the weights."""
     if support is None or not 0 < len(support) <= min(_LARGEST_WRITTEN_SUPPORT, len(weights) // 3):
         return matvec(a.T, weights)
-    return materialize(functools.reduce(jnp.add, (weights[i] * a[i] for i in support)))
+    return functools.reduce(jnp.add, (weights[i] * a[i] for i in support))
 
 
 def dot(x: Float[Array, " n"], y: Float[Array, " n"]) -> Float[Array, ""]:
     """The inner product of two vectors."""
     return total(x * y, 0)
+
+
+def stored(x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """`x`, for use in an outer product. XLA would compute a long one again for every entry."""
+    return materialize(x) if len(x) >= _SHORTEST_STORED else x
 
 
 def outer(x: Float[Array, " i"], y: Float[Array, " j"]) -> Float[Array, "i j"]:

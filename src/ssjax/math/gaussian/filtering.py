@@ -9,6 +9,7 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ssjax.math.linalg import stored
 from ssjax.math import linalg
 from ssjax.math.gaussian import diffuse
 from ssjax.math.gaussian.belief import (
@@ -91,8 +92,11 @@ def joseph_update(
     It takes two changes of rank one. Under the Kalman gain the second removes the rounding error
     of the first.
     """
+    gain = stored(gain)
+    cross = stored(cross)
     cov = cov - outer(gain, cross)
-    return cov - outer(combine_rows(row, cov.T, support) - noise * gain, gain)
+    remaining = combine_rows(row, cov.T, support)
+    return cov - outer(stored(remaining - noise * gain), gain)
 
 
 def _scalar_update(belief: Belief, cell: Cell, support: Support) -> tuple[Belief, CellUpdate]:
