@@ -9,7 +9,7 @@ from hypothesis import given, settings, strategies as st
 import ssjax as sj
 from tests.detection.series import KINDS, clean, coupled, eventful
 
-both_modes = pytest.mark.parametrize("train", [None, 400], ids=["hindsight", "causal"])
+both_modes = pytest.mark.parametrize("train", [None, 400], ids=["offline", "online"])
 NILE = pd.read_csv(Path(__file__).parents[2] / "examples/data/nile.csv", index_col=0)
 
 
@@ -163,7 +163,7 @@ def test_channels_are_ranked_and_a_broken_relation_is_seen(train):
     np.testing.assert_allclose(report.contributions.sum(1), report.score)
 
 
-def test_hindsight_sorts_by_time_and_answers_in_input_order(rng):
+def test_offline_detection_sorts_by_time_and_answers_in_input_order(rng):
     order = rng.permutation(100)
     first, second = sj.detect(NILE), sj.detect(NILE.iloc[order])
     np.testing.assert_array_equal(second.score, first.score[order])
@@ -258,7 +258,7 @@ def test_a_given_method_runs_on_the_automatic_model(train):
         (pd.DataFrame({"host": ["a"] * 9}), {}, "'host'"),
         ([*range(9), np.inf], {}, "infinite at row 9"),
         (ROWS, {"times": [1, 2]}, "one entry for each"),
-        (ROWS, {"times": np.where(ROWS == 3, np.nan, ROWS)}, "missing at row 3"),
+        (ROWS, {"times": np.where(ROWS == 3, np.nan, ROWS)}, "missing or infinite at row 3"),
         (ROWS, {"train": 601}, "between 8 and"),
         (ROWS, {"train": 0.5}, "number of rows"),
         (ROWS, {"sensitivity": 0}, "above 0"),

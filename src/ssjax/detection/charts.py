@@ -6,7 +6,7 @@ raises no alarm and leaves a chart as it was. All of them work under `jit` and `
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,14 @@ from jaxtyping import Array, Bool, Float
 from ssjax.backend.checks import concrete, require, require_count
 from ssjax.core.results import FilterResult
 from ssjax.math.linalg import diagonal
-from ssjax.models.constraints import POSITIVE, REAL, SCALE
+from ssjax.models.constraints import POSITIVE, REAL, SCALE, Constraint
 from ssjax.models.parameters import as_floats
 
 __all__ = ["Chart", "CusumChart", "baseline", "cusum", "ewma", "residuals", "shewhart"]
 
-Values = Float[Array, "time *p"]
+Values: TypeAlias = Float[Array, "time *p"]
+ChartState: TypeAlias = Float[Array, "2 *p"]
+"""Two numbers for each channel. Callers keep and save it, so it is one plain array."""
 
 
 class Chart(NamedTuple):
@@ -56,8 +58,12 @@ def shewhart(
 
     It is the quickest chart for a large shift or an outlier, and nearly blind to a small shift.
     """
-    values, target, scale, limit = _checked(values, target=target, scale=scale, limit=limit)
-    return _chart(values, values, target, jnp.broadcast_to(limit * scale, values.shape), None)
+    values = _checked_values(values)
+    target = _checked_setting("target", target, REAL, values)
+    scale = _checked_setting("scale", scale, POSITIVE, values)
+    limit = _checked_setting("limit", limit, POSITIVE, values)
+    half_width = jnp.broadcast_to(limit * scale, values.shape)
+    return _chart(values, statistic=values, target=target, half_width=half_width, state=None)
 
 
 def cusum(
@@ -75,25 +81,30 @@ def cusum(
     z is `(value - target) / scale`. Set `slack` to half the shift that matters, in scales. With
     `restart`, both sums begin again from zero after an alarm.
     """
-    values, target, scale, slack, limit = _checked(
-        values, target=target, scale=scale, slack=slack, limit=limit
-    )
-    sums = _resumed(state, jnp.zeros((2, *values.shape[1:]), values.dtype))
-    return _cusum((values - target) / scale, slack, limit, restart, sums)
+    values = _checked_values(values)
+    target = _checked_setting("target", target, REAL, values)
+    scale = _checked_setting("scale", scale, POSITIVE, values)
+    slack = _checked_setting("slack", slack, SCALE, values)
+    limit = _checked_setting("limit", limit, POSITIVE, values)
+    return _cusum((values - target) / scale, slack, limit, restart, _starting_state(state, values))
 
 
 @jax.jit
-def _cusum(scores: Array, slack: Array, limit: Array, restart: Array, sums: Array) -> CusumChart:
-    def advance(sums: Array, z: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        moved = jnp.stack(
-            [jnp.maximum(sums[0] + z - slack, 0), jnp.minimum(sums[1] + z + slack, 0)]
-        )
-        sums = jnp.where(jnp.isnan(z), sums, moved)
-        alarm = jnp.any(jnp.abs(sums) >= limit, axis=0) & ~jnp.isnan(z)
-        return jnp.where(alarm & restart, 0, sums), (sums[0], sums[1], alarm)
+def _cusum(
+    scores: Values, slack: Array, limit: Array, restart: Array, state: ChartState
+) -> CusumChart:
+    def advance(state: ChartState, z: Array) -> tuple[ChartState, CusumChart]:
+        rising, falling = state
+        missing = jnp.isnan(z)
+        moved = jnp.stack([jnp.maximum(rising + z - slack, 0), jnp.minimum(falling + z + slack, 0)])
+        sums = jnp.where(missing, state, moved)
+        alarm = jnp.any(jnp.abs(sums) >= limit, axis=0) & ~missing
+        rising, falling = sums
+        row = CusumChart(rising=rising, falling=falling, alarm=alarm, state=None)
+        return jnp.where(alarm & restart, 0, sums), row
 
-    sums, outputs = lax.scan(advance, sums, scores)
-    return CusumChart(*outputs, sums)
+    state, chart = lax.scan(advance, state, scores)
+    return chart._replace(state=state)
 
 
 def ewma(
@@ -110,24 +121,33 @@ def ewma(
     The limits lie `limit` of A's own standard deviations away, which after t values is
     `scale sqrt(weight (1 - (1 - weight)^(2t)) / (2 - weight))`. A small weight suits a small shift.
     """
-    values, target, scale, weight, limit = _checked(
-        values, target=target, scale=scale, weight=weight, limit=limit
+    values = _checked_values(values)
+    target = _checked_setting("target", target, REAL, values)
+    scale = _checked_setting("scale", scale, POSITIVE, values)
+    checked_weight = _checked_setting("weight", weight, POSITIVE, values)
+    limit = _checked_setting("limit", limit, POSITIVE, values)
+    require("weight", weight, lambda x: x <= 1, "at most 1")
+    state, means, variances = _ewma(values - target, checked_weight, _starting_state(state, values))
+    half_width = limit * scale * jnp.sqrt(variances)
+    return _chart(
+        values, statistic=target + means, target=target, half_width=half_width, state=state
     )
-    start = _resumed(state, jnp.zeros((2, *values.shape[1:]), values.dtype))
-    state, moments = _ewma(values - target, weight, start)
-    reach = limit * scale * jnp.sqrt(moments[:, 1])
-    return _chart(values, target + moments[:, 0], target, reach, state)
 
 
 @jax.jit
-def _ewma(errors: Array, weight: Array, start: Array) -> tuple[Array, Array]:
-    def advance(old: Array, error: Array) -> tuple[Array, Array]:
-        mean = weight * error + (1 - weight) * old[0]
-        variance = weight**2 + (1 - weight) ** 2 * old[1]
-        new = jnp.where(jnp.isnan(error), old, jnp.stack([mean, variance]))
-        return new, new
+def _ewma(errors: Values, weight: Array, state: ChartState) -> tuple[ChartState, Values, Values]:
+    """The last state, the moving average, and its variance for errors of variance one."""
 
-    return lax.scan(advance, start, errors)
+    def advance(state: ChartState, error: Array) -> tuple[ChartState, ChartState]:
+        mean, variance = state
+        mean = weight * error + (1 - weight) * mean
+        variance = weight**2 + (1 - weight) ** 2 * variance
+        state = jnp.where(jnp.isnan(error), state, jnp.stack([mean, variance]))
+        return state, state
+
+    state, states = lax.scan(advance, state, errors)
+    means, variances = jnp.unstack(states, axis=1)
+    return state, means, variances
 
 
 def residuals(result: FilterResult, ys: Any) -> Values:
@@ -137,8 +157,9 @@ def residuals(result: FilterResult, ys: Any) -> Values:
     """
     if result.expected is None or result.expected_cov is None:
         raise ValueError('`residuals` needs "expected" and "expected_cov" in the filter\'s `keep`.')
-    (values,) = _checked(ys)
-    if (*values.shape, 1)[:2] != result.expected.shape:
+    values = _checked_values(ys)
+    channels = 1 if values.ndim == 1 else values.shape[1]
+    if (len(values), channels) != result.expected.shape:
         raise ValueError(
             f"`ys` has shape {values.shape}, but the result is for shape {result.expected.shape}."
         )
@@ -152,39 +173,54 @@ def baseline(values: Any) -> dict[str, Array]:
 
     The scale comes from the mean moving range, which a shift in the values barely inflates.
     """
-    (values,) = _checked(values)
+    values = _checked_values(values)
     require_count("len(values)", values.shape[0], minimum=2)
-    scale = jnp.nanmean(jnp.abs(jnp.diff(values, axis=0)), axis=0) * math.sqrt(math.pi) / 2
-    if (known := concrete(scale)) is not None and not np.all(known > 0):
+    mean_moving_range = jnp.nanmean(jnp.abs(jnp.diff(values, axis=0)), axis=0)
+    # Two independent Gaussians differ on average by `2 / sqrt(pi)` standard deviations.
+    scale = mean_moving_range * math.sqrt(math.pi) / 2
+    known_scale = concrete(scale)
+    if known_scale is not None and not np.all(known_scale > 0):
         raise ValueError("`baseline` needs two neighbouring values that differ, in each channel.")
     return {"target": jnp.nanmean(values, axis=0), "scale": scale}
 
 
-def _chart(values: Array, statistic: Array, target: Array, reach: Array, state: Any) -> Chart:
-    alarm = (jnp.abs(statistic - target) > reach) & ~jnp.isnan(values)
-    return Chart(statistic, target - reach, target + reach, alarm, state)
+def _chart(
+    values: Values, *, statistic: Values, target: Array, half_width: Values, state: Array | None
+) -> Chart:
+    return Chart(
+        statistic=statistic,
+        lower=target - half_width,
+        upper=target + half_width,
+        alarm=(jnp.abs(statistic - target) > half_width) & ~jnp.isnan(values),
+        state=state,
+    )
 
 
-def _checked(values: Any, **settings: Any) -> list[Array]:
-    """The values and each setting, as arrays of one dtype."""
+def _checked_values(values: Any) -> Values:
     values = as_floats(np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else values)
     if values.ndim not in (1, 2):
         raise ValueError(f"`values` must have shape (T,) or (T, p), but has shape {values.shape}.")
     require("values", values, lambda x: ~np.isinf(x), "finite, or NaN where missing")
-    for name, setting in settings.items():
-        {"target": REAL, "slack": SCALE}.get(name, POSITIVE).check(name, setting)
-        if np.shape(setting) not in ((), values.shape[1:]):
-            raise ValueError(
-                f"`{name}` must be one number or one for each channel, but has shape "
-                f"{np.shape(setting)}, and `values` has shape {values.shape}."
-            )
-    require("weight", settings.get("weight"), lambda x: x <= 1, "at most 1")
-    return [values, *(jnp.asarray(setting, values.dtype) for setting in settings.values())]
+    return values
 
 
-def _resumed(state: Any, fresh: Array) -> Array:
+def _checked_setting(
+    name: str, setting: ArrayLike, constraint: Constraint, values: Values
+) -> Array:
+    """One number, or one for each channel, in the dtype of the values."""
+    constraint.check(name, setting)
+    if np.shape(setting) not in ((), values.shape[1:]):
+        raise ValueError(
+            f"`{name}` must be one number or one for each channel, but has shape "
+            f"{np.shape(setting)}, and `values` has shape {values.shape}."
+        )
+    return jnp.asarray(setting, values.dtype)
+
+
+def _starting_state(state: ArrayLike | None, values: Values) -> ChartState:
+    shape = (2, *values.shape[1:])
     if state is None:
-        return fresh
-    if np.shape(state) != fresh.shape:
+        return jnp.zeros(shape, values.dtype)
+    if np.shape(state) != shape:
         raise ValueError("`state` must be the `.state` of the same chart on the same channels.")
-    return jnp.asarray(state, fresh.dtype)
+    return jnp.asarray(state, values.dtype)

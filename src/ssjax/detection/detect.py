@@ -9,20 +9,27 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ssjax.backend.checks import require_key
-from ssjax.detection.inputs import Table, read_table
-from ssjax.detection.model.preprocessing import FEWEST_ROWS
-from ssjax.detection.offline.detect import hindsight
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Indices
+from ssjax.detection.inputs import InputTable, read_input
+from ssjax.detection.offline.detect import detect_with_automatic_model
 from ssjax.detection.offline.proposals import Proposer
-from ssjax.detection.offline.user_model import with_model
-from ssjax.detection.online.detector import Detector, build, learn
-from ssjax.detection.online.training import check_choices
-from ssjax.detection.report import Event, Report
+from ssjax.detection.offline.user_model import detect_with_user_model
+from ssjax.detection.online.detector import (
+    Detector,
+    read_new_rows,
+    take_rows,
+    trained_detector,
+    unstarted_detector,
+)
+from ssjax.detection.report import Event, Progress, Report
 from ssjax.detection.scoring import threshold_for
+from ssjax.detection.settings import DetectorSettings
 from ssjax.filters.cebass.method import CEBASS
 from ssjax.models.base import LinearModel
 
-_BY_ROW = ("score", "alert", "level", "lower", "upper", "contributions")
-_ROWS_AT_ONCE = 2**15
+_FIELDS_BY_ROW = ("score", "alert", "level", "lower", "upper", "contributions")
+_ROWS_BETWEEN_PROGRESS_CALLS = 2**15
 
 
 def detect(
@@ -47,7 +54,7 @@ def detect(
             repeat or be out of order.
         train: How many of the first rows to learn from, or a separate history. Each later row is
             then judged by the rows before it alone, as `Detector` would. Without it the whole
-            series is judged in hindsight, which suits finding change points.
+            series is judged offline, which suits finding change points.
         model: A model to use as it stands, in place of the automatic one. It is told `times`
             only if they are passed as that argument.
         method: The filter to run, in place of the automatic one.
@@ -56,86 +63,119 @@ def detect(
         key: A random key for methods that draw; a fixed one by default.
         progress: A function to call now and then with the fraction that is done.
     """
-    table, timed = read_table(data, times), times is not None
-    threshold = threshold_for(sensitivity)
-    check_choices(model, method, table.values.shape[1])
+    table = read_input(data, times)
+    settings = DetectorSettings(
+        model=model,
+        method=method,
+        threshold=threshold_for(sensitivity),
+        key=None if key is None else require_key(key, "detect"),
+        times_given=times is not None,
+    )
+    settings.check(channels=len(table.channels))
     progress = progress or (lambda fraction: None)
-    key = None if key is None else require_key(key, "detect")
-    choices = model, method, sensitivity, key
     if train is None:
-        order = None if table.ticks is None else np.argsort(table.ticks, kind="stable")
-        ordered = table if order is None else table.take(order)
-        if not isinstance(method, CEBASS | None) or not isinstance(model, LinearModel | None):
-            report = _second_pass(ordered, choices, timed, progress)
-        elif model is None:
-            report = hindsight(
-                ordered, Proposer(method, key, table.values.size), threshold, progress
-            )
-        else:
-            proposer = Proposer(method, key, table.values.size)
-            report = with_model(ordered, model, proposer, threshold, timed)
-        return _for_table(report, table, order)
+        return _detect_offline(table, settings, progress)
+
     if np.ndim(train) > 0:
-        history = read_table(train)
-        detector = learn(history, *choices, timed=False)[0]
-        rows = detector._read(data, None if history.ticks is None else times)
-        report = _follow(detector, rows, [], progress)
-        return _for_table(report, rows._replace(labels=table.labels), None, train=0)
+        history = read_input(train)
+        detector, _ = trained_detector(history, settings._replace(times_given=False))
+        rows = read_new_rows(detector, data, None if history.ticks is None else times)
+        report = _detect_online(detector, rows, progress)
+        return _aligned_with_input(report, rows._replace(labels=table.labels), train=0)
+
+    training_rows = _checked_training_rows(train, len(table.values))
+    detector, training_report = trained_detector(table.take(slice(training_rows)), settings)
+    report = _detect_online(detector, table.take(slice(training_rows, None)), progress)
+    return _aligned_with_input(_joined([training_report, report]), table, train=training_rows)
+
+
+def _checked_training_rows(train: Any, rows: int) -> int:
     if isinstance(train, bool) or not isinstance(train, Integral):
         raise ValueError(f"`train` must be a number of rows or a history, but got {train!r}.")
-    if not FEWEST_ROWS <= int(train) <= len(table.values):
+    if not tuning.FEWEST_ROWS <= int(train) <= rows:
         raise ValueError(
-            f"`train` must be between {FEWEST_ROWS} and the {len(table.values)} rows of the data, "
+            f"`train` must be between {tuning.FEWEST_ROWS} and the {rows} rows of the data, "
             f"but is {train}."
         )
-    detector, start = learn(table.take(slice(train)), *choices, timed=timed)
-    report = _follow(detector, table.take(slice(train, None)), [start], progress)
-    return _for_table(report, table, None, train=int(train))
+    return int(train)
 
 
-def _follow(
-    detector: Detector, table: Table, reports: list[Report], progress: Callable[[float], Any]
+def _detect_offline(table: InputTable, settings: DetectorSettings, progress: Progress) -> Report:
+    """Sort the rows by time, and judge each by the whole series."""
+    order = None if table.ticks is None else np.argsort(table.ticks, kind="stable")
+    ordered = table if order is None else table.take(order)
+    model = settings.model
+    method = settings.method
+    if isinstance(method, CEBASS | None) and isinstance(model, LinearModel | None):
+        proposer = Proposer(method=method, key=settings.key, cells=table.values.size)
+        if model is None:
+            report = detect_with_automatic_model(ordered, proposer, settings.threshold, progress)
+        else:
+            report = detect_with_user_model(
+                ordered, model, proposer, settings.threshold, use_times=settings.times_given
+            )
+    else:
+        report = _detect_in_two_passes(ordered, settings, progress)
+    return _aligned_with_input(report, table, order=order)
+
+
+def _detect_in_two_passes(
+    table: InputTable, settings: DetectorSettings, progress: Progress
 ) -> Report:
-    """One report from earlier ones and from the detector's pass over the table."""
+    """For a filter that only runs forwards: calibrate on all the rows, and then start again."""
+    detector, seasonal = unstarted_detector(table, settings)
+    calibrated, _ = take_rows(detector, table, training_seasonal=seasonal)
+    state = detector.state.with_calibration_of(calibrated.state)
+    return _detect_online(dataclasses.replace(detector, state=state), table, progress)
+
+
+def _detect_online(detector: Detector, table: InputTable, progress: Progress) -> Report:
+    """The report of the detector's pass over the table, with the event that is left pending."""
+    # An empty table still takes one call, which gives its report.
     total = max(len(table.values), 1)
-    for first in range(0, total, _ROWS_AT_ONCE):
-        detector, report = detector._take(table.take(slice(first, first + _ROWS_AT_ONCE)))
-        reports = [*reports, report]
-        progress(min((first + _ROWS_AT_ONCE) / total, 1))
-    arrays = {name: np.concatenate([getattr(r, name) for r in reports]) for name in _BY_ROW}
-    events = (*(event for report in reports for event in report.events), *detector.pending)
-    return dataclasses.replace(reports[0], events=events, **arrays)
+    reports = []
+    for first in range(0, total, _ROWS_BETWEEN_PROGRESS_CALLS):
+        stop = first + _ROWS_BETWEEN_PROGRESS_CALLS
+        detector, report = take_rows(detector, table.take(slice(first, stop)))
+        reports.append(report)
+        progress(min(stop / total, 1))
+    report = _joined(reports)
+    return dataclasses.replace(report, events=report.events + detector.pending)
 
 
-def _second_pass(
-    table: Table, choices: tuple[Any, ...], timed: bool, progress: Callable[[float], Any]
+def _joined(reports: list[Report]) -> Report:
+    """The first report, with the results and events of all of them."""
+    by_row = {
+        name: np.concatenate([getattr(report, name) for report in reports])
+        for name in _FIELDS_BY_ROW
+    }
+    events = tuple(event for report in reports for event in report.events)
+    return dataclasses.replace(reports[0], events=events, **by_row)
+
+
+def _aligned_with_input(
+    report: Report, table: InputTable, *, order: Indices | None = None, train: int | None = None
 ) -> Report:
-    """Hindsight for a filter that only runs forwards: calibrate on all rows, then start again."""
-    fresh, pattern = build(table, *choices, timed=timed)
-    learned = fresh._take(table, pattern)[0].state
-    kept = ("observed", "second_value", "usual_sizes", "width", "power", "calibration")
-    state = fresh.state._replace(**{name: getattr(learned, name) for name in kept})
-    return _follow(dataclasses.replace(fresh, state=state), table, [], progress)
-
-
-def _for_table(report: Report, table: Table, order: Any, train: int | None = None) -> Report:
     """A report on the table's rows, taken in `order`, as a report on the table as it stands."""
-    rows = np.arange(len(table.values))
-    source = rows if order is None else order
-    back = np.argsort(source)
+    row_numbers = np.arange(len(table.values))
+    input_rows = row_numbers if order is None else order
+    report_rows = np.argsort(input_rows)
 
-    def placed(event: Event) -> Event:
-        row, end = (int(source[r - report.first_row]) for r in (event.row, event.end_row))
-        times = {"time": table.time_at(row), "end_time": table.time_at(end)}
-        return event._replace(row=row, end_row=end, **times)
+    def aligned(event: Event) -> Event:
+        row = int(input_rows[event.row - report.first_row])
+        end_row = int(input_rows[event.end_row - report.first_row])
+        return event._replace(
+            row=row, time=table.time_at(row), end_row=end_row, end_time=table.time_at(end_row)
+        )
 
+    by_row = {name: getattr(report, name)[report_rows] for name in _FIELDS_BY_ROW}
     return dataclasses.replace(
         report,
-        events=tuple(map(placed, report.events)),
+        events=tuple(aligned(event) for event in report.events),
         data=table.values,
-        times=rows if table.labels is None else table.labels,
+        times=row_numbers if table.labels is None else table.labels,
         train=train,
         first_row=0,
         settled=(),
-        **{name: getattr(report, name)[back] for name in _BY_ROW},
+        **by_row,
     )

@@ -1,125 +1,133 @@
-"""Saying what happened: the kind, extent and size of an incident in one channel."""
+"""What kind of event something is.
+
+There are three rules, one for each thing that the detector may know of an event:
+
+| It knows | Rule | Used |
+|---|---|---|
+| The interventions that explain it | `event_from_interventions` | In both modes |
+| Which shock of a user's model it is | `effect_of_shock` | Offline |
+| Only which rows stood out | `kind_by_duration` | Online, when no intervention explains it |
+
+A change of variance is no intervention, and each mode has a test of its own for it.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ssjax.detection.model.interventions import BEND, OUTLIER, SHIFT, Intervention, Vector
-from ssjax.detection.model.structure import Structure
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Matrix, Vector
+from ssjax.detection.model.interventions import (
+    LEVEL_SHIFT,
+    OUTLIER,
+    SLOPE_CHANGE,
+    Intervention,
+    InterventionKind,
+)
 
-LONGEST_OUTLIER = 3
-_LEAST_GAIN = 8.0
-_LEAP = 5.0
-_SHORTEST_STANDSTILL, _WAITING_POWER = 8, 2.0
+EventKind: TypeAlias = Literal[
+    "outlier", "excursion", "level_shift", "trend_change", "variance_change"
+]
 
 
-class Finding(NamedTuple):
-    """An incident in one channel, in standardised units."""
+class ChannelEvent(NamedTuple):
+    """An event in one channel."""
 
-    kind: str
-    first: int
-    last: int
+    kind: EventKind
+    first_row: int
+    last_row: int
     size: float
 
+    @staticmethod
+    def at(row: int, kind: EventKind, size: float) -> "ChannelEvent":
+        """An event that starts and ends at one row."""
+        return ChannelEvent(kind=kind, first_row=row, last_row=row, size=size)
 
-def summarize(found: Sequence[Intervention], sizes: Sequence[float]) -> Finding:
-    """One incident from interventions that lie close together."""
-    first, last = min(one.row for one in found), max(one.row for one in found)
-    changes = np.zeros((3, last - first + 1))
-    for (kind, row), size in zip(found, sizes, strict=True):
-        changes[kind, row - first] += size
-    slope = np.cumsum(changes[BEND])
-    lasting = np.cumsum(changes[SHIFT] + slope)
-    path = lasting + changes[OUTLIER]
-    peak = float(path[np.argmax(np.abs(path))])
-    turned = abs(slope[-1]) > 0.5 * np.abs(slope).max()
-    if turned and abs(slope[-1]) * 10 > abs(lasting[-1]):
-        row = first + int(np.argmax(np.abs(changes[BEND])))
-        return Finding("trend_change", row, row, float(slope[-1]))
-    if abs(lasting[-1]) > 0.4 * np.abs(lasting).max() and abs(lasting[-1]) > 0.1 * abs(peak):
-        rows = first + np.flatnonzero(changes[SHIFT] + changes[BEND])
-        return Finding("level_shift", int(rows[0]), int(rows[-1]), float(lasting[-1]))
-    rows = first + np.flatnonzero(np.abs(path - lasting[-1]) >= 0.1 * abs(peak))
-    rows = rows if rows.size else np.array([first])
-    kind = "outlier" if rows.size <= LONGEST_OUTLIER else "excursion"
-    return Finding(kind, int(rows[0]), int(rows[-1]), peak)
+    def moved(self, rows: int) -> "ChannelEvent":
+        """The same event, this many rows later."""
+        return self._replace(first_row=self.first_row + rows, last_row=self.last_row + rows)
+
+    def renumbered(self, source_rows: np.ndarray) -> "ChannelEvent":
+        """An event in a selection of a series' rows, as an event in the whole series."""
+        return self._replace(
+            first_row=int(source_rows[self.first_row]), last_row=int(source_rows[self.last_row])
+        )
 
 
-def diagnose(
-    values: Vector, positions: Vector, structure: Structure, earliest: int, alarm: int
-) -> Finding | None:
-    """The incident behind an alarm, from a window of one channel that goes on a little past it.
+class ShockEffect(NamedTuple):
+    """The event that a shock of size one makes."""
 
-    It started between the rows `earliest` and `alarm`, and the window has no gaps. The answer is
-    None if nothing there stands out under this structure.
+    kind: EventKind
+    sizes: Vector
+    """In each channel."""
+
+
+def kind_by_duration(rows: int) -> EventKind:
+    """The kind of a departure that ends after this many rows."""
+    return "outlier" if rows <= tuning.LONGEST_OUTLIER else "excursion"
+
+
+def event_from_interventions(
+    interventions: Sequence[Intervention], sizes: Sequence[float]
+) -> ChannelEvent:
+    """One event from interventions that lie close together, by what their joint effect leaves."""
+    first = min(intervention.row for intervention in interventions)
+    last = max(intervention.row for intervention in interventions)
+    changes = np.zeros((len(InterventionKind), last - first + 1))
+    for intervention, size in zip(interventions, sizes, strict=True):
+        changes[intervention.kind, intervention.row - first] += size
+    slope = np.cumsum(changes[SLOPE_CHANGE])
+    level = np.cumsum(changes[LEVEL_SHIFT] + slope)
+    effect = level + changes[OUTLIER]
+    peak = float(effect[np.argmax(np.abs(effect))])
+    final_slope = float(slope[-1])
+    final_level = float(level[-1])
+
+    slope_lasts = abs(final_slope) > tuning.LASTING_SLOPE_SHARE * np.abs(slope).max()
+    if slope_lasts and abs(final_slope) * tuning.SLOPE_HORIZON > abs(final_level):
+        row = first + int(np.argmax(np.abs(changes[SLOPE_CHANGE])))
+        return ChannelEvent.at(row, kind="trend_change", size=final_slope)
+
+    negligible = tuning.NEGLIGIBLE_SHARE_OF_PEAK * abs(peak)
+    level_lasts = abs(final_level) > tuning.LASTING_LEVEL_SHARE * np.abs(level).max()
+    if level_lasts and abs(final_level) > negligible:
+        rows = first + np.flatnonzero(changes[LEVEL_SHIFT] + changes[SLOPE_CHANGE])
+        return ChannelEvent(
+            kind="level_shift", first_row=int(rows[0]), last_row=int(rows[-1]), size=final_level
+        )
+
+    rows = first + np.flatnonzero(np.abs(effect - final_level) >= negligible)
+    if not rows.size:
+        rows = np.array([first])
+    return ChannelEvent(
+        kind=kind_by_duration(rows.size), first_row=int(rows[0]), last_row=int(rows[-1]), size=peak
+    )
+
+
+def effect_of_shock(response: Matrix) -> ShockEffect:
+    """The event that a shock makes, from the channels' impulse response to it."""
+    sizes = np.abs(response).max(axis=1)
+    final_movement = np.ptp(response[-tuning.SETTLED_RESPONSE_ROWS :], axis=0).max()
+    settled = final_movement < tuning.SETTLED_RESPONSE_TOLERANCE * sizes[-1]
+    if settled and sizes[-1] > tuning.NEGLIGIBLE_SHARE_OF_PEAK * sizes.max():
+        return ShockEffect(kind="level_shift", sizes=response[-1])
+    if sizes[-1] > tuning.GROWING_RESPONSE_RATIO * sizes[: len(sizes) // 2].max():
+        return ShockEffect(kind="trend_change", sizes=response[-1] - response[-2])
+    rows_above_half = int(np.sum(sizes > sizes.max() / 2))
+    return ShockEffect(kind=kind_by_duration(rows_above_half), sizes=response[np.argmax(sizes)])
+
+
+def level_jumps_at(values: Vector, row: int, noise_sd: float) -> bool:
+    """Whether the level jumps near `row`.
+
+    A drop to a flat zero changes the variance too, but is to be reported as a drop.
     """
-    if change := _variance_change(values, structure, earliest, alarm):
-        return change
-    # The series may have taken on a slope since training.
-    structure = structure._replace(trending=structure.trending or alarm >= 64)
-    regression = structure.regression(values, positions)
-    regression.search(_LEAST_GAIN, most=12)
-    sizes, statistics = regression.estimates()
-    # An old outlier cannot have raised the alarm, and an old break only if nothing newer did.
-    causes = [
-        i
-        for i, (kind, row) in enumerate(regression.found)
-        if earliest <= row <= alarm + (kind != OUTLIER) * 3 and (kind != OUTLIER or row > alarm - 8)
-    ]
-    if not causes:
-        return None
-    cause = max(causes, key=lambda i: (regression.found[i].row > alarm - 8, abs(statistics[i])))
-    start = min(regression.found[cause].row, alarm) - LONGEST_OUTLIER
-    members = [i for i, one in enumerate(regression.found) if one.row >= max(start, earliest)]
-    return summarize([regression.found[i] for i in members], sizes[members].tolist())
-
-
-def standstills(values: Vector) -> list[tuple[int, int, float]]:
-    """The first row, last row and evidence of each stretch in which a lively series sticks."""
-    tied = np.diff(values) == 0
-    edges = np.flatnonzero(np.diff(tied, prepend=False, append=False)).reshape(-1, 2)
-    if tied.mean() > 0.5:
-        return []
-    lengths = edges[:, 1] - edges[:, 0]
-    # What has happened three times is the series' habit. Longer waits get rarer as a power.
-    habit = 1 + np.sort(np.append(lengths, [0, 0, 0]))[-3]
-    evidence = np.log(values.size) + _WAITING_POWER * np.log(lengths / max(habit, 2))
-    unusual = lengths >= max(_SHORTEST_STANDSTILL, 2 * habit)
-    return list(zip(*edges[unusual].T.tolist(), evidence[unusual].tolist(), strict=True))
-
-
-def jumps_at(values: Vector, row: int, noise: float) -> bool:
-    """Whether the level leaps near `row`. A drop to a flat zero is news for the drop."""
-    before, after = values[max(row - 6, 0) : row], values[row : row + 6]
+    before = values[max(row - tuning.JUMP_LEVEL_ROWS, 0) : row]
+    after = values[row : row + tuning.JUMP_LEVEL_ROWS]
     if not before.size:
         return False
-    leap = np.abs(np.diff(values[max(row - 3, 0) : row + 3])).max()
-    return bool(min(leap, abs(np.median(after) - np.median(before))) > _LEAP * noise)
-
-
-def _variance_change(
-    values: Vector, structure: Structure, earliest: int, alarm: int
-) -> Finding | None:
-    """A change in the size of the row-to-row moves that holds for most rows after it."""
-    moves = np.abs(np.diff(values, prepend=values[1]) - np.median(np.diff(values)))
-    logs = np.log(moves + 0.1 * structure.spread)
-    rows = np.arange(8, min(alarm + 1, values.size - 8))
-    if not rows.size:
-        return None
-    rest = values.size - rows
-    after = np.cumsum(logs[::-1])[::-1][rows] / rest
-    statistics = (after - logs.mean()) * np.sqrt(rest * values.size / rows)
-    best = np.argmax(np.abs(statistics))
-    row = int(rows[best])
-    if row < earliest:
-        # That change has had its own event, so only what came after it can be news.
-        later = _variance_change(values[row:], structure, earliest - row, alarm - row)
-        return later and later._replace(first=row + later.first, last=row + later.last)
-    # A Gaussian move's median size is 0.95 standard deviations of the noise.
-    old, new = (np.median(part) / 0.95 for part in (moves[:row], moves[row:]))
-    if abs(statistics[best]) < 4 or old / 2 <= new <= 2 * old:
-        return None
-    if jumps_at(values, row, max(old, new)) or jumps_at(values, alarm, max(old, new)):
-        return None
-    return Finding("variance_change", row, row, float(new - old))
+    nearby = values[max(row - tuning.JUMP_REACH, 0) : row + tuning.JUMP_REACH]
+    largest_move = np.abs(np.diff(nearby)).max()
+    change_of_level = abs(np.median(after) - np.median(before))
+    return bool(min(largest_move, change_of_level) > tuning.JUMP_SDS * noise_sd)

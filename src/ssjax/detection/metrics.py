@@ -9,9 +9,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from ssjax.backend.checks import require_choice, require_count
+from ssjax.detection.arrays import Mask, Vector, true_runs
 
 __all__ = [
     "average_precision",
@@ -21,12 +21,48 @@ __all__ = [
     "point_adjusted_f1",
 ]
 
-# The costs of a false alarm and of a missed window, beside a reward of 1 for the earliest alarm.
+
+class _NabCosts(NamedTuple):
+    """The costs of a false alarm and of a missed window, beside a reward of 1 at the earliest."""
+
+    false_alarm: float
+    miss: float
+
+
 _NAB_PROFILES = {
-    "standard": (0.11, 1.0),
-    "reward_low_FP_rate": (0.22, 1.0),
-    "reward_low_FN_rate": (0.11, 2.0),
+    "standard": _NabCosts(false_alarm=0.11, miss=1.0),
+    "reward_low_FP_rate": _NabCosts(false_alarm=0.22, miss=1.0),
+    "reward_low_FN_rate": _NabCosts(false_alarm=0.11, miss=2.0),
 }
+# NAB's probationary period, which is not scored.
+_NAB_UNSCORED_SHARE = 0.15
+_NAB_MOST_UNSCORED_ROWS = 750
+
+
+class _LabelledScores(NamedTuple):
+    labels: Mask
+    scores: Vector
+
+
+class _ThresholdSweep:
+    """Each distinct score as a threshold, highest first."""
+
+    def __init__(self, scores: Vector) -> None:
+        self._order = np.argsort(-scores, kind="stable")
+        ranked = scores[self._order]
+        self._is_last_of_tie = np.append(ranked[1:] != ranked[:-1], True)
+        self._thresholds = ranked[self._is_last_of_tie]
+
+    def totals(self, terms: np.ndarray) -> np.ndarray:
+        """For each threshold, the sum of `terms` over the rows that reach it."""
+        return np.cumsum(terms[self._order])[self._is_last_of_tie]
+
+    def value_at(self, measures: Vector, threshold: float | None) -> float:
+        """A measure at this threshold, or at the best one for None. With no alarm it is zero."""
+        measures = np.append(0, measures)
+        if threshold is None:
+            return float(measures.max())
+        return float(measures[np.sum(self._thresholds >= threshold)])
 
 
 class EventScores(NamedTuple):
@@ -47,10 +83,12 @@ def average_precision(labels: Any, scores: Any) -> float:
     It is the sum over thresholds of precision times the gain in recall; tied scores share one
     threshold. Random scores get about the share of anomalous rows.
     """
-    labels, scores = _pair(labels, scores)
+    labels, scores = _checked_pair(labels, scores)
     if not labels.any():
         raise ValueError("`labels` has no anomalous row, so average precision is undefined.")
-    _, (hits, flagged) = _sweep(scores, labels, np.ones(labels.size))
+    sweep = _ThresholdSweep(scores)
+    hits = sweep.totals(labels)
+    flagged = sweep.totals(np.ones(labels.size))
     return float(np.sum(np.diff(hits, prepend=0) * hits / flagged) / hits[-1])
 
 
@@ -62,17 +100,21 @@ def event_scores(labels: Any, alarms: Any, *, margin: int = 0) -> EventScores:
         alarms: True where the detector fires, such as `report.alert >= 0.5`.
         margin: How many rows after an incident's end an alarm still counts for it.
     """
-    labels, alarms = _pair(labels, _flags("alarms", alarms))
+    labels, alarms = _checked_pair(labels, _checked_flags("alarms", alarms))
     margin = require_count("margin", margin, minimum=0)
-    covered, delays, incidents = np.zeros_like(labels), [], _runs(labels)
+    incidents = true_runs(labels)
+    covered = np.zeros_like(labels)
+    delays = []
     for start, stop in incidents:
         covered[start : stop + margin] = True
-        delays.extend(np.flatnonzero(alarms[start : stop + margin])[:1])
-    true = [covered[start:stop].any() for start, stop in _runs(alarms > 0)]
-    precision = float(np.mean(true)) if true else 1.0
+        alarm_offsets = np.flatnonzero(alarms[start : stop + margin])
+        if alarm_offsets.size:
+            delays.append(alarm_offsets[0])
+    is_true_alarm = [covered[start:stop].any() for start, stop in true_runs(alarms > 0)]
+    precision = float(np.mean(is_true_alarm)) if is_true_alarm else 1.0
     recall = len(delays) / len(incidents) if len(incidents) else 1.0
     delay = float(np.mean(delays)) if delays else np.nan
-    return EventScores(precision, recall, _f1(precision, recall), delay)
+    return EventScores(precision=precision, recall=recall, f1=_f1(precision, recall), delay=delay)
 
 
 def change_point_f1(truth: Any, found: Iterable[int], *, margin: int = 5) -> float:
@@ -84,22 +126,26 @@ def change_point_f1(truth: Any, found: Iterable[int], *, margin: int = 5) -> flo
     """
     margin = require_count("margin", margin, minimum=0)
     truth = list(truth.values() if isinstance(truth, Mapping) else truth)
-    nested = any(isinstance(rows, Iterable) for rows in truth)
-    annotations = [{0, *map(int, rows)} for rows in (truth if nested else [truth])]
-    candidates = sorted({0, *map(int, found)})
+    if not any(isinstance(rows, Iterable) for rows in truth):
+        truth = [truth]
+    annotations = [{0} | {int(row) for row in rows} for rows in truth]
+    candidates = sorted({0} | {int(row) for row in found})
 
     def matches(rows: set[int]) -> int:
         # On a line, giving each true row the earliest free candidate is a maximum matching.
-        count, free = 0, 0
+        count = 0
+        free = 0
         for row in sorted(rows):
             while free < len(candidates) and candidates[free] < row - margin:
                 free += 1
             if free < len(candidates) and candidates[free] <= row + margin:
-                count, free = count + 1, free + 1
+                count += 1
+                free += 1
         return count
 
     precision = matches(set().union(*annotations)) / len(candidates)
-    return _f1(precision, float(np.mean([matches(rows) / len(rows) for rows in annotations])))
+    recall = float(np.mean([matches(rows) / len(rows) for rows in annotations]))
+    return _f1(precision, recall)
 
 
 def nab_score(
@@ -118,28 +164,35 @@ def nab_score(
         profile: "standard", "reward_low_FP_rate" or "reward_low_FN_rate".
     """
     require_choice("profile", profile, tuple(_NAB_PROFILES))
-    false_alarm, miss = _NAB_PROFILES[profile]
-    values, gains, windows = [], [], 0
-    for series_labels, series_scores in _corpus(labels, scores):
-        unscored = min(int(0.15 * series_labels.size), 750)
-        gain = np.full(series_labels.size, -false_alarm)
-        for start, stop in _runs(series_labels):
-            after = np.arange(1, gain.size - stop + 1) / max(stop - start - 1, 1)
-            gain[stop:] = false_alarm * _nab_sigmoid(after)
-            rows = np.arange(max(start, unscored), stop)
-            reward = miss + _nab_sigmoid((rows - stop) / (stop - start)) / _nab_sigmoid(-1.0)
-            # As the threshold falls, a row adds only what it gains over the window's best so far.
-            order = np.argsort(-series_scores[rows], kind="stable")
-            gain[rows[order]] = np.diff(np.maximum.accumulate(reward[order]), prepend=0)
-            windows += bool(rows.size)
-        values.append(series_scores[unscored:])
-        gains.append(gain[unscored:])
+    costs = _NAB_PROFILES[profile]
+    scored = []
+    gains = []
+    windows = 0
+    for series in _corpus(labels, scores):
+        unscored = min(int(_NAB_UNSCORED_SHARE * series.labels.size), _NAB_MOST_UNSCORED_ROWS)
+        scored.append(series.scores[unscored:])
+        gains.append(_nab_gains(series, unscored, costs)[unscored:])
+        windows += len(true_runs(series.labels[unscored:]))
     if not windows:
         raise ValueError("`labels` has no window among the scored rows, so there is no NAB score.")
-    thresholds, (totals,) = _sweep(np.concatenate(values), np.concatenate(gains))
-    totals = np.append(0, totals)
-    total = totals.max() if threshold is None else totals[np.sum(thresholds >= threshold)]
-    return float(100 * total / (windows * (1 + miss)))
+    sweep = _ThresholdSweep(np.concatenate(scored))
+    total = sweep.value_at(sweep.totals(np.concatenate(gains)), threshold)
+    return 100 * total / (windows * (1 + costs.miss))
+
+
+def _nab_gains(series: _LabelledScores, unscored: int, costs: _NabCosts) -> Vector:
+    """What each row adds to the raw score when a falling threshold makes it an alarm."""
+    gains = np.full(series.labels.size, -costs.false_alarm)
+    for start, stop in true_runs(series.labels):
+        # A false alarm costs less just after a window.
+        widths_after = np.arange(1, gains.size - stop + 1) / max(stop - start - 1, 1)
+        gains[stop:] = costs.false_alarm * _nab_sigmoid(widths_after)
+        rows = np.arange(max(start, unscored), stop)
+        reward = costs.miss + _nab_sigmoid((rows - stop) / (stop - start)) / _nab_sigmoid(-1.0)
+        # Inside a window, a row adds only what it gains over the best alarm so far.
+        order = np.argsort(-series.scores[rows], kind="stable")
+        gains[rows[order]] = np.diff(np.maximum.accumulate(reward[order]), prepend=0)
+    return gains
 
 
 def point_adjusted_f1(labels: Any, scores: Any, *, threshold: float | None = None) -> float:
@@ -155,19 +208,21 @@ def point_adjusted_f1(labels: Any, scores: Any, *, threshold: float | None = Non
         UserWarning,
         stacklevel=2,
     )
-    pairs = _corpus(labels, scores)
-    for series_labels, series_scores in pairs:
-        for start, stop in _runs(series_labels):
-            series_scores[start:stop] = series_scores[start:stop].max()
-    labels, scores = (np.concatenate(part) for part in zip(*pairs, strict=True))
+    corpus = _corpus(labels, scores)
+    for series in corpus:
+        for start, stop in true_runs(series.labels):
+            series.scores[start:stop] = series.scores[start:stop].max()
+    labels = np.concatenate([series.labels for series in corpus])
     if not labels.any():
         raise ValueError("`labels` has no anomalous row, so F1 is undefined.")
-    thresholds, (hits, flagged) = _sweep(scores, labels, np.ones(labels.size))
-    f1 = np.append(0, 2 * hits / (flagged + hits[-1]))
-    return float(f1.max() if threshold is None else f1[np.sum(thresholds >= threshold)])
+    sweep = _ThresholdSweep(np.concatenate([series.scores for series in corpus]))
+    hits = sweep.totals(labels)
+    flagged = sweep.totals(np.ones(labels.size))
+    return sweep.value_at(2 * hits / (flagged + labels.sum()), threshold)
 
 
-def _nab_sigmoid(position: Any) -> np.ndarray:
+def _nab_sigmoid(position: Vector | float) -> np.ndarray:
+    """NAB's `2 / (1 + exp(5 x)) - 1`, for x in window widths after a window's end; -1 beyond 3."""
     return np.where(position > 3, -1, -np.tanh(2.5 * position))
 
 
@@ -175,30 +230,17 @@ def _f1(precision: float, recall: float) -> float:
     return 2 * precision * recall / (precision + recall) if precision + recall else 0.0
 
 
-def _runs(flags: Bool[np.ndarray, " time"]) -> Int[np.ndarray, "runs 2"]:
-    """The first row of each run of true values, and the row after its last."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
-def _sweep(
-    scores: Float[np.ndarray, " time"], *terms: np.ndarray
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each distinct score, highest first, and each term's total over the rows that reach it."""
-    order = np.argsort(-scores, kind="stable")
-    ranked = scores[order]
-    last = np.append(ranked[1:] != ranked[:-1], True)
-    return ranked[last], [np.cumsum(term[order])[last] for term in terms]
-
-
-def _flags(name: str, values: Any) -> Bool[np.ndarray, " time"]:
+def _checked_flags(name: str, values: Any) -> Mask:
     values = np.asarray(values)
     if not np.isin(values, (0, 1)).all():
         raise ValueError(f"`{name}` must hold only booleans, or zeros and ones.")
     return values.astype(bool)
 
 
-def _pair(labels: Any, scores: Any) -> tuple[np.ndarray, np.ndarray]:
-    labels, scores = _flags("labels", labels), np.array(scores, dtype=float)
+def _checked_pair(labels: Any, scores: Any) -> _LabelledScores:
+    """Checked copies of one series' labels and scores."""
+    labels = _checked_flags("labels", labels)
+    scores = np.array(scores, dtype=float)
     if labels.ndim != 1 or labels.shape != scores.shape:
         raise ValueError(
             "Labels and scores must be vectors of one length, but have shapes "
@@ -206,12 +248,14 @@ def _pair(labels: Any, scores: Any) -> tuple[np.ndarray, np.ndarray]:
         )
     if np.isnan(scores).any():
         raise ValueError(f"`scores` is NaN at row {np.flatnonzero(np.isnan(scores))[0]}.")
-    return labels, scores
+    return _LabelledScores(labels=labels, scores=scores)
 
 
-def _corpus(labels: Any, scores: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    if not (isinstance(labels, list | tuple) and labels and np.ndim(labels[0])):
-        return [_pair(labels, scores)]
+def _corpus(labels: Any, scores: Any) -> list[_LabelledScores]:
+    """One series or a list of them, as a list."""
+    is_list = isinstance(labels, list | tuple) and len(labels) > 0 and np.ndim(labels[0]) > 0
+    if not is_list:
+        return [_checked_pair(labels, scores)]
     if len(labels) != len(scores):
         raise ValueError(f"There are {len(labels)} series of labels but {len(scores)} of scores.")
-    return [_pair(*pair) for pair in zip(labels, scores, strict=True)]
+    return [_checked_pair(flags, values) for flags, values in zip(labels, scores, strict=True)]

@@ -1,21 +1,28 @@
 """What detection returns: events, and a report that is aligned with the input rows."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
+from ssjax.detection import tuning
+from ssjax.detection.arrays import TINY, Matrix, Vector
+
 if TYPE_CHECKING:
     import pandas as pd
 
+Progress: TypeAlias = Callable[[float], Any]
+"""A function that is told the fraction of the work that is done."""
 
-BAND = 1.96
-"""The half-width of a report's band, in standard deviations."""
+# A Gaussian lies within this many standard deviations 95% of the time.
+_BAND_SDS = 1.96
+_EVENTS_IN_REPR = 20
 
 
 class Event(NamedTuple):
-    """One incident."""
+    """One thing that went wrong, in one channel or several."""
 
     row: int
     """The row where it starts, from 0, in input order."""
@@ -36,12 +43,37 @@ class Event(NamedTuple):
     end_time: Any
 
 
-def ranked_channels(evidence: Float[np.ndarray, " p"]) -> tuple[list[int], tuple[float, ...]]:
-    """The channels with a fifth of the leader's evidence or more, in order, and their shares."""
-    evidence = evidence + 1e-300
+class ChannelRanking(NamedTuple):
+    """The column numbers of an event's channels, largest share first, and their shares."""
+
+    channels: list[int]
+    shares: tuple[float, ...]
+
+
+def rank_channels(evidence: Vector) -> ChannelRanking:
+    """The channels whose evidence is not far below the leader's."""
+    evidence = evidence + TINY
     order = np.argsort(-evidence, kind="stable")
-    order = order[evidence[order] >= 0.2 * evidence.max()]
-    return order.tolist(), tuple((evidence[order] / evidence[order].sum()).tolist())
+    listed = order[evidence[order] >= tuning.LISTED_CHANNEL_SHARE * evidence.max()]
+    shares = evidence[listed] / evidence[listed].sum()
+    return ChannelRanking(channels=listed.tolist(), shares=tuple(shares.tolist()))
+
+
+class Band(NamedTuple):
+    """A report's `level`, `lower` and `upper`."""
+
+    level: Matrix
+    lower: Matrix
+    upper: Matrix
+
+    @staticmethod
+    def about(level: Matrix, sd: Matrix) -> "Band":
+        """The band that holds 95% of Gaussian observations."""
+        return Band(level=level, lower=level - _BAND_SDS * sd, upper=level + _BAND_SDS * sd)
+
+    def map(self, convert: Callable[[Matrix], Matrix]) -> "Band":
+        """The band in other units."""
+        return Band(level=convert(self.level), lower=convert(self.lower), upper=convert(self.upper))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,7 +85,7 @@ class Report:
     alert: Float[np.ndarray, " time"]
     """From 0 to 1. It reaches 0.5 once for each event, at the onset, and is mostly 0 elsewhere."""
     events: tuple[Event, ...]
-    """The incidents, in order of time."""
+    """The events, in order of time."""
     description: str
     """The model, in words."""
     level: Float[np.ndarray, "time p"]
@@ -70,7 +102,7 @@ class Report:
     channels: tuple[Any, ...]
     """The column names, or the column numbers from 0."""
     train: int | None = None
-    """How many of these rows were training rows; None in hindsight."""
+    """How many of these rows were training rows; None offline."""
     first_row: int = 0
     """The number of the first of these rows, where a `Detector` had seen others before."""
     settled: tuple[int, ...] = ()
@@ -89,10 +121,11 @@ class Report:
         return pd.DataFrame(list(self.events), columns=pd.Index(Event._fields))
 
     def __repr__(self) -> str:
-        shown = [
-            f"\n  {event.time}: {event.kind} of {event.size:+.4g}, p = {event.probability:.2f}"
-            for event in self.events[:20]
-        ]
-        more = "\n  ..." * (len(self.events) > len(shown))
-        head = f"Report(rows={len(self.score)}, events={len(self.events)}). {self.description}"
-        return head + "".join(shown) + more
+        lines = [f"Report(rows={len(self.score)}, events={len(self.events)}). {self.description}"]
+        for event in self.events[:_EVENTS_IN_REPR]:
+            lines.append(
+                f"  {event.time}: {event.kind} of {event.size:+.4g}, p = {event.probability:.2f}"
+            )
+        if len(self.events) > _EVENTS_IN_REPR:
+            lines.append("  ...")
+        return "\n".join(lines)

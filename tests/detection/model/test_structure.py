@@ -2,36 +2,92 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from scipy.fft import dct
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
-from ssjax.detection.model import interventions
-from ssjax.detection.model.interventions import Intervention
+import ssjax as sj
+from ssjax.detection.model.interventions import (
+    LEVEL_SHIFT,
+    OUTLIER,
+    Intervention,
+    InterventionKind,
+    cosine_frequencies,
+    cosine_transform,
+)
 from ssjax.detection.model.seasons import find_seasons
-from ssjax.detection.model.structure import Structure, fit_structure
+from ssjax.detection.model.selection import fit_structure
+from ssjax.detection.model.state_space import ChannelModel
+from ssjax.detection.model.structure import StructuralParameters, best_structure
 from tests.detection.series import clean
 
-LOCAL_LEVEL = Structure(1.5, 0.2, 0, 0, 0, False)
+LOCAL_LEVEL = StructuralParameters(noise_variance=1.5, level_variance=0.2)
+
+
+def spectral_log_likelihood(structure, values):
+    """The constant cosine is `sqrt(n)` times the level, whose prior is flat."""
+    sd = np.sqrt(structure.spectrum(cosine_frequencies(values.size)))
+    return norm.logpdf(cosine_transform(values), scale=sd).sum() - np.log(values.size) / 2
+
+
+def state_space_model(structure):
+    model = sj.LocalLevel(structure.level_variance**0.5) + sj.Noise(structure.noise_variance**0.5)
+    if structure.ar_variance:
+        model += sj.ARMA(ar=[structure.ar_coefficient], scale=structure.ar_variance**0.5)
+    return model
+
+
+def test_the_spectral_likelihood_of_a_local_level_is_the_kalman_filters():
+    values = clean("level", 300)
+    exact = float(sj.log_likelihood(state_space_model(LOCAL_LEVEL), values))
+    assert spectral_log_likelihood(LOCAL_LEVEL, values) == pytest.approx(exact, rel=1e-10)
+
+
+def test_with_an_ar_term_the_spectral_likelihood_errs_only_at_the_ends():
+    """So its error does not grow with the series, while the likelihood is in the thousands."""
+    structure = LOCAL_LEVEL._replace(level_variance=0.01, ar_variance=1.0, ar_coefficient=0.8)
+    values = clean("level", 3000) + clean("autoregressive", 3000, seed=1)
+    exact = float(sj.log_likelihood(state_space_model(structure), values))
+    assert spectral_log_likelihood(structure, values) == pytest.approx(exact, abs=1)
+
+
+def test_the_cost_of_the_chosen_model_is_the_kalman_filters_likelihood():
+    """White noise has no penalty and a flat spectrum, so only constants separate the two."""
+    values = clean("noise", 300)
+    fit = best_structure(values, np.arange(300.0))
+    assert fit.structure == StructuralParameters(noise_variance=fit.structure.noise_variance)
+    exact = float(sj.log_likelihood(state_space_model(fit.structure), values))
+    constants = (299 * np.log(2 * np.pi) + np.log(300)) / 2
+    assert -fit.cost - constants == pytest.approx(exact, rel=1e-10)
+
+
+def test_the_state_space_form_has_the_innovation_variance_of_the_spectrum():
+    structure = LOCAL_LEVEL._replace(
+        slope_variance=0.01, ar_variance=1.0, ar_coefficient=0.6, trending=True
+    )
+    values = clean("trend", 300)
+    result = sj.filter(ChannelModel.of(structure, values, np.arange(300.0)), values)
+    # The midpoint rule meets a logarithmic singularity at frequency zero.
+    assert result.expected_cov[-1, 0, 0] ** 0.5 == pytest.approx(structure.innovation_sd, rel=2e-3)
 
 
 def test_the_cosine_likelihood_of_a_local_level_is_exact(rng):
     values = rng.normal(size=15).cumsum()
-    np.testing.assert_allclose(interventions.transform(values), dct(values, norm="ortho")[1:])
-    variances = LOCAL_LEVEL.variances(interventions.frequencies(15))
+    np.testing.assert_allclose(cosine_transform(values), dct(values, norm="ortho")[1:])
+    variances = LOCAL_LEVEL.spectrum(cosine_frequencies(15))
     found = (
-        multivariate_normal(np.zeros(14), variances).logpdf(interventions.transform(values))
+        multivariate_normal(np.zeros(14), variances).logpdf(cosine_transform(values))
         - np.log(15) / 2
     )
     changes = 3.2 * np.eye(14) - 1.5 * (np.eye(14, k=1) + np.eye(14, k=-1))
     assert found == pytest.approx(multivariate_normal(cov=changes).logpdf(np.diff(values)))
 
 
-@given(st.integers(0, 2), st.integers(3, 16), st.integers(0, 99))
+@given(st.sampled_from(InterventionKind), st.integers(3, 16), st.integers(0, 99))
 def test_interventions_match_dense_least_squares(kind, row, seed):
     values, rows = np.random.default_rng(seed).normal(size=24), np.arange(24.0)
     regression = LOCAL_LEVEL.regression(values, rows)
-    for intervention in (Intervention(1, 19), Intervention(0, 1)):
+    for intervention in (Intervention(LEVEL_SHIFT, 19), Intervention(OUTLIER, 1)):
         regression.add(intervention)
-    regression.remove(Intervention(1, 19))
+    regression.remove(Intervention(LEVEL_SHIFT, 19))
     statistic = regression.statistics[kind, row]
     regression.add(Intervention(kind, row))
 
@@ -40,7 +96,7 @@ def test_interventions_match_dense_least_squares(kind, row, seed):
     precision = np.linalg.inv(1.5 * np.eye(24) + 0.2 * np.minimum.outer(rows, rows))
     cov = np.linalg.inv(design.T @ precision @ design)
     sizes = cov @ design.T @ precision @ values
-    np.testing.assert_allclose(regression.estimates()[0], sizes[1:], atol=1e-9)
+    np.testing.assert_allclose(regression.estimates().sizes, sizes[1:], atol=1e-9)
     assert statistic == pytest.approx(sizes[2] / np.sqrt(cov[2, 2]), abs=1e-8)
 
 
@@ -48,9 +104,9 @@ def test_anomalies_do_not_spoil_the_structure():
     values, rows = clean("autoregressive", 1000), np.arange(1000.0)
     values += 12 * (rows >= 400) + 50 * (rows % 97 == 5)
     structure = fit_structure(values, rows).structure
-    assert structure.level == structure.slope == 0
-    assert structure.persistence == pytest.approx(0.8, abs=0.06)
-    assert structure.spread == pytest.approx(1, abs=0.1)
+    assert structure.level_variance == structure.slope_variance == 0
+    assert structure.ar_coefficient == pytest.approx(0.8, abs=0.06)
+    assert structure.innovation_sd == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("periods", [(), (7,), (24,), (37.3,), (12, 100)])

@@ -5,199 +5,282 @@ any stationary process nearly. A likelihood, a smoother and the test of every po
 intervention (de Jong and Penzer 1998) then cost one FFT each, and nothing has to be compiled.
 """
 
+import enum
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.fft
 from jaxtyping import Float
 
-Vector: TypeAlias = Float[np.ndarray, " n"]
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Vector
 
-OUTLIER, SHIFT, BEND = range(3)
-# How many rows a shift may move when it is placed anew.
-_SHIFT_REACH = 24
+ByKindAndRow: TypeAlias = Float[np.ndarray, "kinds n"]
+"""A number for every possible intervention, indexed by its `InterventionKind` and its row."""
 
-
-def frequencies(length: int) -> Vector:
-    """The angle for each row of the cosines, leaving out the constant."""
-    return np.pi * np.arange(1, length) / length
-
-
-def transform(values: Vector) -> Vector:
-    """The orthonormal cosine coefficients, leaving out the constant: the level is diffuse."""
-    n = values.size
-    mirrored = np.fft.rfft(np.concatenate([values, values[::-1]]))[1:n]
-    return (mirrored * np.exp(-0.5j * frequencies(n))).real / np.sqrt(2 * n)
+# A regressor is a combination of those in the model if they leave less than this share of its
+# length, or of the greatest information of its kind.
+_COLLINEAR_LENGTH = 1e-6
+_COLLINEAR_INFORMATION = 1e-7
+COMPARED_DECIMALS = 6
+"""Statistics are compared to this many decimals, so that rounding error breaks no tie."""
 
 
-def restore(coefficients: Vector) -> Vector:
-    """The series of mean zero that has these coefficients."""
-    n = coefficients.size + 1
-    mirrored = np.concatenate([[0], coefficients * np.exp(0.5j * frequencies(n)), [0]])
-    return np.fft.irfft(mirrored)[:n] * np.sqrt(2 * n)
+class InterventionKind(enum.IntEnum):
+    """The regressor of each kind is the running sum of the one before: spike, step and ramp."""
+
+    OUTLIER = 0
+    LEVEL_SHIFT = 1
+    SLOPE_CHANGE = 2
 
 
-def signature(kind: int, row: int, length: int) -> Vector:
-    """What an intervention of size one adds to a series: a spike, a step or a ramp."""
-    since = np.arange(length, dtype=float) - row
-    return (since == 0, since >= 0, np.maximum(since + 1, 0))[kind].astype(float)
+OUTLIER = InterventionKind.OUTLIER
+LEVEL_SHIFT = InterventionKind.LEVEL_SHIFT
+SLOPE_CHANGE = InterventionKind.SLOPE_CHANGE
 
 
 class Intervention(NamedTuple):
-    """An outlier, a shift or a bend at one row."""
+    """An outlier, a level shift or a slope change at one row."""
 
-    kind: int
+    kind: InterventionKind
     row: int
 
+    def regressor(self, length: int) -> Vector:
+        """What it adds to a series if its size is one."""
+        rows_since = np.arange(length, dtype=float) - self.row
+        if self.kind == OUTLIER:
+            return (rows_since == 0).astype(float)
+        if self.kind == LEVEL_SHIFT:
+            return (rows_since >= 0).astype(float)
+        return np.maximum(rows_since + 1, 0)
 
-class Regression:
+
+class GLSEstimates(NamedTuple):
+    """For each intervention in a regression, its size, and its z statistic given the others."""
+
+    sizes: Vector
+    statistics: Vector
+
+
+def cosine_frequencies(length: int) -> Vector:
+    """The frequency of each cosine coefficient, in radians a row."""
+    return np.pi * np.arange(1, length) / length
+
+
+def cosine_transform(values: Vector) -> Vector:
+    """The orthonormal DCT-II, leaving out the constant: the level is diffuse."""
+    return np.asarray(scipy.fft.dct(values, norm="ortho"))[1:]
+
+
+def inverse_cosine_transform(coefficients: Vector) -> Vector:
+    """The series of mean zero that has these coefficients."""
+    return np.asarray(scipy.fft.idct(np.append(0, coefficients), norm="ortho"))
+
+
+def difference_gain(frequencies: Vector) -> Vector:
+    """`|1 - exp(-i w)|^2`, the factor by which differencing multiplies a spectrum."""
+    return 2 - 2 * np.cos(frequencies)
+
+
+class InterventionGLS:
     """Generalised least squares that knows what each further intervention would explain.
 
+    After whitening, let r be the residual, and x a candidate's regressor with those in the model
+    projected out. The candidate's score is `x'r`, its information is `x'x`, and its z statistic
+    is `x'r / sqrt(x'x)`. All are kept up to date as interventions are added and removed.
+
     Args:
-        values: The series, with no gaps.
-        variances: The noise variance of each cosine coefficient.
+        values: The series, with no missing rows.
+        spectrum: The noise variance of each cosine coefficient.
         trends: Regressors that are always in the model.
     """
 
-    def __init__(self, values: Vector, variances: Vector, trends: list[Vector]) -> None:
+    def __init__(self, values: Vector, spectrum: Vector, trends: list[Vector]) -> None:
         self.length = values.size
-        self._root = np.sqrt(variances)
-        self._whitened = transform(values) / self._root
-        # The whitened regressors are the columns of `basis.T @ factor`.
+        self.interventions: list[Intervention] = []
+        self.sd_scale = np.ones(self.length)
+        """The noise's standard deviation at each row, relative to what the spectrum says."""
+        self._coefficient_sd = np.sqrt(spectrum)
+        self._whitened = cosine_transform(values) / self._coefficient_sd
+        # The whitened regressors are the columns of `basis.T @ factor`; `basis` is orthonormal.
         self._basis = np.zeros((0, self.length - 1))
         self._factor = np.zeros((0, 0))
-        self.found: list[Intervention] = []
-        self.loudness = np.ones(self.length)
-        """How much louder the noise is at each row than the variances say."""
         self.residual = self._whitened
-        self.scores = self._products(self.residual)
-        self.information = _information(variances)
-        self._negligible = 1e-7 * self.information.max(axis=1, keepdims=True)
-        self._trends = sum(self._include(trend) for trend in trends)
+        self._scores = self._products_with_regressors(self.residual)
+        self.information = _initial_information(spectrum)
+        self._least_information = _COLLINEAR_INFORMATION * self.information.max(1, keepdims=True)
+        self._trend_count = 0
+        for trend in trends:
+            if self._include(trend):
+                self._trend_count += 1
 
     @property
-    def statistics(self) -> Float[np.ndarray, "3 n"]:
-        """The z statistic of each kind at each row; zero where it would add nothing new."""
-        free = self.information > self._negligible
+    def statistics(self) -> ByKindAndRow:
+        """The z statistic of every candidate; zero where it would add nothing new."""
+        identified = self.information > self._least_information
         # At the very ends, a step or a ramp cannot be told from a spike.
-        free[SHIFT, [0, 1, -1]] = free[BEND, :3] = free[BEND, -3:] = False
-        errors = np.sqrt(np.where(free, self.information, 1)) * self.loudness
-        return np.where(free, self.scores / errors, 0)
+        identified[LEVEL_SHIFT, :2] = False
+        identified[LEVEL_SHIFT, -1:] = False
+        identified[SLOPE_CHANGE, :3] = False
+        identified[SLOPE_CHANGE, -3:] = False
+        score_sd = np.sqrt(np.where(identified, self.information, 1)) * self.sd_scale
+        return np.where(identified, self._scores / score_sd, 0)
 
     def add(self, intervention: Intervention) -> None:
         """Take an intervention into the model, unless those already there account for it."""
-        if self._include(signature(*intervention, self.length)):
-            self.found.append(intervention)
+        if self._include(intervention.regressor(self.length)):
+            self.interventions.append(intervention)
 
     def remove(self, intervention: Intervention) -> None:
         """Take an intervention out of the model."""
-        index = self._trends + self.found.index(intervention)
-        self.found.remove(intervention)
-        own = np.linalg.solve(self._factor.T, np.eye(len(self._factor))[index])
-        # Reflect the basis so that its last vector is the direction that only this one spans.
-        own /= np.linalg.norm(own)
-        own[-1] += np.copysign(1, own[-1])
-        own *= np.sqrt(2) / np.linalg.norm(own)
-        basis, factor = (x - np.outer(own, own @ x) for x in (self._basis, self._factor))
-        self._basis, self._factor = basis[:-1], np.delete(factor[:-1], index, axis=1)
-        self._project(basis[-1], -1)
+        column = self._trend_count + self.interventions.index(intervention)
+        self.interventions.remove(intervention)
+        # The direction that only this regressor spans is orthogonal to every other column.
+        direction = np.linalg.solve(self._factor.T, np.eye(len(self._factor))[column])
+        # The Householder reflection `I - v v'` makes it the last vector of the basis.
+        reflector = direction / np.linalg.norm(direction)
+        reflector[-1] += np.copysign(1, reflector[-1])
+        reflector *= np.sqrt(2) / np.linalg.norm(reflector)
+        basis = self._basis - np.outer(reflector, reflector @ self._basis)
+        factor = self._factor - np.outer(reflector, reflector @ self._factor)
+        self._basis = basis[:-1]
+        self._factor = np.delete(factor[:-1], column, axis=1)
+        self._project(basis[-1], sign=-1)
 
     def best(self, first: int = 0, stop: int | None = None) -> tuple[Intervention, float]:
         """The intervention in a range of rows that would gain most log-likelihood, and its gain."""
         first = max(first, 0)
-        # Rounding must not decide between kinds that fit equally well.
-        gains = np.round(self.statistics[:, first:stop] ** 2 / 2, 6)
+        gains = np.round(self.statistics[:, first:stop] ** 2 / 2, COMPARED_DECIMALS)
         kind, row = np.unravel_index(np.argmax(gains), gains.shape)
         gain = float(gains[kind, row])
-        if kind == SHIFT:
-            # Quiet rows make a shift surer, but must not draw it away from where it fits best.
-            fits = gains[SHIFT] * self.loudness[first:stop] ** 2
-            row = np.argmax(np.where(abs(np.arange(fits.size) - row) <= _SHIFT_REACH, fits, -1))
-        return Intervention(int(kind), first + int(row)), gain
+        if kind == LEVEL_SHIFT:
+            # Rows of low variance make a shift surer, but must not move it from its best fit.
+            unscaled = gains[LEVEL_SHIFT] * self.sd_scale[first:stop] ** 2
+            nearby = np.abs(np.arange(unscaled.size) - row) <= tuning.LEVEL_SHIFT_REACH
+            row = np.argmax(np.where(nearby, unscaled, -1))
+        return Intervention(kind=InterventionKind(int(kind)), row=first + int(row)), gain
 
     def revise(self, intervention: Intervention, least_gain: float) -> None:
         """Replace an intervention by the best one near it, or by none if that gains too little."""
-        kind, row = intervention
-        # A shift that is a row off leans on an outlier, and neither can move without the other.
-        props = [Intervention(OUTLIER, row - back) for back in (0, 1) if kind == SHIFT]
-        removed = [intervention, *(prop for prop in props if prop in self.found)]
-        for one in removed:
-            self.remove(one)
-        reach = (2, _SHIFT_REACH, self.length // 4)[kind]
+        removed = [intervention]
+        if intervention.kind == LEVEL_SHIFT:
+            # A shift that is a row off needs an outlier beside it, and neither can move alone.
+            for row in (intervention.row, intervention.row - 1):
+                outlier = Intervention(kind=OUTLIER, row=row)
+                if outlier in self.interventions:
+                    removed.append(outlier)
+        for old in removed:
+            self.remove(old)
+        reach = self._reach(intervention.kind)
         for _ in removed:
-            better, gain = self.best(row - reach, row + reach + 1)
+            new, gain = self.best(intervention.row - reach, intervention.row + reach + 1)
             if gain >= least_gain:
-                self.add(better)
+                self.add(new)
 
     def search(self, least_gain: float, most: int) -> None:
         """Add interventions while they gain enough, revising the earlier ones in their light."""
-        for _ in range(2):
-            while len(self.found) < most:
-                count, (best, gain) = len(self.found), self.best()
+        for _ in range(tuning.SEARCH_ROUNDS):
+            while len(self.interventions) < most:
+                count = len(self.interventions)
+                candidate, gain = self.best()
                 if gain >= least_gain:
-                    self.add(best)
-                if len(self.found) == count:
+                    self.add(candidate)
+                if len(self.interventions) == count:
                     break
-            for intervention in list(self.found):
-                if intervention in self.found:
+            for intervention in list(self.interventions):
+                # An earlier revision may have removed it.
+                if intervention in self.interventions:
                     self.revise(intervention, least_gain)
 
-    def estimates(self) -> tuple[Vector, Vector]:
-        """The size of each intervention in the model, and its z statistic given the others."""
-        inverse = np.linalg.inv(self._factor)[self._trends :]
-        sizes = inverse @ (self._basis @ self._whitened)
-        return sizes, sizes / np.linalg.norm(inverse, axis=1)
+    def estimates(self) -> GLSEstimates:
+        """The estimates for the interventions in the model, in their order."""
+        inverse_factor = np.linalg.inv(self._factor)[self._trend_count :]
+        sizes = inverse_factor @ (self._basis @ self._whitened)
+        standard_errors = np.linalg.norm(inverse_factor, axis=1)
+        return GLSEstimates(sizes=sizes, statistics=sizes / standard_errors)
 
-    def effects(self) -> Float[np.ndarray, "3 n"]:
+    def effects(self) -> ByKindAndRow:
         """What the interventions of each kind add to the series."""
-        effects = np.zeros((3, self.length))
-        for found, size in zip(self.found, self.estimates()[0], strict=True):
-            effects[found.kind] += size * signature(*found, self.length)
+        effects = np.zeros((len(InterventionKind), self.length))
+        for intervention, size in zip(self.interventions, self.estimates().sizes, strict=True):
+            effects[intervention.kind] += size * intervention.regressor(self.length)
         return effects
 
-    def smoothed(self, variances: Vector) -> Vector:
-        """The posterior mean of the part of the noise that has these variances."""
-        return restore(self.residual / self._root * variances)
+    def smoothed(self, spectrum: Vector) -> Vector:
+        """The posterior mean of the part of the noise that has this spectrum."""
+        return inverse_cosine_transform(self.residual / self._coefficient_sd * spectrum)
+
+    def _reach(self, kind: InterventionKind) -> int:
+        """How many rows an intervention may move when it is revised."""
+        if kind == OUTLIER:
+            return tuning.OUTLIER_REACH
+        if kind == LEVEL_SHIFT:
+            return tuning.LEVEL_SHIFT_REACH
+        return int(tuning.SLOPE_CHANGE_REACH_SHARE * self.length)
 
     def _include(self, regressor: Vector) -> bool:
-        column = transform(regressor) / self._root
-        known = self._basis @ column
-        fresh = column - known @ self._basis
-        length = np.linalg.norm(fresh)
-        if length <= 1e-6 * np.linalg.norm(column):
+        """One step of Gram-Schmidt. False, and no change, if the regressor is collinear."""
+        column = cosine_transform(regressor) / self._coefficient_sd
+        coordinates = self._basis @ column
+        remainder = column - coordinates @ self._basis
+        length = np.linalg.norm(remainder)
+        if length <= _COLLINEAR_LENGTH * np.linalg.norm(column):
             return False
-        self._basis = np.vstack([self._basis, fresh / length])
-        self._factor = np.block([[self._factor, known[:, None]], [0 * known, length]])
-        self._project(fresh / length, 1)
+        direction = remainder / length
+        self._basis = np.vstack([self._basis, direction])
+        self._factor = np.block(
+            [[self._factor, coordinates[:, None]], [np.zeros_like(coordinates), length]]
+        )
+        self._project(direction, sign=1)
         return True
 
     def _project(self, direction: Vector, sign: int) -> None:
-        """Take a unit direction out of the residual and of every signature, or put it back."""
-        products, size = self._products(direction), sign * direction @ self._whitened
+        """Project a unit direction out of the residual and the candidates; -1 puts it back."""
+        products = self._products_with_regressors(direction)
+        size = sign * direction @ self._whitened
         self.residual = self.residual - size * direction
-        self.scores = self.scores - size * products
+        self._scores = self._scores - size * products
         self.information = self.information - sign * products**2
 
-    def _products(self, whitened: Vector) -> Float[np.ndarray, "3 n"]:
-        """The inner product with every signature. A step sums spikes, and a ramp sums steps."""
-        spikes = restore(whitened / self._root)
-        steps = np.cumsum(spikes[::-1])[::-1]
-        return np.stack([spikes, steps, np.cumsum(steps[::-1])[::-1]])
+    def _products_with_regressors(self, whitened: Vector) -> ByKindAndRow:
+        """The inner product with every candidate. A step sums spikes, and a ramp sums steps."""
+        spikes = inverse_cosine_transform(whitened / self._coefficient_sd)
+        steps = sums_to_end(spikes)
+        return np.stack([spikes, steps, sums_to_end(steps)])
 
 
-def _information(variances: Vector) -> Float[np.ndarray, "3 n"]:
-    """The squared length of every whitened signature, from its coefficients in closed form."""
-    n = variances.size + 1
-    angles = frequencies(n)
-    curvature = 2 - 2 * np.cos(angles)
+def sums_to_end(terms: Vector) -> Vector:
+    """Entry i is `sum(terms[i:])`."""
+    return np.cumsum(terms[::-1])[::-1]
+
+
+def _initial_information(spectrum: Vector) -> ByKindAndRow:
+    """The squared length of every whitened regressor, `sum(coefficients^2 / spectrum)`.
+
+    With g the `difference_gain`, the coefficient at frequency w of a regressor at row t is, up
+    to its sign and a factor `sqrt(2 / n)`:
+
+        spike   cos(w (t + 1/2))
+        step    sin(w t) / sqrt(g)
+        ramp    (cos(w (t - 1/2)) - cos(w (n - 1/2))) / g
+
+    Each square is a sum of cosines of whole multiples of w, so one FFT serves all the rows.
+    """
+    n = spectrum.size + 1
+    gain = difference_gain(cosine_frequencies(n))
 
     def cosine_sums(weights: Vector) -> Vector:
-        """Entry m is the sum of `weights * cos(m * angles)`."""
+        """Entry m is `sum(weights * cos(m w)) / n`."""
         return np.fft.fft(np.append(0, weights), 2 * n).real / n
 
     rows = np.arange(n)
-    spike, step = cosine_sums(1 / variances), cosine_sums(1 / (variances * curvature))
-    # A ramp's coefficient is the difference of a cosine at its corner and at the last row.
-    ramp, corner, last = cosine_sums(1 / (variances * curvature**2)), 2 * rows - 1, 2 * n - 1
-    ramps = 2 * ramp[0] + ramp[corner] + ramp[last]
-    ramps -= 2 * (ramp[(corner + last) // 2] + ramp[(last - corner) // 2])
-    return np.stack([spike[0] + spike[2 * rows + 1], step[0] - step[2 * rows], ramps])
+    sums = cosine_sums(1 / spectrum)
+    spikes = sums[0] + sums[2 * rows + 1]
+
+    sums = cosine_sums(1 / (spectrum * gain))
+    steps = sums[0] - sums[2 * rows]
+
+    sums = cosine_sums(1 / (spectrum * gain**2))
+    squares = 2 * sums[0] + sums[2 * rows - 1] + sums[2 * n - 1]
+    cross_terms = sums[n + rows - 1] + sums[n - rows]
+    return np.stack([spikes, steps, squares - 2 * cross_terms])

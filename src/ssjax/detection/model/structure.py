@@ -1,186 +1,210 @@
-"""Choosing one channel's structural model in a way that its anomalies do not spoil."""
+"""One channel's structural model, and the choice among candidates by their spectral likelihood."""
 
 import functools
 import itertools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from jaxtyping import Float
 
-from ssjax.detection.model import interventions
-from ssjax.detection.model.interventions import BEND, Intervention, Regression, Vector
+from ssjax.detection import tuning
+from ssjax.detection.arrays import TINY, Indices, Vector, stack_records
+from ssjax.detection.model.interventions import (
+    Intervention,
+    InterventionGLS,
+    cosine_frequencies,
+    cosine_transform,
+    difference_gain,
+)
 
-SMALLEST_NOISE = 1e-3
-"""In units of a channel's scale. A series with no noise at all is given this much."""
-
-_BANDS = 48
-_MOST_INTERVENTIONS = 16
-# The log prior odds against a series having a given outlier, shift or bend somewhere, with the
-# cost of its unknown size. The place costs log(rows) more.
-_PRICE = 3.0
+_QUADRATURE_POINTS = 512
 
 
-class Structure(NamedTuple):
-    """A level with a slope, an AR(1) term and white noise. The first four are shock variances."""
+class StructuralParameters(NamedTuple):
+    """A local linear trend, an AR(1) term and white noise (Harvey 1989).
 
-    noise: float
-    level: float
-    slope: float
-    transient: float
-    persistence: float
-    """The AR(1) coefficient."""
-    trending: bool
+    Each variance is that of a component's shock, and a component with none is absent or constant.
+    Several sets of parameters may be stacked, so that each field is an array.
+    """
+
+    noise_variance: float = 0.0
+    level_variance: float = 0.0
+    slope_variance: float = 0.0
+    ar_variance: float = 0.0
+    ar_coefficient: float = 0.0
+    trending: bool = False
     """Whether there is a slope at all."""
 
-    def variances(self, angles: Vector) -> Vector:
-        """The spectrum: the variance of the cosine coefficient at each angle."""
-        curvature = 2 - 2 * np.cos(angles)
-        memory = (1 - self.persistence) ** 2 + self.persistence * curvature
-        walks = (self.level + self.slope / curvature) / curvature
-        return self.noise + walks + self.transient / memory
+    def spectrum(self, frequencies: Vector) -> Vector:
+        """The variance of the cosine coefficient at each frequency.
+
+        It is `noise + level / g + slope / g^2 + ar / |1 - phi exp(-i w)|^2`, where g is the
+        `difference_gain` and phi the AR(1) coefficient.
+        """
+        gain = difference_gain(frequencies)
+        ar_gain = (1 - self.ar_coefficient) ** 2 + self.ar_coefficient * gain
+        trend = (self.level_variance + self.slope_variance / gain) / gain
+        return self.noise_variance + trend + self.ar_variance / ar_gain
 
     @property
-    def spread(self) -> float:
-        """The standard deviation of a one-step forecast's error (Kolmogorov 1941)."""
-        angles = np.pi * (np.arange(512) + 0.5) / 512
-        return float(np.exp(np.mean(np.log(self.variances(angles))) / 2))
+    def innovation_sd(self) -> float:
+        """The standard deviation of a one-step forecast's error.
 
-    def louder(self, factor: float) -> "Structure":
-        """The structure with every variance multiplied by `factor`."""
-        noise, level, slope, transient = (factor * variance for variance in self[:4])
-        return self._replace(noise=noise, level=level, slope=slope, transient=transient)
+        Its square is the geometric mean of the spectrum (Kolmogorov 1941).
+        """
+        frequencies = np.pi * (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
+        return float(np.exp(np.mean(np.log(self.spectrum(frequencies))) / 2))
 
-    def regression(self, values: Vector, positions: Vector) -> Regression:
+    @property
+    def drifts(self) -> bool:
+        """Whether the level or the slope is a random walk."""
+        return self.level_variance > 0 or self.slope_variance > 0
+
+    def scaled(self, factor: float) -> "StructuralParameters":
+        """The parameters with every variance multiplied by `factor`."""
+        return self._replace(
+            noise_variance=factor * self.noise_variance,
+            level_variance=factor * self.level_variance,
+            slope_variance=factor * self.slope_variance,
+            ar_variance=factor * self.ar_variance,
+        )
+
+    def regression(self, values: Vector, positions: Vector) -> InterventionGLS:
         """Least squares under this noise, with the slope at each end left free."""
-        trends = _trends(positions)[: int(self.trending) + int(self.slope > 0)]
-        return Regression(values, self.variances(interventions.frequencies(values.size)), trends)
+        degree = int(self.trending) + int(self.slope_variance > 0)
+        centred = positions - positions.mean()
+        trends = [centred**power for power in range(1, degree + 1)]
+        return InterventionGLS(values, self.spectrum(cosine_frequencies(values.size)), trends)
 
 
-class Fit(NamedTuple):
-    """A structure, and the interventions that it needs to explain a series."""
+class StructureFit(NamedTuple):
+    """A structural model, and the interventions that it needs to explain a series."""
 
-    structure: Structure
+    structure: StructuralParameters
     cost: float
-    """Minus the log-likelihood, plus a price for each parameter and intervention."""
-    found: tuple[Intervention, ...] = ()
+    """Minus the log-likelihood, plus a penalty for each parameter and intervention."""
+    interventions: tuple[Intervention, ...] = ()
 
 
-def fit_structure(values: Vector, positions: Vector) -> Fit:
-    """The cheapest explanation of a series with no gaps, by structure and interventions together.
+class _GridPoint(NamedTuple):
+    """A candidate model, up to its scale."""
 
-    Maximum likelihood explains a level shift away as drift, and then sees no shift. So the search
-    alternates between the two from several starts, of which some allow no drift at all.
+    ratios: StructuralParameters
+    parameters: float
+    """How many parameters it is charged for."""
+
+
+class _BandedSpectra(NamedTuple):
+    """Each candidate's spectrum, taken as constant within bands of frequency."""
+
+    band_starts: Indices
+    precisions: Float[np.ndarray, "candidates bands"]
+    log_determinants: Float[np.ndarray, " candidates"]
+
+
+def best_structure(values: Vector, positions: Vector) -> StructureFit:
+    """The model with the least BIC, over a grid of variance ratios, with a slope and without.
+
+    With cosine coefficients c and spectrum `s f`, minus the log-likelihood is
+    `sum(log(s f) + c^2 / (s f)) / 2`. The scale s and the trend are concentrated out.
     """
-    if values.size < 4:
-        return Fit(Structure(1.0, 0.0, 0.0, 0.0, 0.0, False), 0.0)
-    values = without_spikes(values)
-    plain = best_structure(values, positions)
-    noise = max(float(np.mean(np.diff(values) ** 2)) / 2, SMALLEST_NOISE**2)
-    calm = [Structure(noise, 0, 0, 0, 0, trending) for trending in (False, True)]
-    starts = [plain.structure, *calm] if any(plain.structure[1:4]) else [plain.structure]
-    best = plain
-    for structure in starts:
-        fit = _climb(values, positions, structure)
-        if fit.found and fit.cost < best.cost + np.log(values.size):
-            fit = min(fit, _climb(values, positions, fit.structure), key=lambda fit: fit.cost)
-        best = min(best, fit, key=lambda fit: fit.cost)
-    return best
-
-
-def best_structure(values: Vector, positions: Vector) -> Fit:
-    """The structure with the best penalised likelihood, over a grid of variance ratios."""
     n = values.size
-    grid, prices = _grid()
-    edges, weights, log_determinants = _spectra(n)
-    data = interventions.transform(values)
+    grid = _stacked_grid()
+    spectra = _banded_spectra(n)
+    data = cosine_transform(values)
 
-    def total(terms: Vector) -> Vector:
-        return weights @ np.add.reduceat(terms, edges)
+    def weighted_sum(terms: Vector) -> Vector:
+        return spectra.precisions @ np.add.reduceat(terms, spectra.band_starts)
 
-    gains = []
-    for trend in map(interventions.transform, _trends(positions)):
-        gains.append(total(data * trend) ** 2 / np.maximum(total(trend**2), 1e-300))
-    drifting = grid.slope > 0
-    level = total(data**2)
-    squares = np.maximum([level, level - gains[0] - drifting * gains[1]], 0)
-    scales = np.maximum(squares / (n - 1), SMALLEST_NOISE**2)
-    costs = ((n - 1) * np.log(scales) + squares / scales + log_determinants) / 2
-    costs += (prices + np.array([[0], [1.5]]) + drifting) * np.log(n) / 2
-    costs[0, drifting] = np.inf
-    trending, best = np.unravel_index(np.argmin(costs), costs.shape)
-    shape = Structure._make([*(float(np.asarray(part)[best]) for part in grid[:5]), bool(trending)])
-    return Fit(shape.louder(float(scales[trending, best])), float(costs[trending, best]))
+    def squares_explained_by(trend: Vector) -> Vector:
+        regressor = cosine_transform(trend)
+        return weighted_sum(data * regressor) ** 2 / np.maximum(weighted_sum(regressor**2), TINY)
 
-
-def running_median(values: Vector, width: int) -> Vector:
-    """The median of the `width` values about each row, for an odd width."""
-    padded = np.pad(values, width // 2, mode="reflect")
-    return np.partition(sliding_window_view(padded, width), width // 2)[:, width // 2]
-
-
-def without_spikes(values: Vector) -> Vector:
-    """The series with its gross, brief outliers replaced by their neighbours' median."""
-    drift = np.median(np.diff(values)) * np.arange(values.size)
-    centre = running_median(values - drift, 5) + drift
-    distance = np.abs(values - centre)
-    usual = np.quantile(np.abs(np.diff(values - drift)), 0.75)
-    if usual < SMALLEST_NOISE:
-        # In a series that mostly stands still, movement is ordinary unless it is very rare.
-        usual = np.quantile(distance, 0.98)
-    return np.where(distance > 3.5 * usual, centre, values)
-
-
-def _climb(values: Vector, positions: Vector, structure: Structure) -> Fit:
-    """Add interventions greedily under `structure`, and refit it after each one."""
-    price = _PRICE + np.log(values.size)
-    regression, best = structure.regression(values, positions), Fit(structure, np.inf)
-    for count in range(min(_MOST_INTERVENTIONS, values.size // 6)):
-        intervention, gain = regression.best()
-        if gain < price - 1 or count > len(best.found) + 3:
-            break
-        regression.add(intervention)
-        # A bend that was placed alone is a compromise between two real ones.
-        for earlier in [found for found in regression.found[-4:] if found.kind == BEND]:
-            regression.revise(earlier, price - 1)
-        fit = best_structure(values - regression.effects().sum(0), positions)
-        cost = fit.cost + price * len(regression.found)
-        if cost < best.cost:
-            best = Fit(fit.structure, cost, tuple(regression.found))
-    return best
-
-
-def _trends(positions: Vector) -> list[Vector]:
     centred = positions - positions.mean()
-    return [centred, centred**2]
+    slope_drifts = np.asarray(grid.ratios.slope_variance) > 0
+    squares = weighted_sum(data**2)
+    # A slope that drifts differs at the two ends, which takes a quadratic term as well.
+    quadratic = np.where(slope_drifts, squares_explained_by(centred**2), 0)
+    detrended_squares = squares - squares_explained_by(centred) - quadratic
+
+    def fit(squares: Vector, parameters: Vector | float, trending: bool) -> StructureFit:
+        squares = np.maximum(squares, 0)
+        scales = np.maximum(squares / (n - 1), tuning.SMALLEST_NOISE_SD**2)
+        costs = ((n - 1) * np.log(scales) + squares / scales + spectra.log_determinants) / 2
+        costs += parameters * np.log(n) / 2
+        if not trending:
+            costs[slope_drifts] = np.inf
+        best = np.argmin(costs)
+        structure = _grid()[best].ratios.scaled(float(scales[best]))._replace(trending=trending)
+        return StructureFit(structure=structure, cost=float(costs[best]))
+
+    trend_parameters = tuning.SLOPE_PARAMETERS + np.where(slope_drifts, 1, 0)
+    flat = fit(squares, grid.parameters, trending=False)
+    sloping = fit(detrended_squares, grid.parameters + trend_parameters, trending=True)
+    return sloping if sloping.cost < flat.cost else flat
 
 
 @functools.cache
-def _grid() -> tuple[Structure, Vector]:
-    """Candidate structures, as one Structure of columns, and each one's count of parameters."""
-    fine = [-0.8, -0.6, -0.4, -0.2, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98]
-    coarse = [0.3, 0.6, 0.8, 0.9, 0.97]
-    rows = [(1, 0, 0, 0, 0, 0), (0, 1, 0, 0, 0, 1), (0, 0, 1, 0, 0, 1)]
-    rows += [(1, level, 0, 0, 0, 1.5) for level in np.logspace(-6, 1.5, 31)]
-    rows += [(0, 0, 0, 1, ar, 1.5) for ar in fine]
-    for ar, ratio in itertools.product(fine[4:], np.logspace(-2, 1, 7)):
-        rows.append((1, 0, 0, ratio, ar, 2.5))
-    for ar, level in itertools.product(coarse, np.logspace(-5, 0, 6)):
-        rows.append((0, level, 0, 1, ar, 2.5))
-        rows += [(1, level * ratio, 0, ratio, ar, 3.5) for ratio in (0.03, 0.2, 1)]
-    for slope in np.logspace(-9, 1.5, 22):
-        rows += [(1, 0, slope, 0, 0, 1.5), (0, 1, slope, 0, 0, 1.5)]
-        rows += [(1, level, slope, 0, 0, 2.5) for level in (0.01, 0.1, 1)]
-        rows += [(0, 0, slope, 1, ar, 2.5) for ar in coarse[:3]]
-    *columns, prices = np.array(rows, float).T
-    return Structure._make([*columns, False]), prices
+def _grid() -> list[_GridPoint]:
+    """The candidates. Of two that fit equally well, the earlier is chosen."""
+    grid = []
+
+    def add(
+        parameters: float,
+        *,
+        noise: float = 0,
+        level: float = 0,
+        slope: float = 0,
+        ar: float = 0,
+        phi: float = 0,
+    ) -> None:
+        ratios = StructuralParameters(
+            noise_variance=float(noise),
+            level_variance=float(level),
+            slope_variance=float(slope),
+            ar_variance=float(ar),
+            ar_coefficient=float(phi),
+        )
+        grid.append(_GridPoint(ratios=ratios, parameters=float(parameters)))
+
+    first = tuning.FIRST_RATIO_PARAMETERS
+    add(0, noise=1)
+    add(1, level=1)
+    add(1, slope=1)
+    for level in tuning.LEVEL_TO_NOISE_RATIOS:
+        add(first, noise=1, level=level)
+    for phi in tuning.NEGATIVE_AR_COEFFICIENTS + tuning.POSITIVE_AR_COEFFICIENTS:
+        add(first, ar=1, phi=phi)
+    for phi, ar in itertools.product(tuning.POSITIVE_AR_COEFFICIENTS, tuning.AR_TO_NOISE_RATIOS):
+        add(first + 1, noise=1, ar=ar, phi=phi)
+    for phi in tuning.AR_COEFFICIENTS_WITH_LEVEL:
+        for level in tuning.LEVEL_TO_AR_RATIOS:
+            add(first + 1, level=level, ar=1, phi=phi)
+            for ar in tuning.AR_TO_NOISE_RATIOS_WITH_LEVEL:
+                add(first + 2, noise=1, level=level * ar, ar=ar, phi=phi)
+    for slope in tuning.SLOPE_RATIOS:
+        add(first, noise=1, slope=slope)
+        add(first, level=1, slope=slope)
+        for level in tuning.LEVEL_TO_NOISE_RATIOS_WITH_SLOPE:
+            add(first + 1, noise=1, level=level, slope=slope)
+        for phi in tuning.AR_COEFFICIENTS_WITH_SLOPE:
+            add(first + 1, slope=slope, ar=1, phi=phi)
+    return grid
+
+
+@functools.cache
+def _stacked_grid() -> _GridPoint:
+    return stack_records(_grid())
 
 
 @functools.lru_cache(maxsize=4)
-def _spectra(length: int) -> tuple[np.ndarray, np.ndarray, Vector]:
-    """Bands of frequency, and each candidate's precision in them and its log determinant."""
-    geometric, even = np.geomspace(1, length, _BANDS), np.linspace(1, length, _BANDS // 2)
+def _banded_spectra(length: int) -> _BandedSpectra:
+    geometric = np.geomspace(1, length, tuning.GEOMETRIC_BAND_EDGES)
+    even = np.linspace(1, length, tuning.EVEN_BAND_EDGES)
     edges = np.unique(np.concatenate([geometric, even]).round().astype(int)) - 1
-    counts = np.diff(edges)
-    angles = np.add.reduceat(interventions.frequencies(length), edges[:-1]) / counts
-    variances = _grid()[0].variances(angles[:, None]).T
-    return edges[:-1], 1 / variances, np.log(variances) @ counts
+    widths = np.diff(edges)
+    centres = np.add.reduceat(cosine_frequencies(length), edges[:-1]) / widths
+    spectra = _stacked_grid().ratios.spectrum(centres[:, None]).T
+    return _BandedSpectra(
+        band_starts=edges[:-1], precisions=1 / spectra, log_determinants=np.log(spectra) @ widths
+    )

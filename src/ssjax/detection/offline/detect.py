@@ -1,113 +1,153 @@
 """Judging a whole series at once, under the automatic model. The rows are in order of time."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ssjax.detection.events import Finding, jumps_at, standstills
-from ssjax.detection.inputs import Matrix, Table
-from ssjax.detection.model.interventions import Vector
-from ssjax.detection.model.preprocessing import FEWEST_ROWS, Survey, shared_precision
-from ssjax.detection.offline.channel import NEIGHBOURS, Retrospect, look_back
-from ssjax.detection.offline.merge import Sighting, report_on
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Indices, Mask, Matrix, Vector
+from ssjax.detection.events import ChannelEvent
+from ssjax.detection.inputs import InputTable
+from ssjax.detection.model.correlation import estimate_dependence
+from ssjax.detection.model.description import describe_automatic_model, is_described
+from ssjax.detection.model.preprocessing import ChannelKind, Preprocessed, preprocess
+from ssjax.detection.offline.channel import ChannelAnalysis, analyse_channel
+from ssjax.detection.offline.merge import ScoredChannelEvent, offline_report
 from ssjax.detection.offline.proposals import Proposer
-from ssjax.detection.offline.tails import Tail
-from ssjax.detection.report import BAND, Report
-from ssjax.detection.scoring import surprise_parts
-
-# A binary channel that flips more often than this is a switch doing its job.
-_MOST_FLIPS = 12
-# Where a whole series is short, each row is more likely to hold its one event. So it is allowed
-# the false events of this many rows, or of this many times its own if those are fewer.
-_FEWEST_ROWS_CHARGED, _MOST_LENIENCE = 4000, 20
+from ssjax.detection.offline.tails import StudentTail
+from ssjax.detection.offline.variance import with_flatlines
+from ssjax.detection.report import Band, Progress, Report
+from ssjax.detection.scoring import surprise_by_channel
 
 
-def hindsight(
-    table: Table, proposer: Proposer, threshold: float, progress: Callable[[float], Any]
+def detect_with_automatic_model(
+    table: InputTable, proposer: Proposer, threshold: float, progress: Progress
 ) -> Report:
-    """The report under the automatic model."""
-    # Training rows are offered as ordinary and these are not, so a habit needs more proof here.
-    survey = Survey.of(table, repeats=11)
-    (length, channels), pattern = survey.values.shape, survey.pattern
-    adjusted = survey.values - pattern
-    level, spread, residual, deviation = np.zeros((4, length, channels))
-    bonus = math.log(min(max(_FEWEST_ROWS_CHARGED / length, 1), _MOST_LENIENCE))
-    sightings, structures, rows = [], [], np.arange(length)
-    for j, distinct in enumerate(survey.distinct):
-        seen = np.flatnonzero(np.isfinite(adjusted[:, j]))
-        if distinct < 2 or seen.size < FEWEST_ROWS:
+    """Analyse each channel alone, then each given the others, and merge their events."""
+    data = preprocess(table, spikes_for_season=tuning.SPIKES_FOR_SEASON_OFFLINE)
+    length, channels = data.values.shape
+    seasonal = data.seasonal
+    adjusted = data.values - seasonal
+    bonus = _short_series_bonus(length)
+
+    level = np.zeros((length, channels))
+    sd = np.zeros((length, channels))
+    residual = np.zeros((length, channels))
+    deviation = np.zeros((length, channels))
+    events = []
+    structures = []
+    for channel, kind in enumerate(data.kinds):
+        observed = np.flatnonzero(np.isfinite(adjusted[:, channel]))
+        if not kind.varies or observed.size < tuning.FEWEST_ROWS:
             continue
-        values = adjusted[seen, j]
-        if distinct == 2 and np.count_nonzero(np.diff(values)) > _MOST_FLIPS and channels > 1:
-            level[:, j], spread[:, j] = values.mean(), values.std()
+        values = adjusted[observed, channel]
+        if channels > 1 and _flips_routinely(kind, values):
+            level[:, channel] = values.mean()
+            sd[:, channel] = values.std()
             continue
-        result = look_back(
-            *(values, survey.positions[seen], threshold - bonus, proposer),
-            lambda fraction, j=j: progress((j + fraction) / channels),
+
+        def report_progress(fraction: float, channels_done: int = channel) -> None:
+            progress((channels_done + fraction) / channels)
+
+        result = analyse_channel(
+            values,
+            data.positions[observed],
+            threshold=threshold - bonus,
+            proposer=proposer,
+            progress=report_progress,
         )
-        structures += [result.structure] * (distinct > 2 or channels == 1)
-        level[:, j], spread[:, j] = (
-            np.interp(rows, seen, x) for x in (result.level, result.spread)
-        )
-        residual[seen, j] = result.residual
+        if is_described(kind, channels):
+            structures.append(result.structure)
+        level[:, channel] = np.interp(np.arange(length), observed, result.level)
+        sd[:, channel] = np.interp(np.arange(length), observed, result.sd)
+        residual[observed, channel] = result.residual
         if not result.structure.trending:
-            deviation[seen, j] = (values - np.median(values)) / (values.std() + 0.1)
-        for (kind, first, last, size), evidence in _with_standstills(
-            result, survey.values[seen, j]
-        ):
-            finding = Finding(
-                kind, int(seen[first]), int(seen[last]), survey.scaling.in_units(size, j)
-            )
-            faint = kind == "level_shift" and channels > 1
-            doubt = _doubt(size, result.structure.spread) if faint else 0
-            sightings.append(Sighting(finding, j, evidence + bonus, doubt))
+            centred = values - np.median(values)
+            deviation[observed, channel] = centred / (values.std() + tuning.SD_OFFSET)
+        events += _events_in_table(result, data, channel, observed, bonus)
 
-    squares, factors = (residual**2 + deviation**2) / 2, 0
+    # The score weighs equally the residual, the deviation and, if there is one, the joint residual.
+    squares = (residual**2 + deviation**2) / 2
+    factors = 0
     if channels > 1:
-        joint, factors = _given_the_others(residual, np.isfinite(adjusted))
+        dependence = estimate_dependence(residual)
+        factors = dependence.factors
+        joint = _given_the_others(residual, dependence.precision, np.isfinite(adjusted))
         squares = (2 * squares + joint**2) / 3
-        sightings += _joint_outliers(joint, survey.scaling.in_units(adjusted - level), threshold)
+        errors = data.scaling.differences_in_units(adjusted - level)
+        events += _joint_outliers(joint, errors, threshold)
     progress(1.0)
-    switches = np.less(survey.distinct, 3) & (channels > 1)
-    bands = (survey.scaling.undo(level + pattern + side * BAND * spread) for side in (0, -1, 1))
-    parts, description = surprise_parts(squares, switches), survey.describe(structures, factors)
-    return report_on(table, sightings, threshold, parts, description, *bands)
+
+    is_binary = np.less(data.kinds, ChannelKind.CONTINUOUS) & (channels > 1)
+    return offline_report(
+        table,
+        events,
+        threshold=threshold,
+        surprise=surprise_by_channel(squares, is_binary),
+        band=Band.about(level + seasonal, sd).map(data.scaling.values_in_units),
+        description=describe_automatic_model(data, structures, factors),
+    )
 
 
-def _doubt(size: float, noise: float) -> float:
-    """The rows within which a shift lies, 19 times in 20, up to two dozen."""
-    return 11 * noise**2 / max(size**2, noise**2 * 11 / 24)
+def _short_series_bonus(length: int) -> float:
+    """The evidence added to each event of a short series, whose every row is likelier to be one."""
+    lenience = min(max(tuning.SHORT_SERIES_ROWS / length, 1), tuning.SHORT_SERIES_MOST_LENIENCE)
+    return math.log(lenience)
 
 
-def _with_standstills(result: Retrospect, values: Vector) -> list[tuple[Finding, float]]:
-    """The findings, in which each stretch where the channel stuck replaces those inside it."""
-    findings = result.findings
-    for first, last, evidence in standstills(values):
-        if jumps_at(values, first, result.structure.spread):
-            continue
-        own = [f for f in findings if first - NEIGHBOURS <= f[0].first <= last + NEIGHBOURS]
-        stuck = Finding("variance_change", first, last, -result.structure.spread)
-        findings = [f for f in findings if f not in own]
-        findings.append((stuck, max([evidence, *(other for _, other in own)])))
-    return findings
+def _flips_routinely(kind: ChannelKind, values: Vector) -> bool:
+    if kind is not ChannelKind.BINARY:
+        return False
+    return bool(np.count_nonzero(np.diff(values)) > tuning.BINARY_MOST_FLIPS)
 
 
-def _given_the_others(residual: Matrix, seen: np.ndarray) -> tuple[Matrix, int]:
-    """Each residual given the other channels', in complete rows, and the number of factors."""
-    precision, factors = shared_precision(residual)
+def _events_in_table(
+    result: ChannelAnalysis, data: Preprocessed, channel: int, observed: Indices, bonus: float
+) -> list[ScoredChannelEvent]:
+    """A channel's events and flatlines, in the table's rows and units."""
+    noise_sd = result.structure.innovation_sd
+    events = []
+    for scored in with_flatlines(result.events, data.values[observed, channel], noise_sd):
+        event = scored.event.renumbered(observed)
+        row_uncertainty = 0.0
+        if event.kind == "level_shift" and len(data.kinds) > 1:
+            row_uncertainty = _shift_row_uncertainty(event.size, noise_sd)
+        events.append(
+            ScoredChannelEvent(
+                event=event._replace(size=data.scaling.size_in_units(event.size, channel)),
+                evidence=scored.evidence + bonus,
+                channel=channel,
+                row_uncertainty=row_uncertainty,
+            )
+        )
+    return events
+
+
+def _shift_row_uncertainty(size: float, noise_sd: float) -> float:
+    """The rows within which a shift lies, 19 times in 20: `c (noise / size)^2`, up to a limit."""
+    spread = tuning.SHIFT_ROW_QUANTILE * noise_sd**2
+    return spread / max(size**2, spread / tuning.SHIFT_ROW_MOST_UNCERTAINTY)
+
+
+def _given_the_others(residual: Matrix, precision: Matrix, observed: Mask) -> Matrix:
+    """Each standardised residual given the other channels'; zero in rows that are not complete."""
     joint = residual @ precision / np.sqrt(np.diag(precision))
-    return joint * seen[:, seen.any(0)].all(1, keepdims=True), factors
+    ever_observed = observed.any(axis=0)
+    complete = observed[:, ever_observed].all(axis=1, keepdims=True)
+    return np.where(complete, joint, 0)
 
 
-def _joint_outliers(joint: Matrix, errors: Matrix, threshold: float) -> list[Sighting]:
+def _joint_outliers(joint: Matrix, errors: Matrix, threshold: float) -> list[ScoredChannelEvent]:
     """The rows where a channel parts from those that it usually moves with."""
-    sightings, largest = [], np.abs(joint).max(1)
-    for j, column in enumerate(joint.T):
-        evidence = Tail.of(column[column != 0]).evidence(column)
-        leading = np.abs(column) >= largest
-        for row in np.flatnonzero((evidence > threshold) & leading).tolist():
-            finding = Finding("outlier", row, row, float(np.nan_to_num(errors[row, j])))
-            sightings.append(Sighting(finding, j, float(evidence[row])))
-    return sightings
+    largest = np.abs(joint).max(axis=1)
+    outliers = []
+    for channel, column in enumerate(joint.T):
+        evidence = StudentTail.of(column[column != 0]).evidence(column)
+        leads = np.abs(column) >= largest
+        for row in np.flatnonzero((evidence > threshold) & leads).tolist():
+            size = float(np.nan_to_num(errors[row, channel]))
+            event = ChannelEvent.at(row, kind="outlier", size=size)
+            outliers.append(
+                ScoredChannelEvent(event=event, evidence=float(evidence[row]), channel=channel)
+            )
+    return outliers

@@ -1,4 +1,4 @@
-"""From what hindsight finds in each channel to one report."""
+"""From the events that were found offline in each channel to one report."""
 
 import math
 import statistics
@@ -6,76 +6,120 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssjax.detection.events import Finding
-from ssjax.detection.inputs import Matrix, Table
-from ssjax.detection.offline.channel import NEIGHBOURS
-from ssjax.detection.report import Event, Report, ranked_channels
-from ssjax.detection.scoring import SCORE_MEMORIES, SCORE_WEIGHTS, alert_level, probability
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Matrix
+from ssjax.detection.events import ChannelEvent
+from ssjax.detection.inputs import InputTable
+from ssjax.detection.report import Band, Event, Report, rank_channels
+from ssjax.detection.scoring import alert_level, event_probability
 
 
-class Sighting(NamedTuple):
-    """A finding in one channel, in the data's units and rows."""
+class ScoredChannelEvent(NamedTuple):
+    """An event in one channel, with the evidence for it."""
 
-    finding: Finding
-    channel: int
+    event: ChannelEvent
     evidence: float
-    doubt: float = 0.0
-    """By how many rows it may miss the same incident in another channel."""
+    channel: int = 0
+    """Its column. A channel that is analysed alone is column 0."""
+    row_uncertainty: float = 0.0
+    """By how many rows it may miss the same event in another channel."""
 
 
-def report_on(
-    table: Table,
-    sightings: list[Sighting],
+def offline_report(
+    table: InputTable,
+    channel_events: list[ScoredChannelEvent],
+    *,
     threshold: float,
-    parts: Matrix,
+    surprise: Matrix,
+    band: Band,
     description: str,
-    *bands: Matrix,
 ) -> Report:
-    """Join sightings that overlap into events, and spread each row's surprise both ways."""
+    """Join the channels' events where they overlap, and smooth the surprise into a score."""
     length, channels = table.values.shape
-    groups: list[list[Sighting]] = []
-    end = -math.inf
-    for sighting in sorted(sightings, key=lambda s: s.finding.first - s.doubt):
-        if sighting.evidence < threshold - 2:
-            continue
-        if sighting.finding.first - sighting.doubt - end > NEIGHBOURS:
-            groups.append([])
-        groups[-1].append(sighting)
-        end = max(end, sighting.finding.last + sighting.doubt)
-
-    events, alert = [], np.zeros(length)
-    for group in groups:
+    least_evidence = threshold - tuning.OFFLINE_NEAR_MISS
+    candidates = [scored for scored in channel_events if not scored.evidence < least_evidence]
+    events = []
+    alert = np.zeros(length)
+    for group in _overlapping_groups(candidates):
         by_channel = np.zeros(channels)
-        np.maximum.at(by_channel, [s.channel for s in group], [s.evidence for s in group])
-        order, shares = ranked_channels(np.log1p(by_channel))
+        for scored in group:
+            by_channel[scored.channel] = max(by_channel[scored.channel], scored.evidence)
+        ranking = rank_channels(np.log1p(by_channel))
+        merged = _merged_event(group, ranking.channels[0], threshold)
+        # Any of the channels could have raised it: Bonferroni's correction.
         evidence = by_channel.max() - math.log(channels)
-        # What lasts names the event, even if its first row stands out more as an outlier.
-        own = [s for s in group if s.channel == order[0]]
-        lasting = [s for s in own if s.finding.kind != "outlier" and s.evidence >= threshold]
-        kind, first, last, size = max(lasting or own, key=lambda s: s.evidence).finding
-        if kind in ("outlier", "excursion"):
-            strong = [s.finding for s in group if s.evidence >= min(threshold, by_channel.max())]
-            first, last = min(f.first for f in strong), max(f.last for f in strong)
-        shifts = [s.finding.first for s in group if s.finding.kind == "level_shift"]
-        if kind == "level_shift" and first == last and len(shifts) > 2:
-            first = last = statistics.median_low(shifts)
-        alert[first] = alert_level(evidence, threshold)
+        alert[merged.first_row] = alert_level(evidence, threshold)
         if evidence >= threshold:
-            names = tuple(table.names[j] for j in order)
-            chance = probability(evidence)
-            events.append(Event(first, first, kind, chance, float(size), names, shares, last, last))
+            event = Event(
+                row=merged.first_row,
+                time=merged.first_row,
+                kind=merged.kind,
+                probability=event_probability(evidence),
+                size=float(merged.size),
+                channels=tuple(table.channels[channel] for channel in ranking.channels),
+                shares=ranking.shares,
+                end_row=merged.last_row,
+                end_time=merged.last_row,
+            )
+            events.append(event)
 
-    decay = (1 - 1 / SCORE_MEMORIES[:, None]) ** np.abs(np.arange(-256, 257))
-    kernel = SCORE_WEIGHTS @ (decay / decay.sum(1, keepdims=True))
-    contributions = np.stack([np.convolve(part, kernel)[256:-256] for part in parts.T], 1)
+    contributions = _smoothed_both_ways(surprise)
     return Report(
-        score=contributions.sum(1),
+        score=contributions.sum(axis=1),
         alert=alert,
         events=tuple(events),
         description=description,
+        level=band.level,
+        lower=band.lower,
+        upper=band.upper,
         contributions=contributions,
         data=table.values,
         times=None,
-        channels=table.names,
-        **dict(zip(("level", "lower", "upper"), bands, strict=True)),
+        channels=table.channels,
     )
+
+
+def _overlapping_groups(events: list[ScoredChannelEvent]) -> list[list[ScoredChannelEvent]]:
+    def earliest_row(scored: ScoredChannelEvent) -> float:
+        return scored.event.first_row - scored.row_uncertainty
+
+    groups: list[list[ScoredChannelEvent]] = []
+    latest_row = -math.inf
+    for scored in sorted(events, key=earliest_row):
+        if earliest_row(scored) - latest_row > tuning.SAME_EVENT_ROWS:
+            groups.append([])
+        groups[-1].append(scored)
+        latest_row = max(latest_row, scored.event.last_row + scored.row_uncertainty)
+    return groups
+
+
+def _merged_event(group: list[ScoredChannelEvent], leader: int, threshold: float) -> ChannelEvent:
+    """The kind and size of the leading channel's event, at rows that every channel informs."""
+    own = [scored for scored in group if scored.channel == leader]
+    # What lasts names the event, even if its first row stands out more as an outlier.
+    lasting = [
+        scored for scored in own if scored.event.kind != "outlier" and scored.evidence >= threshold
+    ]
+    merged = max(lasting or own, key=lambda scored: scored.evidence).event
+
+    if merged.kind in ("outlier", "excursion"):
+        least_evidence = min(threshold, max(scored.evidence for scored in group))
+        strong = [scored.event for scored in group if scored.evidence >= least_evidence]
+        return merged._replace(
+            first_row=min(event.first_row for event in strong),
+            last_row=max(event.last_row for event in strong),
+        )
+    shift_rows = [scored.event.first_row for scored in group if scored.event.kind == "level_shift"]
+    is_sudden_shift = merged.kind == "level_shift" and merged.first_row == merged.last_row
+    if is_sudden_shift and len(shift_rows) > 2:
+        row = statistics.median_low(shift_rows)
+        return merged._replace(first_row=row, last_row=row)
+    return merged
+
+
+def _smoothed_both_ways(surprise: Matrix) -> Matrix:
+    """The online score's mixture of moving averages, made two-sided."""
+    reach = tuning.OFFLINE_SCORE_REACH
+    decay = (1 - 1 / tuning.SCORE_MEMORIES[:, None]) ** np.abs(np.arange(-reach, reach + 1))
+    kernel = tuning.SCORE_WEIGHTS @ (decay / decay.sum(axis=1, keepdims=True))
+    return np.stack([np.convolve(column, kernel)[reach:-reach] for column in surprise.T], axis=1)

@@ -1,94 +1,132 @@
-"""CE-BASS's part in hindsight: saying where a series breaks, and in what way."""
+"""CE-BASS's part in offline detection: proposing where a series breaks, and in what way."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.detection.model.interventions import BEND, OUTLIER, SHIFT, Intervention, Vector
+from ssjax.backend.host_calls import jit_with_optimization, to_host
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Vector
+from ssjax.detection.model.interventions import LEVEL_SHIFT, OUTLIER, SLOPE_CHANGE, Intervention
 from ssjax.detection.model.state_space import ChannelModel
-from ssjax.detection.model.structure import Structure
-from ssjax.detection.online.training import in_float64
+from ssjax.detection.model.structure import StructuralParameters
+from ssjax.detection.settings import in_float64
 from ssjax.filters.cebass.anomalies import anomalies
 from ssjax.filters.cebass.method import CEBASS
+from ssjax.models.base import LinearModel
 
-# Every run has this many rows, padded with gaps, so that one compiled program serves them all.
-_TILE, _MARGIN = 192, 32
-_CORE = _TILE - 2 * _MARGIN
-# The kind of intervention for an anomaly in the observation, level, slope and AR(1) term.
-_KINDS = (OUTLIER, SHIFT, BEND, OUTLIER)
-# The scale of each of those anomalies, in standard deviations of the forecast.
-_SCALES = np.array([4.0, 3.0, 0.3, 4.0])
-_LEAST_PROBABILITY = 0.3
-_MOST_TILES = 6
-_CELLS_WORTH_OPTIMISING = 200_000
+Output = TypeVar("Output")
+
+# CE-BASS's components on a `ChannelModel`, in its order, and the intervention that each one is.
+_KIND_OF_COMPONENT = {
+    "observation": OUTLIER,
+    "level": LEVEL_SHIFT,
+    "slope": SLOPE_CHANGE,
+    "ar": OUTLIER,
+}
+
+
+class LikelyAnomaly(NamedTuple):
+    """An anomaly in one of CE-BASS's components."""
+
+    row: int
+    component: int
+    probability: float
 
 
 class Proposer(NamedTuple):
     """CE-BASS, with its settings for one call of `detect`."""
 
     method: CEBASS | None
-    key: Any
+    key: PRNGKeyArray | None
     cells: int
-    """How many values the whole job has."""
+    """How many values the whole call has, which decides how much compiling is worth while."""
 
     def propose(
-        self, values: Vector, positions: Vector, structure: Structure, suspects: list[int]
+        self,
+        values: Vector,
+        positions: Vector,
+        structure: StructuralParameters,
+        suspect_rows: list[int],
     ) -> list[Intervention]:
-        """The anomalies in the stretches of a series that hold the first few suspect rows."""
-        # In units of the forecast's spread, where the scales above apply.
-        unit, found = structure.louder(structure.spread**-2), []
-        for core in list(dict.fromkeys(row // _CORE * _CORE for row in suspects))[:_MOST_TILES]:
-            rows = slice(max(core - _MARGIN, 0), core + _CORE + _MARGIN)
-            tile, places = values[rows] / structure.spread, positions[rows]
-            spare = _TILE - tile.size
-            times = np.append(places, places[-1] + 1 + np.arange(spare))
-            ys = np.append(tile, np.full(spare, np.nan))
-            chances = self.run(_chances, ChannelModel.of(unit, tile, places), ys, times)
-            for row, component, _ in clusters(np.nan_to_num(chances[: tile.size])):
-                if core <= row + rows.start < core + _CORE:
-                    found.append(Intervention(_KINDS[component], row + rows.start))
-        return found
+        """The anomalies in the tiles of a series that hold the first few suspect rows."""
+        # In units of the innovation's standard deviation, where CE-BASS's scales apply.
+        sd = structure.innovation_sd
+        unit_structure = structure.scaled(sd**-2)
+        kinds = list(_KIND_OF_COMPONENT.values())
+        tiles = list(dict.fromkeys(row // tuning.TILE_ROWS for row in suspect_rows))
+        proposals = []
+        for tile in tiles[: tuning.MOST_TILES]:
+            first = tile * tuning.TILE_ROWS
+            stop = first + tuning.TILE_ROWS
+            offset = max(first - tuning.TILE_MARGIN, 0)
+            rows = slice(offset, stop + tuning.TILE_MARGIN)
+            probabilities = self._filter_tile(values[rows] / sd, positions[rows], unit_structure)
+            for anomaly in likely_anomalies(probabilities):
+                row = offset + anomaly.row
+                if first <= row < stop:
+                    proposals.append(Intervention(kind=kinds[anomaly.component], row=row))
+        return proposals
 
-    def run(self, job: Callable[..., Any], model: Any, ys: np.ndarray, times: Any) -> Any:
+    def run(
+        self, job: Callable[..., Output], model: LinearModel, ys: np.ndarray, times: Vector | None
+    ) -> Output:
         """`job(model, ys, method=, times=, key=)`, compiled, in float64, as NumPy arrays."""
         with jax.enable_x64(True):
             key = jax.random.key(0) if self.key is None else self.key
-            program = _compiled(job, self.cells > _CELLS_WORTH_OPTIMISING)
-            model, method = in_float64((model, self.method))
-            return jax.tree.map(np.asarray, program(model, ys, method=method, times=times, key=key))
+            program = jit_with_optimization(job, self.cells > tuning.CELLS_WORTH_OPTIMISING)
+            method = in_float64(self.method)
+            return to_host(program(in_float64(model), ys, method=method, times=times, key=key))
+
+    def _filter_tile(
+        self, values: Vector, positions: Vector, structure: StructuralParameters
+    ) -> Float[np.ndarray, "time components"]:
+        # Missing rows pad every tile to one length, so that one compiled program serves them all.
+        padding = tuning.TILE_ROWS + 2 * tuning.TILE_MARGIN - values.size
+        ys = np.append(values, np.full(padding, np.nan))
+        times = np.append(positions, positions[-1] + 1 + np.arange(padding))
+        model = ChannelModel.of(structure, values, positions)
+        probabilities = self.run(_anomaly_probabilities, model, ys, times)
+        return np.nan_to_num(probabilities[: values.size])
 
 
-@functools.cache
-def _compiled(job: Callable[..., Any], optimised: bool) -> Callable[..., Any]:
-    # Optimising the machine code takes far longer than a short series takes to filter without it.
-    options = None if optimised else {"xla_backend_optimization_level": 0}
-    return jax.jit(job, compiler_options=options)
+def _anomaly_probabilities(
+    model: ChannelModel, ys: Array, *, method: CEBASS | None, times: Array, key: PRNGKeyArray
+) -> Float[Array, "time components"]:
+    if method is None:
+        method = CEBASS(
+            tuning.PROPOSAL_PARTICLES,
+            horizons=tuning.PROPOSAL_HORIZONS,
+            probability=tuning.PROPOSAL_PRIOR_PROBABILITY,
+            scale=np.array([tuning.PROPOSAL_SCALES[name] for name in _KIND_OF_COMPONENT]),
+        )
+    return anomalies(model, ys, method=method, times=times, key=key).probability
 
 
-def _chances(model: ChannelModel, ys: Array, *, method: CEBASS | None, **options: Any) -> Array:
-    method = method or CEBASS(20, horizons=(1, 2, 4, 8), probability=1e-3, scale=_SCALES)
-    return anomalies(model, ys, method=method, **options).probability
-
-
-def clusters(chances: Float[np.ndarray, "time components"]) -> list[tuple[int, int, float]]:
-    """The row, component and probability of each likely anomaly.
+def likely_anomalies(probabilities: Float[np.ndarray, "time components"]) -> list[LikelyAnomaly]:
+    """The anomalies that CE-BASS's probabilities point to, in order of row.
 
     A break whose row is uncertain has its probability spread over its neighbours, so each peak
-    gathers from them until it has all the probability that one anomaly can have.
+    gathers from them, nearest first, until it has all the probability that one anomaly can have.
     """
-    left, found = chances.copy(), []
-    for flat in np.argsort(-chances, axis=None, kind="stable")[: np.sum(chances > 0.02)]:
-        row, component = divmod(int(flat), chances.shape[1])
+    length, components = probabilities.shape
+    unclaimed = probabilities.copy()
+    peak_count = np.sum(probabilities > tuning.LEAST_PEAK_PROBABILITY)
+    offsets = sorted(range(-tuning.PEAK_REACH, tuning.PEAK_REACH + 1), key=abs)
+    found = []
+    for peak in np.argsort(-probabilities, axis=None, kind="stable")[:peak_count]:
+        row, component = divmod(int(peak), components)
+        if unclaimed[row, component] <= 0:
+            continue
         total = 0.0
-        for near in sorted(range(row - 8, row + 9), key=lambda near: abs(near - row)):
-            if 0 <= near < len(left) and left[row, component] + total > 0:
-                share = min(left[near, component], 1 - total)
-                left[near, component] -= share
+        for offset in offsets:
+            if 0 <= row + offset < length:
+                share = min(unclaimed[row + offset, component], 1 - total)
+                unclaimed[row + offset, component] -= share
                 total += share
-        if total >= _LEAST_PROBABILITY:
-            found.append((row, component, float(total)))
-    return sorted(found)
+        if total >= tuning.LEAST_ANOMALY_PROBABILITY:
+            found.append(LikelyAnomaly(row=row, component=component, probability=float(total)))
+    return sorted(found, key=lambda anomaly: (anomaly.row, anomaly.component))

@@ -1,63 +1,88 @@
-"""The tail of a series' ordinary residuals, fitted so that its anomalies do not stretch it."""
+"""The tail of a series' ordinary residuals, fitted so that its anomalies do not stretch it.
+
+`online/calibration.py` does the same job from a stream's highest peaks.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from ssjax.detection.model.interventions import Vector
+from ssjax.detection import tuning
+from ssjax.detection.arrays import TINY, Vector
 
-_EDGES = np.append(0, np.geomspace(0.8, 300, 48))
-_HEAVINESS = np.array([1e-3, 0.04, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5])
-_WIDTHS = np.geomspace(0.35, 2.5, 41)
-_ANOMALY_SHARES = np.array([1e-5, 3e-4, 1e-3, 3e-3, 0.01, 0.03])
-# The log-likelihood that a heavy tail must gain over a Gaussian one.
-_PRICE = 2.5
-_FEW = 6
+_GAUSSIAN_SIXTH_MOMENT = 15
+_POINTS_IN_A_BIN = 4
 
 
-class Tail(NamedTuple):
-    """Student's t, by the reciprocal of its degrees of freedom and its scale."""
+class StudentTail(NamedTuple):
+    """Student's t distribution."""
 
-    heaviness: float
-    width: float
+    tail_index: float
+    """The reciprocal of its degrees of freedom."""
+    scale: float
 
     @staticmethod
-    def of(statistics: Vector) -> "Tail":
+    def of(statistics: Vector) -> "StudentTail":
         """The t in the best mixture of a t and of rare, far anomalies (Efron 2004)."""
         sizes = np.abs(statistics)
-        if np.sum(sizes > 3) > _FEW and np.quantile(sizes, 0.8) < 0.5:
+        spikes = sizes[sizes > tuning.SPARSE_SPIKE_SIZE]
+        if (
+            spikes.size > tuning.SPARSE_FEWEST_SPIKES
+            and np.quantile(sizes, tuning.SPARSE_STILL_SHARE) < tuning.SPARSE_STILL_SIZE
+        ):
             # A series that stands still between frequent spikes has no noise but the spikes.
-            return Tail(float(_HEAVINESS[1]), float(np.median(sizes[sizes > 3])))
-        counts = np.histogram(np.minimum(sizes, _EDGES[-1]), _EDGES)[0]
-        fits = _log_chances() @ counts
-        fits[1:] -= _PRICE
-        heaviness, width, _ = np.unravel_index(np.argmax(fits), fits.shape)
-        # Lopsided noise, such as counts, has a long tail that a symmetric fit takes for anomalies.
-        body = statistics[sizes < 4.5]
-        skew = abs(np.mean(body**3)) - 2 * np.sqrt(15 / body.size) if body.size else 0
-        weight = max(_HEAVINESS[heaviness], min(0.12 * skew, _HEAVINESS[-1]))
-        return Tail(float(weight), float(_WIDTHS[width]) if heaviness else 1.0)
+            return StudentTail(tail_index=tuning.SPARSE_TAIL_INDEX, scale=float(np.median(spikes)))
 
-    def evidence(self, statistic: Any, concentration: Any = 1.0) -> Any:
-        """The counterpart of `z^2 / 2` under this tail.
+        edges = tuning.TAIL_BIN_EDGES
+        counts, _ = np.histogram(np.minimum(sizes, edges[-1]), edges)
+        log_likelihoods = _log_bin_probabilities() @ counts
+        # The first tail index stands for the Gaussian.
+        log_likelihoods[1:] -= tuning.HEAVY_TAIL_PENALTY
+        best_tail, best_scale, _ = np.unravel_index(
+            np.argmax(log_likelihoods), log_likelihoods.shape
+        )
+        return StudentTail(
+            tail_index=float(max(tuning.TAIL_INDICES[best_tail], _tail_index_of_skew(statistics))),
+            scale=float(tuning.TAIL_SCALES[best_scale]) if best_tail > 0 else 1.0,
+        )
+
+    def evidence(self, statistic: Vector | float, concentration: float = 1.0) -> np.ndarray:
+        """`df / 2 log(1 + z^2 / df)`, which is the counterpart of `z^2 / 2` under this tail.
 
         A statistic that averages many rows is nearly Gaussian. `concentration` is one over the
         number of rows that it rests on.
         """
-        heaviness = np.maximum(self.heaviness * concentration, _HEAVINESS[0])
-        squares = (statistic / self.width ** np.sqrt(concentration)) ** 2
-        return np.log1p(heaviness * squares) / heaviness / 2
+        tail_index = np.maximum(self.tail_index * concentration, tuning.TAIL_INDICES[0])
+        squares = (statistic / self.scale ** np.sqrt(concentration)) ** 2
+        return np.log1p(tail_index * squares) / tail_index / 2
+
+
+def _tail_index_of_skew(statistics: Vector) -> float:
+    """Skewed noise, such as counts, has a long tail that a symmetric fit takes for anomalies."""
+    body = statistics[np.abs(statistics) < tuning.SKEW_BODY_SIZE]
+    if not body.size:
+        return 0.0
+    standard_error = np.sqrt(_GAUSSIAN_SIXTH_MOMENT / body.size)
+    skew = abs(np.mean(body**3)) - tuning.SKEW_MARGIN * standard_error
+    return float(min(tuning.SKEW_GAIN * skew, tuning.TAIL_INDICES[-1]))
 
 
 @functools.cache
-def _log_chances() -> np.ndarray:
-    """The log probability of each bin, for every heaviness, width and share of anomalies."""
-    inner = np.linspace(_EDGES[:-1], _EDGES[1:], 9)[1::2]
-    heaviness, squares = _HEAVINESS[:, None, None, None], (inner / _WIDTHS[:, None, None]) ** 2
-    density = np.exp(-np.log1p(heaviness * squares) * (1 / heaviness + 1) / 2)
-    ordinary = density.mean(2) * np.diff(_EDGES)
-    ordinary /= ordinary.sum(-1, keepdims=True)
-    far = (_EDGES[:-1] > 3.5) / _EDGES[1:] ** 0.5
-    shares = _ANOMALY_SHARES[:, None]
-    return np.log((1 - shares) * ordinary[:, :, None] + shares * far / far.sum() + 1e-300)
+def _log_bin_probabilities() -> Float[np.ndarray, "indices scales shares bins"]:
+    """The log probability of each bin of size, for every tail index, scale and anomaly share."""
+    edges = tuning.TAIL_BIN_EDGES
+    # The midpoint rule, within each bin.
+    points = np.linspace(edges[:-1], edges[1:], 2 * _POINTS_IN_A_BIN + 1)[1::2]
+    tail_index = tuning.TAIL_INDICES[:, None, None, None]
+    squares = (points / tuning.TAIL_SCALES[:, None, None]) ** 2
+    density = np.exp(-np.log1p(tail_index * squares) * (1 / tail_index + 1) / 2)
+    ordinary = density.mean(axis=2) * np.diff(edges)
+    ordinary /= ordinary.sum(axis=-1, keepdims=True)
+
+    is_far = edges[:-1] > tuning.SMALLEST_ANOMALY_SIZE
+    anomalous = np.where(is_far, 1 / edges[1:] ** tuning.ANOMALY_SIZE_POWER, 0)
+    shares = tuning.ANOMALY_SHARES[:, None]
+    mixture = (1 - shares) * ordinary[:, :, None] + shares * anomalous / anomalous.sum()
+    return np.log(mixture + TINY)

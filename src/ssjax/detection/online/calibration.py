@@ -1,124 +1,166 @@
 """How surprising a value is, given the largest values that the same statistic has taken.
 
-Real residuals are not Gaussian, so each statistic keeps the peaks of its recent blocks of rows.
-They give a ceiling, the highest that ordinary rows have reached, and the weight of a Student t
-tail beyond it. The few highest peaks are trusted only as far as the others make them plausible,
-so one incident does not hide the next, while a spike that keeps coming becomes ordinary.
+Real residuals are not Gaussian, so each statistic keeps the maxima of its recent blocks of rows.
+They give a tail threshold, the highest that ordinary rows have reached, and the index of a Student
+t tail beyond it. The few highest peaks are trusted only as far as the others make them plausible,
+so one event does not hide the next, while a spike that keeps coming becomes ordinary.
+
+Under a t with tail index `1 / df` and scale s, the chance of exceeding x falls about as
+`(df s^2 + x^2)^(-df / 2)`. `offline/tails.py` fits such a tail to a whole series.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float, Int
 
-BLOCK = 16
-MEMORY = 8192
-"""A peak is remembered for between this many rows and twice as many."""
+from ssjax.backend.trees import select
+from ssjax.detection import tuning
+from ssjax.detection.arrays import TINY_FACTOR, AnyArray, PerChannel, PerStatistic
 
-_PEAKS = 16
-_TRUSTED_RANK = 5
-# Below the ceiling, the chance of a value falls as this power of its size.
-_BODY_POWER = 12
-# Bounds on the reciprocal of the tail's degrees of freedom.
-_LIGHTEST, _HEAVIEST = 0.02, 0.45
+PerSide: TypeAlias = Float[AnyArray, "2 statistics p"]
+"""Each statistic has two tails, indexed by `UPPER` and `LOWER`."""
+UPPER = 0
+LOWER = 1
 
-Views = Float[Array, "views p"]
-Sided = Float[Array, "2 views p"]
+# Keeps the surprise finite until the first block has been fitted.
+_INITIAL_SIZE = 1e-9
 
 
-class Peaks(NamedTuple):
-    """The highest block maxima of each statistic, upwards and downwards, in falling order."""
+class BlockMaxima(NamedTuple):
+    """The highest block maxima in each tail of each statistic, in falling order."""
 
-    heights: Float[Array, "peaks 2 views p"]
-    rows: Float[Array, " p"]
+    peaks: Float[AnyArray, "peaks 2 statistics p"]
+    rows: PerChannel
     """How many observed rows they were chosen from; `blocks` is how many blocks."""
-    blocks: Float[Array, " p"]
+    blocks: PerChannel
 
-    def add(self, height: Sided, rows: Float[Array, " p"]) -> "Peaks":
-        """The list after one more block. Each entry becomes the median of three: no sort."""
-        above = jnp.concatenate([jnp.full_like(height, jnp.inf)[None], self.heights[:-1]])
-        heights = jnp.maximum(self.heights, jnp.minimum(above, height))
-        return Peaks(heights, self.rows + rows, self.blocks + (rows > 0))
+    def add(self, maximum: PerSide, rows: PerChannel) -> "BlockMaxima":
+        """The list after one more block.
+
+        Each entry becomes the median of itself, the entry above and the new value. That inserts
+        the value with no sort.
+        """
+        above = jnp.concatenate([jnp.full_like(maximum, jnp.inf)[None], self.peaks[:-1]])
+        return BlockMaxima(
+            peaks=jnp.maximum(self.peaks, jnp.minimum(above, maximum)),
+            rows=self.rows + rows,
+            blocks=self.blocks + (rows > 0),
+        )
 
 
 class Calibration(NamedTuple):
     """The history of each statistic, and the tail fitted to it at the end of the last block."""
 
-    peaks: Peaks
-    newer_peaks: Peaks
-    """The list that replaces `peaks` at the next multiple of `MEMORY` rows."""
-    block_height: Sided
-    block_rows: Float[Array, " p"]
-    ceiling: Sided
-    heaviness: Sided
-    width: Views
-    """The standard deviation of the body."""
+    maxima: BlockMaxima
+    newer_maxima: BlockMaxima
+    """The list that replaces `maxima` at the next multiple of `CALIBRATION_MEMORY` rows."""
+    block_maximum: PerSide
+    """So far in the block that is open, which has had `block_rows` observed rows."""
+    block_rows: PerChannel
+    tail_threshold: PerSide
+    tail_index: PerSide
+    """The reciprocal of the degrees of freedom."""
+    sd: PerStatistic
+    """The standard deviation of the body of the distribution."""
 
     @staticmethod
-    def start(views: int, channels: int) -> "Calibration":
+    def start(statistics: int, channels: int) -> "Calibration":
         """The calibration before any row."""
-        sided, count = jnp.zeros((2, views, channels)), jnp.zeros(channels)
-        peaks = Peaks(jnp.zeros((_PEAKS, *sided.shape)), count, count)
-        tail = sided + 1e-9, sided + _LIGHTEST, sided[0] + 1e-9
-        return Calibration(peaks, peaks, sided, count, *tail)
+        shape = (2, statistics, channels)
+        empty = BlockMaxima(
+            peaks=jnp.zeros((tuning.PEAKS_KEPT, *shape)),
+            rows=jnp.zeros(channels),
+            blocks=jnp.zeros(channels),
+        )
+        return Calibration(
+            maxima=empty,
+            newer_maxima=empty,
+            block_maximum=jnp.zeros(shape),
+            block_rows=jnp.zeros(channels),
+            tail_threshold=jnp.full(shape, _INITIAL_SIZE, float),
+            tail_index=jnp.full(shape, tuning.LEAST_TAIL_INDEX, float),
+            sd=jnp.full((statistics, channels), _INITIAL_SIZE, float),
+        )
 
-    def surprise(self, values: Views) -> Views:
-        """Minus the log of the chance that an ordinary row goes as far as `values`."""
-        ceiling, heaviness = (jnp.where(values > 0, *x) for x in (self.ceiling, self.heaviness))
-        knee = self.width**2 / heaviness
-        beyond = jnp.abs(values) > ceiling
-        ratio = jnp.where(beyond, (knee + values**2) / (knee + ceiling**2), (values / ceiling) ** 2)
-        power = jnp.where(beyond, 1 / heaviness, _BODY_POWER) / 2
-        return jnp.log1p(self.peaks.rows) + power * jnp.log(ratio + 1e-30)
+    def surprise(self, values: PerStatistic) -> PerStatistic:
+        """Minus the log of the chance that an ordinary row goes as far as `values`.
 
-    def observe(self, values: Views, seen: Array) -> "Calibration":
-        """The calibration with one more row in its current block."""
-        height = jnp.maximum(self.block_height, seen * jnp.stack([values, -values]))
-        return self._replace(block_height=height, block_rows=self.block_rows + seen)
+        The chance of reaching the tail threshold is one in the number of rows seen. Beyond it the
+        chance follows the t, and below it a power law.
+        """
+        threshold = jnp.where(values > 0, self.tail_threshold[UPPER], self.tail_threshold[LOWER])
+        tail_index = jnp.where(values > 0, self.tail_index[UPPER], self.tail_index[LOWER])
+        in_tail = jnp.abs(values) > threshold
+        offset = self.sd**2 / tail_index
+        tail_ratio = (offset + values**2) / (offset + threshold**2)
+        ratio = jnp.where(in_tail, tail_ratio, (values / threshold) ** 2)
+        power = jnp.where(in_tail, 1 / tail_index, tuning.BODY_POWER) / 2
+        return jnp.log1p(self.maxima.rows) + power * jnp.log(ratio + TINY_FACTOR)
 
-    def close_block(self, row: Array) -> "Calibration":
-        """File the block that ends before `row`."""
-        block = self.block_height, self.block_rows
-        peaks, newer = self.peaks.add(*block), self.newer_peaks.add(*block)
-        turn = row % MEMORY == 0
+    def observe(self, values: PerStatistic, observed: Bool[AnyArray, " p"]) -> "Calibration":
+        """The calibration with one more row in its open block."""
+        sizes = jnp.where(observed, jnp.stack([values, -values]), 0)
         return self._replace(
-            peaks=Peaks(
-                *(jnp.where(turn, new, old) for new, old in zip(newer, peaks, strict=True))
-            ),
-            newer_peaks=Peaks(*(jnp.where(turn, 0, new) for new in newer)),
-            block_height=jnp.zeros_like(self.block_height),
+            block_maximum=jnp.maximum(self.block_maximum, sizes),
+            block_rows=self.block_rows + observed,
+        )
+
+    def close_block(self, row: Int[AnyArray, ""]) -> "Calibration":
+        """File the block that ends before `row`."""
+        maxima = self.maxima.add(self.block_maximum, self.block_rows)
+        newer = self.newer_maxima.add(self.block_maximum, self.block_rows)
+        forgets = row % tuning.CALIBRATION_MEMORY == 0
+        return self._replace(
+            maxima=select(forgets, newer, maxima),
+            newer_maxima=select(forgets, jax.tree.map(jnp.zeros_like, newer), newer),
+            block_maximum=jnp.zeros_like(self.block_maximum),
             block_rows=jnp.zeros_like(self.block_rows),
         )
 
-    def heaviness_beside(self, width: Views) -> Sided:
-        """How far the middle peaks exceed those of a Gaussian of this width, beyond chance.
+    def estimate_tail_index(self, sd: PerStatistic) -> PerSide:
+        """The tail index, from how far the middle peaks exceed a Gaussian's with this `sd`.
 
         A t quantile exceeds the Gaussian one, q, by a factor near `exp((q^2 - 2) / (4 df))` when
-        the two have the same mean absolute value.
+        the two have the same mean absolute value. So `1 / df` is near `4 log(factor) / (q^2 - 2)`.
+        Here a margin for sampling error comes off the log, and `TAIL_GAIN` replaces the 4.
         """
-        heights, rows, blocks = self.peaks
-        count = jnp.clip(blocks // 2, 1, _PEAKS)
-        ranks = jnp.arange(_PEAKS)[:, None]
-        used = (ranks >= count // 3) & (ranks < count)
-        weights = used / used.sum(0)
-        rank = jnp.sum(weights * ranks, 0) + 0.5
-        chance = -jnp.log1p(-rank / (blocks + 1)) * (blocks + 1) / (rows + BLOCK)
-        gaussian = -ndtri(jnp.minimum(chance, 0.2))
-        height = jnp.sum(weights[:, None, None] * heights, 0)
-        excess = jnp.log(height / (width * gaussian) + 1e-30) - 1.4 / (count**0.5 * gaussian**2)
-        return jnp.clip(6 * excess / jnp.maximum(gaussian**2 - 2, 1), 0, _HEAVIEST) + _LIGHTEST
+        blocks = self.maxima.blocks
+        count = jnp.clip(blocks // 2, 1, tuning.PEAKS_KEPT)
+        ranks = jnp.arange(tuning.PEAKS_KEPT)[:, None]
+        # The highest peaks may be anomalies.
+        used = (ranks >= count // tuning.TAIL_SKIPPED_DIVISOR) & (ranks < count)
+        weights = used / used.sum(axis=0)
+        mean_rank = jnp.sum(weights * ranks, axis=0) + 0.5
+        mean_peak = jnp.sum(weights[:, None, None] * self.maxima.peaks, axis=0)
 
-    def refitted(self, width: Views, heaviness: Sided, trusting: Array) -> "Calibration":
-        """The calibration with a new tail. For `trusting` channels, every peak was ordinary."""
-        heights, _, blocks = self.peaks
-        rank = jnp.minimum(blocks // 2, _TRUSTED_RANK)
-        chosen = (jnp.arange(_PEAKS)[:, None] == rank)[:, None, None]
-        trusted = jnp.maximum(jnp.sum(jnp.where(chosen, heights, 0), 0), width)
-        # The height at which the tail is half as likely as at the trusted peak.
-        knee = width**2 / heaviness
-        plausible = jnp.sqrt((knee + trusted**2) * 4**heaviness - knee)
-        ceiling = jnp.where(trusting, heights[0], jnp.minimum(heights[0], plausible))
+        # If a row exceeds a value with chance c, a block of m rows does with `1 - exp(-m c)`.
+        exceedances_per_block = -jnp.log1p(-mean_rank / (blocks + 1))
+        rows = self.maxima.rows + tuning.CALIBRATION_BLOCK_ROWS
+        chance = exceedances_per_block * (blocks + 1) / rows
+        gaussian_quantile = -ndtri(jnp.minimum(chance, tuning.TAIL_LARGEST_CHANCE))
+
+        log_ratio = jnp.log(mean_peak / (sd * gaussian_quantile) + TINY_FACTOR)
+        sampling_margin = tuning.TAIL_MARGIN / (jnp.sqrt(count) * gaussian_quantile**2)
+        excess = log_ratio - sampling_margin
+        tail_index = tuning.TAIL_GAIN * excess / jnp.maximum(gaussian_quantile**2 - 2, 1)
+        return jnp.clip(tail_index, 0, tuning.TAIL_INDEX_RANGE) + tuning.LEAST_TAIL_INDEX
+
+    def refitted(
+        self, sd: PerStatistic, tail_index: PerSide, trust_all: Bool[AnyArray, " p"]
+    ) -> "Calibration":
+        """The calibration with a new tail. In the channels `trust_all`, every peak was ordinary."""
+        peaks = self.maxima.peaks
+        trusted_rank = jnp.minimum(self.maxima.blocks // 2, tuning.UNTRUSTED_PEAKS)
+        is_trusted_rank = (jnp.arange(tuning.PEAKS_KEPT)[:, None] == trusted_rank)[:, None, None]
+        trusted = jnp.maximum(jnp.sum(jnp.where(is_trusted_rank, peaks, 0), axis=0), sd)
+        # The value that the t makes `PLAUSIBLE_RARITY` times rarer than the trusted peak.
+        offset = sd**2 / tail_index
+        growth = (tuning.PLAUSIBLE_RARITY**2) ** tail_index
+        plausible = jnp.sqrt((offset + trusted**2) * growth - offset)
+        highest = jnp.where(trust_all, peaks[0], jnp.minimum(peaks[0], plausible))
         return self._replace(
-            ceiling=jnp.maximum(ceiling, trusted), heaviness=heaviness, width=width
+            tail_threshold=jnp.maximum(highest, trusted), tail_index=tail_index, sd=sd
         )

@@ -1,83 +1,120 @@
-"""The window of recent rows from which the causal detector describes its events."""
+"""The window of recent rows from which the online detector describes its events."""
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool
 
-from ssjax.detection.events import LONGEST_OUTLIER, Finding, diagnose
-from ssjax.detection.inputs import Matrix
-from ssjax.detection.model.interventions import Vector
-from ssjax.detection.model.structure import Structure, fit_structure
-from ssjax.detection.online.alarms import SETTLING_ROWS
-from ssjax.detection.report import ranked_channels
-from ssjax.detection.scoring import probability
+from ssjax.backend.trees import take
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Indices, Mask, Matrix, Vector
+from ssjax.detection.events import ChannelEvent, kind_by_duration
+from ssjax.detection.model.selection import fit_structure
+from ssjax.detection.model.structure import StructuralParameters
+from ssjax.detection.online.diagnosis import diagnose_alarm
+from ssjax.detection.report import ChannelRanking, rank_channels
+from ssjax.detection.scoring import event_probability
 
-WINDOW = 256
+
+class AlarmExplanation(NamedTuple):
+    """What happened at an alarm."""
+
+    event: ChannelEvent
+    """In the leading channel, in standardised units and the rows of the window."""
+    ranking: ChannelRanking
+    probability: float
 
 
-class Recent(NamedTuple):
-    """What an event needs of each row. Rows from before the series began are missing."""
+class HistoryBuffer(NamedTuple):
+    """What an event needs of each row. `MonitorInput` and `MonitorOutput` define most fields."""
 
     adjusted: Matrix
-    loudness: Matrix
-    parts: Matrix
-    gaps: Vector
+    variance_scale: Matrix
+    surprise: Matrix
+    dt: Vector
     ticks: Vector
     evidence: Vector
-    alarms: Bool[np.ndarray, " n"]
-    training: Bool[np.ndarray, " n"]
+    is_alarm: Mask
+    is_training: Mask
 
     @staticmethod
-    def empty(channels: int) -> "Recent":
-        """A full window with nothing in it."""
-        matrix, vector = np.zeros((WINDOW, channels)), np.zeros(WINDOW)
-        return Recent(
-            matrix + np.nan, matrix + 1, matrix, vector, vector, vector, vector > 0, vector == 0
+    def empty(channels: int) -> "HistoryBuffer":
+        """A full window of missing rows."""
+        rows = tuning.HISTORY_ROWS
+        return HistoryBuffer(
+            adjusted=np.full((rows, channels), np.nan),
+            variance_scale=np.ones((rows, channels)),
+            surprise=np.zeros((rows, channels)),
+            dt=np.zeros(rows),
+            ticks=np.zeros(rows),
+            evidence=np.zeros(rows),
+            is_alarm=np.zeros(rows, bool),
+            is_training=np.ones(rows, bool),
         )
 
-    def followed_by(self, other: "Recent") -> "Recent":
-        """These rows and then the other's."""
-        return Recent(*map(np.concatenate, zip(self, other, strict=True)))
+    def followed_by(self, later: "HistoryBuffer") -> "HistoryBuffer":
+        """These rows and then the later ones."""
+        return jax.tree.map(lambda old, new: np.concatenate([old, new]), self, later)
 
-    def before(self, stop: int) -> "Recent":
-        """The window that ends just before row `stop`."""
-        return Recent(*(part[stop - WINDOW : stop].copy() for part in self))
+    def window_from(self, first: int) -> "HistoryBuffer":
+        """The window that starts at this row, as a copy, so that the other rows can be freed."""
+        return jax.tree.map(lambda rows: rows[first : first + tuning.HISTORY_ROWS].copy(), self)
 
     def explain(
-        self, alarm: int, structures: Matrix, precision: Matrix
-    ) -> tuple[Finding, list[int], tuple[float, ...], float]:
-        """For an alarm: what happened, in which channels, their shares, and its probability."""
+        self, alarm: int, structures: StructuralParameters, precision: Matrix
+    ) -> AlarmExplanation:
+        """Explain an alarm, given the channels' stacked models and their deviations' precision."""
         evidence = self.evidence[alarm:]
-        strong = alarm + np.flatnonzero(evidence >= min(evidence.max() / 2, evidence[0]))
-        order, shares = ranked_channels(self.parts[strong].sum(0))
-        top = order[0]
-        taken = np.flatnonzero(self.alarms[:alarm]) + SETTLING_ROWS
-        earliest = 1 + max([-1, *taken, *np.flatnonzero(self.training)])
+        strong_rows = alarm + np.flatnonzero(evidence >= min(evidence.max() / 2, evidence[0]))
+        ranking = rank_channels(self.surprise[strong_rows].sum(axis=0))
+        leader = ranking.channels[0]
+        own = self.adjusted[:, leader]
 
-        def cause(column: Vector, structure: Structure | None) -> Finding | None:
-            seen = np.flatnonzero(np.isfinite(column))
-            first, stop = np.searchsorted(seen, [int(earliest), alarm + 1]).tolist()
-            if seen.size < 8 or first == stop:
-                return None
-            values, positions = column[seen], np.cumsum(self.gaps)[seen]
-            structure = structure or fit_structure(values, positions).structure
-            found = diagnose(values, positions, structure, first, stop - 1)
-            return found and found._replace(first=seen[found.first], last=seen[found.last])
-
-        # The noise as it was before the incident could inflate it.
-        loudness = float(np.median(self.loudness[max(alarm - 100, 0) : alarm + 1, top]))
-        own = self.adjusted[:, top]
-        finding = cause(own, Structure(*structures[top].tolist()).louder(loudness))
-        if finding is None and len(precision) > 1:
+        # The size of the noise before the event could inflate it.
+        before = slice(max(alarm - tuning.NOISE_BEFORE_ALARM_ROWS, 0), alarm + 1)
+        variance_scale = float(np.median(self.variance_scale[before, leader]))
+        event = self._diagnose(own, take(structures, leader).scaled(variance_scale), alarm)
+        if event is None and len(precision) > 1:
             # The channel may be ordinary in itself, and odd only beside the others.
-            live = np.isfinite(self.adjusted).sum(0) >= np.isfinite(own).sum() / 2
-            finding = cause(
-                self.adjusted[:, live] @ precision[live, top] / precision[top, top], None
-            )
-        if finding is None:
-            before, during = (x[np.isfinite(x)] for x in (own[:alarm], own[strong]))
-            away = during - (np.median(before) if before.size else 0)
-            kind = "outlier" if strong.size <= LONGEST_OUTLIER else "excursion"
-            finding = Finding(kind, alarm, strong[-1], max(away, key=abs, default=0.0))
-        return finding, order, shares, probability(float(evidence.max()))
+            usable = np.isfinite(self.adjusted).sum(axis=0) >= np.isfinite(own).sum() / 2
+            joint = self.adjusted[:, usable] @ precision[usable, leader] / precision[leader, leader]
+            event = self._diagnose(joint, None, alarm)
+        if event is None:
+            event = _unexplained_departure(own, alarm, strong_rows)
+        probability = event_probability(float(evidence.max()))
+        return AlarmExplanation(event=event, ranking=ranking, probability=probability)
+
+    def _diagnose(
+        self, column: Vector, structure: StructuralParameters | None, alarm: int
+    ) -> ChannelEvent | None:
+        """`diagnose_alarm` on the observed rows, under a model fitted to them if none is given."""
+        observed = np.flatnonzero(np.isfinite(column))
+        first = int(np.searchsorted(observed, self._earliest_start(alarm)))
+        stop = int(np.searchsorted(observed, alarm + 1))
+        if observed.size < tuning.FEWEST_ROWS or first == stop:
+            return None
+        values = column[observed]
+        positions = np.cumsum(self.dt)[observed]
+        if structure is None:
+            structure = fit_structure(values, positions).structure
+        event = diagnose_alarm(values, positions, structure, earliest=first, alarm=stop - 1)
+        return None if event is None else event.renumbered(observed)
+
+    def _earliest_start(self, alarm: int) -> int:
+        """The first row that is after training, and after every earlier event was settled."""
+        settled_rows = np.flatnonzero(self.is_alarm[:alarm]) + tuning.SETTLING_ROWS
+        taken_rows = np.concatenate([settled_rows, np.flatnonzero(self.is_training)])
+        return int(taken_rows.max(initial=-1)) + 1
+
+
+def _unexplained_departure(column: Vector, alarm: int, strong_rows: Indices) -> ChannelEvent:
+    """The rows that stood out, sized by their farthest value from the median before them."""
+    before = column[:alarm][np.isfinite(column[:alarm])]
+    during = column[strong_rows][np.isfinite(column[strong_rows])]
+    departures = during - (np.median(before) if before.size else 0)
+    return ChannelEvent(
+        kind=kind_by_duration(strong_rows.size),
+        first_row=alarm,
+        last_row=int(strong_rows[-1]),
+        size=max(departures, key=abs, default=0.0),
+    )

@@ -1,274 +1,262 @@
-"""The causal detector's step: from a row to its score and its evidence for an alert."""
+"""The online detector's step: from a row to its score and its evidence for an alert."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssjax.detection.model.state_space import GATE
-from ssjax.detection.online import statistics
-from ssjax.detection.online.calibration import BLOCK, MEMORY, Calibration, Views
-from ssjax.detection.online.forecaster import Forecast, Forecaster, ForecasterState, Row
-from ssjax.detection.online.statistics import Channels
-from ssjax.detection.scoring import SCORE_MEMORIES, SCORE_WEIGHTS, surprise_parts
+from ssjax.detection import tuning
+from ssjax.detection.arrays import AnyArray, PerChannel, PerStatistic
+from ssjax.detection.online.calibration import Calibration
+from ssjax.detection.online.forecaster import Forecaster, ForecasterState, MonitorInput, RowForecast
+from ssjax.detection.online.statistics import (
+    DEVIATION_INDEX,
+    ERROR_INDEX,
+    RESIDUAL_INDEX,
+    ChannelPrecisions,
+    Signal,
+    StatisticColumns,
+    joint_residual,
+    watched_statistics,
+)
+from ssjax.detection.scoring import surprise_by_channel
 
-CHUNK = 512
-"""The most rows in one compiled call. Shorter calls use the same program."""
-
-_SIZE_ROWS = 1000
-_FEWEST_OBSERVATIONS = 6
+# A Gaussian's standard deviation over its mean absolute value.
+_SD_PER_MEAN_SIZE = np.sqrt(np.pi / 2)
 
 
-class Reading(NamedTuple):
+class MonitorOutput(NamedTuple):
     """What the monitor makes of one row, or of a stack of them."""
 
-    adjusted: Channels
-    expected: Channels
-    spread: Channels
-    loudness: Channels
-    parts: Channels
+    adjusted: PerChannel
+    """As in `RowForecast`, and so are `expected` and `sd`."""
+    expected: PerChannel
+    sd: PerChannel
+    variance_scale: PerChannel
+    surprise: PerChannel
     """Each channel's part of this row's surprise; `contributions` is its part of the score."""
-    contributions: Channels
-    evidence: Float[Array, ""]
-    """Minus the log of the rate at which ordinary rows look as odd as this one, in any view."""
-    sudden: Float[Array, ""]
+    contributions: PerChannel
+    evidence: Float[AnyArray, ""]
+    """Minus the log of the rate at which ordinary rows look as odd as this, in any statistic."""
+    sudden_evidence: Float[AnyArray, ""]
     """The same for the row's own residual alone."""
+
+
+class ErrorSizes(NamedTuple):
+    """Three measures of how large the noise is. `Signal` describes them."""
+
+    size: PerChannel
+    log_size: PerChannel
+    log_move: PerChannel
 
 
 class MonitorState(NamedTuple):
     """Everything that changes from row to row."""
 
     forecaster: ForecasterState
-    row: Int[Array, ""]
-    observed: Channels
+    row: Int[AnyArray, ""]
+    observed_count: PerChannel
     """How often each channel has been observed."""
-    second_value: Channels
-    """A binary channel's value other than zero; zero if it has none, and infinite if many."""
-    latest: Channels
-    """The last value that each channel had."""
-    usual_sizes: Float[Array, "3 p"]
-    """The slow means of the error's size, of its log, and of the log size of a small move."""
-    averages: Views
-    width: Views
-    """Each view's standard deviation as its mean absolute value gives it, and its mean square."""
-    power: Views
+    nonzero_value: PerChannel
+    """A binary channel's value other than zero; zero if it has had none, and infinite if many."""
+    latest_value: PerChannel
+    mean_sizes: ErrorSizes
+    statistics: PerStatistic
+    statistic_sd: PerStatistic
+    """Each statistic's standard deviation, as its mean absolute value gives it."""
+    statistic_mean_square: PerStatistic
     calibration: Calibration
-    accumulated: Float[Array, "memories p"]
+    mean_surprise: Float[AnyArray, "memories p"]
+    """The moving averages that make up the score."""
+
+    def with_calibration_of(self, other: "MonitorState") -> "MonitorState":
+        """This state, with what another has learned about which values are ordinary."""
+        return self._replace(
+            observed_count=other.observed_count,
+            nonzero_value=other.nonzero_value,
+            mean_sizes=other.mean_sizes,
+            statistic_sd=other.statistic_sd,
+            statistic_mean_square=other.statistic_mean_square,
+            calibration=other.calibration,
+        )
 
 
 class Monitor(eqx.Module):
     """Everything that training fixes."""
 
     forecaster: Forecaster
-    model_widths: Views
-    precisions: Float[Array, "2 p p"]
-    """Of the channels' errors, and of their deviations."""
+    model_sd: PerStatistic
+    """Each statistic's standard deviation if the model is true."""
+    precisions: ChannelPrecisions
 
-    def init(self, tables: Array, key: PRNGKeyArray) -> MonitorState:
+    @property
+    def channels(self) -> int:
+        """The number of channels."""
+        return self.model_sd.shape[1]
+
+    def init(
+        self, season_tables: Float[Array, "seasons bins p"], key: PRNGKeyArray
+    ) -> MonitorState:
         """The state before the first training row."""
-        widths, zero = self.model_widths, jnp.zeros(self.model_widths.shape[1])
+        zeros = jnp.zeros(self.channels)
         return MonitorState(
-            forecaster=self.forecaster.init(tables, key),
+            forecaster=self.forecaster.init(season_tables, key),
             row=jnp.zeros((), int),
-            observed=zero,
-            second_value=zero,
-            latest=zero,
-            # The means of the sizes for Gaussian errors.
-            usual_sizes=jnp.stack([0.8 * self.forecaster.spread, zero - 0.36, zero - 0.4]),
-            averages=jnp.zeros_like(widths),
-            width=widths,
-            power=widths**2,
-            calibration=Calibration.start(*widths.shape),
-            accumulated=jnp.zeros((len(SCORE_MEMORIES), zero.size)),
+            observed_count=zeros,
+            nonzero_value=zeros,
+            latest_value=zeros,
+            mean_sizes=ErrorSizes(
+                size=tuning.GAUSSIAN_MEAN_SIZE * self.forecaster.innovation_sd,
+                log_size=zeros + tuning.GAUSSIAN_MEAN_LOG_SIZE,
+                log_move=zeros + tuning.GAUSSIAN_MEAN_LOG_MOVE,
+            ),
+            statistics=jnp.zeros_like(self.model_sd),
+            statistic_sd=self.model_sd,
+            statistic_mean_square=self.model_sd**2,
+            calibration=Calibration.start(len(self.model_sd), self.channels),
+            mean_surprise=jnp.zeros((len(tuning.SCORE_MEMORIES), self.channels)),
         )
 
-    def step(self, state: MonitorState, row: Row) -> tuple[MonitorState, Reading]:
+    def step(self, state: MonitorState, row: MonitorInput) -> tuple[MonitorState, MonitorOutput]:
         """Judge a row by the rows before it, and then learn from it."""
-        channels, seen = row.values.size, ~jnp.isnan(row.values)
-        forecaster, forecast = self.forecaster.step(state.forecaster, row, state.observed)
-        signals, sizes = self._signals(state, forecast, row.values)
-        averages = state.averages + seen * (signals - state.averages) / statistics.column(
-            channels, "rows"
-        )
+        columns = StatisticColumns.of(self.channels)
+        observed = ~jnp.isnan(row.values)
+        judged = observed & (state.observed_count >= tuning.WARM_UP_ROWS)
+        forecaster, forecast = self.forecaster.step(state.forecaster, row, state.observed_count)
+        excess_sizes = self._excess_sizes(state, forecast, row.values, observed)
+        signals = self._signals(state, forecast, excess_sizes, observed)
+        changes = jnp.where(observed, signals - state.statistics, 0) / columns.rows
         # An average of one row is taken afresh, or a huge value would leave its rounding behind.
-        averages = jnp.where(statistics.column(channels, "rows") == 1, signals, averages)
-        moved, second = seen & (row.values != 0), state.second_value
-        second = jnp.where(moved & (second != row.values), jnp.inf, second)
-        second = jnp.where(moved & (state.second_value == 0), row.values, second)
+        statistics = jnp.where(columns.rows == 1, signals, state.statistics + changes)
+        nonzero_value = _next_nonzero_value(state.nonzero_value, row.values, observed)
 
-        judged = seen & (state.observed >= _FEWEST_OBSERVATIONS)
-        surprises = jnp.minimum(state.calibration.surprise(averages), self._bound(state, averages))
-        surprises = jnp.where(judged, surprises, -jnp.inf)
-        # A mean of odds, over both sides of every view, keeps the rate of false alerts in bounds.
-        tests = np.log(2 * surprises.size)
-        evidence = jax.nn.logsumexp(surprises) - tests
-        sudden = jnp.max(surprises[statistics.RESIDUAL]) - tests
+        # The alert. Averaging the odds over both tails of every statistic bounds the false alarms.
+        log_odds = state.calibration.surprise(statistics)
+        log_odds = jnp.minimum(log_odds, self._surprise_under_model(state, statistics))
+        log_odds = jnp.where(judged, log_odds, -jnp.inf)
+        log_tests = np.log(2 * log_odds.size)
 
-        floor = (0.1 * jnp.maximum(self.forecaster.spread, 0.1)) ** 2 / statistics.column(
-            channels, "rows"
-        )
-        scored = statistics.column(channels, "scored")
-        squares = jnp.sum(scored * averages**2 / (state.power + floor), 0) / scored.sum()
-        parts = surprise_parts(judged * squares, _switches(second), jnp)
-        accumulated = state.accumulated + (parts - state.accumulated) / SCORE_MEMORIES[:, None]
-        contributions = jnp.maximum(jnp.sum(SCORE_WEIGHTS[:, None] * accumulated, 0), 0)
+        # The score. It measures the statistics against their own mean squares.
+        sd = jnp.maximum(self.forecaster.innovation_sd, tuning.SCORE_LEAST_SD)
+        mean_square = state.statistic_mean_square + (tuning.SCORE_SD_FLOOR * sd) ** 2 / columns.rows
+        squares = jnp.where(columns.scored, statistics**2 / mean_square, 0)
+        squares = jnp.where(judged, jnp.sum(squares, axis=0) / columns.scored.sum(), 0)
+        surprise = surprise_by_channel(squares, _is_binary(nonzero_value), jnp)
+        memories = tuning.SCORE_MEMORIES[:, None]
+        mean_surprise = state.mean_surprise + (surprise - state.mean_surprise) / memories
+        contributions = jnp.sum(tuning.SCORE_WEIGHTS[:, None] * mean_surprise, axis=0)
 
-        rate = seen / jnp.minimum(state.observed + 2, MEMORY)
-        size = jnp.minimum(
-            np.sqrt(np.pi / 2) * jnp.abs(averages), jnp.maximum(10 * state.width, self.model_widths)
-        )
-        square = jnp.minimum(averages**2, 1000 * (state.power + floor))
+        # Learning. Every input is clipped, so that one wild value has a bounded effect.
+        rate = observed / jnp.minimum(state.observed_count + 2, tuning.CALIBRATION_MEMORY)
+        size_limit = jnp.maximum(tuning.SD_UPDATE_LIMIT * state.statistic_sd, self.model_sd)
+        size = jnp.minimum(_SD_PER_MEAN_SIZE * jnp.abs(statistics), size_limit)
+        square = jnp.minimum(statistics**2, tuning.MEAN_UPDATE_LIMIT * mean_square)
         following = MonitorState(
-            forecaster,
-            state.row + 1,
-            state.observed + seen,
-            second,
-            jnp.where(seen, row.values, state.latest),
-            sizes,
-            averages,
-            state.width + rate * (size - state.width),
-            state.power + rate * (square - state.power),
-            state.calibration.observe(averages, seen),
-            accumulated,
+            forecaster=forecaster,
+            row=state.row + 1,
+            observed_count=state.observed_count + observed,
+            nonzero_value=nonzero_value,
+            latest_value=jnp.where(observed, row.values, state.latest_value),
+            mean_sizes=_next_mean_sizes(state, excess_sizes, observed),
+            statistics=statistics,
+            statistic_sd=state.statistic_sd + rate * (size - state.statistic_sd),
+            statistic_mean_square=(
+                state.statistic_mean_square + rate * (square - state.statistic_mean_square)
+            ),
+            calibration=state.calibration.observe(statistics, observed),
+            mean_surprise=mean_surprise,
         )
-        shown = forecast.adjusted, forecast.expected, forecast.spread, state.forecaster.loudness
-        return following, Reading(*shown, parts, contributions, evidence, sudden)
+        output = MonitorOutput(
+            adjusted=forecast.adjusted,
+            expected=forecast.expected,
+            sd=forecast.sd,
+            variance_scale=state.forecaster.variance_scale,
+            surprise=surprise,
+            contributions=jnp.maximum(contributions, 0),
+            evidence=jax.nn.logsumexp(log_odds) - log_tests,
+            sudden_evidence=jnp.max(log_odds[RESIDUAL_INDEX]) - log_tests,
+        )
+        return following, output
 
-    def recalibrate(self, state: MonitorState) -> MonitorState:
+    def recalibrated(self, state: MonitorState) -> Calibration:
         """Close the block of rows that has just ended, and refit every tail."""
         calibration = state.calibration.close_block(state.row)
-        width = jnp.maximum(state.width, 0.1 * self.model_widths)
-        heaviness = calibration.heaviness_beside(width)
+        sd = jnp.maximum(state.statistic_sd, tuning.LEAST_SHARE_OF_MODEL_SD * self.model_sd)
+        tail_index = calibration.estimate_tail_index(sd)
         # Averaging makes the body Gaussian long before the tail, which is that of the errors.
-        inherited = ~statistics.column(width.shape[1], "own_tail") * heaviness[
-            :, statistics.ERROR
-        ].max(0)
-        heaviness = jnp.maximum(heaviness, inherited)
-        calibration = calibration.refitted(width, heaviness, _switches(state.second_value))
-        return state._replace(calibration=calibration)
+        error_tail_index = tail_index[:, ERROR_INDEX].max(axis=0)
+        inherited = jnp.where(StatisticColumns.of(self.channels).own_tail, 0, error_tail_index)
+        tail_index = jnp.maximum(tail_index, inherited)
+        return calibration.refitted(sd, tail_index, trust_all=_is_binary(state.nonzero_value))
 
-    def _bound(self, state: MonitorState, averages: Views) -> Views:
-        """The surprise under the model, whose scale is estimated. No view may claim more."""
-        freedom = jnp.minimum(state.observed, MEMORY) + 1
-        return freedom / 2 * jnp.log1p((averages / self.model_widths) ** 2 / freedom) + 1.5
+    def _surprise_under_model(self, state: MonitorState, statistics: PerStatistic) -> PerStatistic:
+        """The most that a statistic may claim. It is a t's, as the model's scale is estimated."""
+        df = jnp.minimum(state.observed_count, tuning.CALIBRATION_MEMORY) + 1
+        squares = (statistics / self.model_sd) ** 2
+        return df / 2 * jnp.log1p(squares / df) + tuning.MODEL_SURPRISE_OFFSET
+
+    def _excess_sizes(
+        self, state: MonitorState, forecast: RowForecast, values: PerChannel, observed: Array
+    ) -> ErrorSizes:
+        """This row's sizes, less their slow means."""
+        sd = self.forecaster.innovation_sd
+        size = jnp.abs(forecast.error)
+        relative_size = jnp.minimum(size / sd, tuning.LARGEST_RELATIVE_SIZE)
+        # A sensor that sticks off its mean still has errors, but it no longer moves.
+        move = jnp.where(observed, jnp.abs(values - state.latest_value), 0)
+        relative_move = jnp.minimum(move / sd, 1)
+        return ErrorSizes(
+            size=size - state.mean_sizes.size,
+            log_size=jnp.log(relative_size + tuning.LOG_SIZE_OFFSET) - state.mean_sizes.log_size,
+            log_move=jnp.log(relative_move + tuning.LOG_SIZE_OFFSET) - state.mean_sizes.log_move,
+        )
 
     def _signals(
-        self, state: MonitorState, forecast: Forecast, values: Channels
-    ) -> tuple[Views, Array]:
-        """The input of each view, and the new `usual_sizes`."""
-        residual, error, deviation = forecast.residual, forecast.error, forecast.deviation
-        seen, size, spread = ~jnp.isnan(values), jnp.abs(error), self.forecaster.spread
-        # A sensor that sticks off its mean still has errors, but it no longer moves.
-        move = jnp.minimum(jnp.where(seen, jnp.abs(values - state.latest), 0) / spread, 1)
-        sizes = jnp.stack(
-            [size, jnp.log(jnp.minimum(size / spread, 100) + 0.1), jnp.log(move + 0.1)]
-        )
-        excess = sizes - state.usual_sizes
-        limit = GATE * jnp.sqrt(state.power[statistics.DEVIATION])
+        self, state: MonitorState, forecast: RowForecast, excess: ErrorSizes, observed: Array
+    ) -> PerStatistic:
+        """The input of each statistic."""
+        gate = tuning.GATE_SDS
+        limit = gate * jnp.sqrt(state.statistic_mean_square[DEVIATION_INDEX])
         signals = {
-            "residual": residual,
-            "error": error,
-            "deviation": deviation,
-            "clipped residual": jnp.clip(residual, -GATE, GATE),
-            "clipped deviation": jnp.clip(deviation, -limit, limit),
-            "size": excess[0],
-            "log size": excess[1],
-            "stillness": excess[2],
+            Signal.RESIDUAL: forecast.residual,
+            Signal.ERROR: forecast.error,
+            Signal.DEVIATION: forecast.deviation,
+            Signal.CLIPPED_RESIDUAL: jnp.clip(forecast.residual, -gate, gate),
+            Signal.CLIPPED_DEVIATION: jnp.clip(forecast.deviation, -limit, limit),
+            Signal.SIZE: excess.size,
+            Signal.LOG_SIZE: excess.log_size,
+            Signal.LOG_MOVE: excess.log_move,
         }
-        if error.size > 1:
-            both = jnp.stack([error, deviation])
-            joint = jax.vmap(statistics.joint_residual, (0, 0, None))(self.precisions, both, seen)
-            distance = jnp.sqrt(jnp.sum(residual**2)) - jnp.sqrt(jnp.sum(seen))
-            signals["joint error"], signals["joint deviation"] = joint
-            signals["distance"] = jnp.full_like(error, jnp.maximum(distance, 0))
-        lesson = jnp.minimum(excess, 1000 * jnp.abs(state.usual_sizes) + 1)
-        usual = state.usual_sizes + seen * lesson / jnp.minimum(state.observed + 2, _SIZE_ROWS)
-        return jnp.stack([signals[view.signal] for view in statistics.views_of(error.size)]), usual
+        if self.channels > 1:
+            precisions = self.precisions.marginal(observed)
+            distance = jnp.sqrt(jnp.sum(forecast.residual**2)) - jnp.sqrt(jnp.sum(observed))
+            signals[Signal.JOINT_ERROR] = joint_residual(precisions.error, forecast.error, observed)
+            signals[Signal.JOINT_DEVIATION] = joint_residual(
+                precisions.deviation, forecast.deviation, observed
+            )
+            signals[Signal.DISTANCE] = jnp.full_like(forecast.error, jnp.maximum(distance, 0))
+        statistics = watched_statistics(self.channels)
+        return jnp.stack([signals[statistic.signal] for statistic in statistics])
 
 
-def _switches(second_value: Channels) -> Bool[Array, " p"]:
-    """Which channels are binary, and stand beside others."""
-    return jnp.isfinite(second_value) & (second_value.size > 1)
+def _next_mean_sizes(state: MonitorState, excess: ErrorSizes, observed: Array) -> ErrorSizes:
+    rows = jnp.minimum(state.observed_count + 2, tuning.MEAN_SIZE_ROWS)
+
+    def updated(mean: Array, excess: Array) -> Array:
+        clipped = jnp.minimum(excess, tuning.MEAN_UPDATE_LIMIT * jnp.abs(mean) + 1)
+        return mean + jnp.where(observed, clipped, 0) / rows
+
+    return jax.tree.map(updated, state.mean_sizes, excess)
 
 
-class StoredKey(NamedTuple):
-    """A random key as plain numbers, so that a whole state can be held in NumPy."""
-
-    data: Any
-
-
-def _stored(tree: Any) -> Any:
-    def is_key(leaf: Any) -> bool:
-        return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-    return jax.tree.map(lambda x: StoredKey(jax.random.key_data(x)) if is_key(x) else x, tree)
+def _next_nonzero_value(known: PerChannel, values: PerChannel, observed: Array) -> PerChannel:
+    is_new = observed & (values != 0) & (values != known)
+    return jnp.where(is_new, jnp.where(known == 0, values, jnp.inf), known)
 
 
-def _live(tree: Any) -> Any:
-    return jax.tree.map(
-        lambda node: jax.random.wrap_key_data(node.data) if isinstance(node, StoredKey) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, StoredKey),
-    )
-
-
-@jax.jit
-def _start(monitor: Monitor, tables: Array, key: PRNGKeyArray) -> MonitorState:
-    return _stored(monitor.init(tables, key))
-
-
-@jax.jit
-def _advance(
-    monitor: Monitor, state: MonitorState, rows: Row, length: Array
-) -> tuple[MonitorState, Reading]:
-    """The first `length` rows. A loop, unlike a scan, can stop there without a new program."""
-    channels = rows.values.shape[1]
-
-    def one_row(index: Array, carry: tuple[MonitorState, Array]) -> tuple[MonitorState, Array]:
-        state, reading = monitor.step(carry[0], jax.tree.map(lambda x: x[index], rows))
-        packed = jnp.concatenate([jnp.ravel(part) for part in reading])
-        return state, lax.dynamic_update_index_in_dim(carry[1], packed, index, 0)
-
-    def one_block(carry: tuple[Array, MonitorState, Array]) -> tuple[Array, MonitorState, Array]:
-        first, state, packed = carry
-        stop = jnp.minimum(first + BLOCK - state.row % BLOCK, length)
-        state, packed = lax.fori_loop(first, stop, one_row, (state, packed))
-        calibration = lax.cond(
-            state.row % BLOCK == 0,
-            lambda: monitor.recalibrate(state).calibration,
-            lambda: state.calibration,
-        )
-        return stop, state._replace(calibration=calibration), packed
-
-    start = jnp.zeros_like(length), _live(state), jnp.zeros((CHUNK, 6 * channels + 2))
-    _, state, packed = lax.while_loop(lambda carry: carry[0] < length, one_block, start)
-    return _stored(state), Reading(*jnp.split(packed[:, :-2], 6, axis=1), *packed[:, -2:].T)
-
-
-def start(monitor: Monitor, tables: np.ndarray, key: PRNGKeyArray) -> MonitorState:
-    """The monitor's first state, in NumPy."""
-    with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, _start(monitor, tables, key))
-
-
-def advance(monitor: Monitor, state: MonitorState, rows: Row) -> tuple[MonitorState, Reading]:
-    """Take the monitor over a stack of rows, in float64 whatever the process's setting."""
-    total, readings = len(rows.values), []
-    with jax.enable_x64(True):
-        for first in range(0, max(total, 1), CHUNK):
-            length = min(CHUNK, total - first)
-            chunk = Row._make(_padded(part[first : first + length]) for part in rows)
-            state, reading = _advance(monitor, state, chunk, np.int64(length))
-            readings.append([np.asarray(part)[:length] for part in reading])
-        stacked: Any = (np.concatenate(parts) for parts in zip(*readings, strict=True))
-        return jax.tree.map(np.asarray, state), Reading(*stacked)
-
-
-def _padded(part: Any) -> np.ndarray:
-    padded = np.zeros((CHUNK, *part.shape[1:]), part.dtype)
-    padded[: len(part)] = part
-    return padded
+def _is_binary(nonzero_value: PerChannel) -> Bool[Array, " p"]:
+    """Which channels have had two values at most, and stand beside others."""
+    return jnp.isfinite(nonzero_value) & (nonzero_value.size > 1)

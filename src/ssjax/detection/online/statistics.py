@@ -1,96 +1,171 @@
-"""The statistics that are watched in each channel: moving averages of a few signals."""
+"""The statistics that are watched in each channel: exponential moving averages of some signals."""
 
+import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ssjax.detection.model.structure import Structure
+from ssjax.detection import tuning
+from ssjax.detection.arrays import AnyArray, PerChannel, Vector
+from ssjax.detection.model.structure import StructuralParameters
 from ssjax.math import linalg
 
-BASELINE_ROWS = 500
-"""The memory of the slow baseline that deviations are measured from."""
+# The grid on which a spectrum is integrated.
+_LOWEST_FREQUENCY = 1e-5
+_FREQUENCY_EDGES = 400
 
-Channels = Float[Array, " p"]
+
+class Signal(enum.StrEnum):
+    """What a statistic averages. `RowForecast` defines the first three."""
+
+    RESIDUAL = "residual"
+    ERROR = "error"
+    DEVIATION = "deviation"
+    CLIPPED_RESIDUAL = "clipped residual"
+    CLIPPED_DEVIATION = "clipped deviation"
+    SIZE = "size"
+    """The error's absolute value, less its slow mean. So are the next two less theirs."""
+    LOG_SIZE = "log size"
+    LOG_MOVE = "log move"
+    """The log size of the move from the last value. It falls when a sensor sticks."""
+    JOINT_ERROR = "joint error"
+    """The error given the other channels' errors."""
+    JOINT_DEVIATION = "joint deviation"
+    DISTANCE = "distance"
+    """How far the length of all the channels' residuals exceeds what is expected."""
 
 
-class View(NamedTuple):
-    """A moving average of one signal."""
+class EWMAStatistic(NamedTuple):
+    """An exponentially weighted moving average of one signal, with weight `1 / rows`."""
 
-    signal: str
+    signal: Signal
     rows: int
     own_tail: bool = False
     """Whether its tail may be lighter than the error's, as when it is clipped or rescaled."""
     scored: bool = False
     """Whether it counts towards `score` as well as `alert`."""
 
+    @property
+    def name(self) -> str:
+        """What a saved detector calls it."""
+        return f"{self.signal.value}/{self.rows}"
 
-_OWN = (
-    View("residual", 1, own_tail=True),
-    View("error", 1, scored=True),
-    View("error", 4),
-    View("clipped residual", 4, own_tail=True),
-    View("clipped residual", 16, own_tail=True),
-    View("clipped residual", 64, own_tail=True),
-    View("deviation", 1, scored=True),
-    View("deviation", 4),
-    View("clipped deviation", 16, own_tail=True, scored=True),
-    View("size", 4),
-    View("log size", 32, own_tail=True, scored=True),
-    View("stillness", 32, own_tail=True),
+
+_RESIDUAL = EWMAStatistic(signal=Signal.RESIDUAL, rows=1, own_tail=True)
+_ERROR = EWMAStatistic(signal=Signal.ERROR, rows=1, scored=True)
+_DEVIATION = EWMAStatistic(signal=Signal.DEVIATION, rows=1, scored=True)
+_OF_ONE_CHANNEL = (
+    _RESIDUAL,
+    _ERROR,
+    EWMAStatistic(signal=Signal.ERROR, rows=tuning.SHORT_AVERAGE),
+    EWMAStatistic(signal=Signal.CLIPPED_RESIDUAL, rows=tuning.SHORT_AVERAGE, own_tail=True),
+    EWMAStatistic(signal=Signal.CLIPPED_RESIDUAL, rows=tuning.MEDIUM_AVERAGE, own_tail=True),
+    EWMAStatistic(signal=Signal.CLIPPED_RESIDUAL, rows=tuning.LONG_AVERAGE, own_tail=True),
+    _DEVIATION,
+    EWMAStatistic(signal=Signal.DEVIATION, rows=tuning.SHORT_AVERAGE),
+    EWMAStatistic(
+        signal=Signal.CLIPPED_DEVIATION, rows=tuning.MEDIUM_AVERAGE, own_tail=True, scored=True
+    ),
+    EWMAStatistic(signal=Signal.SIZE, rows=tuning.SHORT_AVERAGE),
+    EWMAStatistic(signal=Signal.LOG_SIZE, rows=tuning.LOG_AVERAGE, own_tail=True, scored=True),
+    EWMAStatistic(signal=Signal.LOG_MOVE, rows=tuning.LOG_AVERAGE, own_tail=True),
 )
-_JOINT = (
-    View("joint error", 1, scored=True),
-    View("joint deviation", 1, scored=True),
-    View("distance", 1),
+_ACROSS_CHANNELS = (
+    EWMAStatistic(signal=Signal.JOINT_ERROR, rows=1, scored=True),
+    EWMAStatistic(signal=Signal.JOINT_DEVIATION, rows=1, scored=True),
+    EWMAStatistic(signal=Signal.DISTANCE, rows=1),
 )
-RESIDUAL, ERROR, DEVIATION = 0, 1, 6
+RESIDUAL_INDEX = _OF_ONE_CHANNEL.index(_RESIDUAL)
+ERROR_INDEX = _OF_ONE_CHANNEL.index(_ERROR)
+DEVIATION_INDEX = _OF_ONE_CHANNEL.index(_DEVIATION)
 
 
-def views_of(channels: int) -> tuple[View, ...]:
-    """The views of a series with this many channels."""
-    return _OWN + _JOINT * (channels > 1)
+class StatisticColumns(NamedTuple):
+    """The settings of every statistic, shaped to broadcast against (statistics, channels)."""
+
+    rows: np.ndarray
+    own_tail: np.ndarray
+    scored: np.ndarray
+
+    @staticmethod
+    def of(channels: int) -> "StatisticColumns":
+        """The settings for a series with this many channels."""
+        statistics = watched_statistics(channels)
+        return StatisticColumns(
+            rows=np.array([[statistic.rows] for statistic in statistics]),
+            own_tail=np.array([[statistic.own_tail] for statistic in statistics]),
+            scored=np.array([[statistic.scored] for statistic in statistics]),
+        )
 
 
-def column(channels: int, field: str) -> np.ndarray:
-    """One field of every view, shaped to broadcast against (views, channels)."""
-    return np.array([[getattr(view, field)] for view in views_of(channels)])
+def watched_statistics(channels: int) -> tuple[EWMAStatistic, ...]:
+    """The statistics of a series with this many channels."""
+    if channels == 1:
+        return _OF_ONE_CHANNEL
+    return _OF_ONE_CHANNEL + _ACROSS_CHANNELS
 
 
-def model_widths(structures: list[Structure]) -> Float[np.ndarray, "views p"]:
-    """Each view's standard deviation if its channel's model is true, or a lower bound on it."""
-    edges = np.geomspace(1e-5, np.pi, 400)
-    angles, shares = np.sqrt(edges[1:] * edges[:-1]), np.diff(edges) / np.pi
+def sd_under_model(structures: list[StructuralParameters]) -> Float[np.ndarray, "statistics p"]:
+    """Each statistic's standard deviation if its channel's model is true, or a lower bound."""
+    edges = np.geomspace(_LOWEST_FREQUENCY, np.pi, _FREQUENCY_EDGES)
+    frequencies = np.sqrt(edges[1:] * edges[:-1])
+    weights = np.diff(edges) / np.pi
+    lag = np.exp(-1j * frequencies)
 
-    def response(rows: int) -> np.ndarray:
-        return 1 / (rows - (rows - 1) * np.exp(-1j * angles))
+    def average_response(rows: int) -> np.ndarray:
+        return 1 / (rows - (rows - 1) * lag)
 
-    spreads = np.array([structure.spread for structure in structures])
-    spectra = np.array([structure.variances(angles) for structure in structures])
-    spectra *= np.abs(1 - response(BASELINE_ROWS) * np.exp(-1j * angles)) ** 2
-    # Sizes are skewed, so their figures allow for the longer of their two tails.
-    white = {"error": spreads, "size": 0.85 * spreads, "log size": 0.85, "distance": 0.8}
-    white["stillness"] = 0.85
-    widths = []
-    for view in views_of(len(structures)):
-        if view.signal in ("deviation", "clipped deviation"):
-            widths.append(np.sqrt(spectra @ (shares * np.abs(response(view.rows)) ** 2)))
-        else:
-            widths.append(white.get(view.signal, 1) / np.sqrt(2 * view.rows - 1) + 0 * spreads)
-    return np.array(widths)
+    # A deviation is the series less its baseline, which is a moving average up to the row before.
+    deviation_spectra = np.array([structure.spectrum(frequencies) for structure in structures])
+    deviation_spectra *= np.abs(1 - average_response(tuning.BASELINE_ROWS) * lag) ** 2
+
+    innovation_sd = np.array([structure.innovation_sd for structure in structures])
+    white_signal_sd = {
+        Signal.ERROR: innovation_sd,
+        Signal.SIZE: tuning.SIZE_SIGNAL_SD * innovation_sd,
+        Signal.LOG_SIZE: tuning.SIZE_SIGNAL_SD,
+        Signal.LOG_MOVE: tuning.SIZE_SIGNAL_SD,
+        Signal.DISTANCE: tuning.DISTANCE_SIGNAL_SD,
+    }
+
+    def sd_of(statistic: EWMAStatistic) -> Vector:
+        if statistic.signal in (Signal.DEVIATION, Signal.CLIPPED_DEVIATION):
+            gain = np.abs(average_response(statistic.rows)) ** 2
+            return np.sqrt(deviation_spectra @ (weights * gain))
+        # A moving average of white noise has `1 / (2 rows - 1)` of its variance.
+        sd = white_signal_sd.get(statistic.signal, 1) / np.sqrt(2 * statistic.rows - 1)
+        return np.broadcast_to(sd, innovation_sd.shape)
+
+    return np.array([sd_of(statistic) for statistic in watched_statistics(len(structures))])
 
 
-def joint_residual(precision: Float[Array, "p p"], values: Channels, seen: Array) -> Channels:
-    """Each observed channel's standardised residual, given the other observed channels."""
+class ChannelPrecisions(NamedTuple):
+    """The precision matrices of the channels' errors, and of their deviations."""
 
-    def without_missing() -> Array:
-        # The Schur complement: the precision of the observed channels alone.
-        block = jnp.where(linalg.outer(~seen, ~seen), precision, 0)
-        cross = jnp.where(~seen[:, None], precision, 0)
-        return precision - linalg.matmul(cross.T, linalg.psd_solve(block, cross))
+    error: Float[AnyArray, "p p"]
+    deviation: Float[AnyArray, "p p"]
 
-    marginal = lax.cond(jnp.all(seen) | ~jnp.any(seen), lambda: precision, without_missing)
-    spread = jnp.sqrt(jnp.where(seen, linalg.diagonal(marginal), 1))
-    return jnp.where(seen, linalg.matvec(marginal, values) / spread, 0)
+    def marginal(self, observed: Bool[Array, " p"]) -> "ChannelPrecisions":
+        """The precisions of the observed channels alone."""
+
+        def schur_complement(precision: Array) -> Array:
+            missing_block = jnp.where(linalg.outer(~observed, ~observed), precision, 0)
+            cross = jnp.where(~observed[:, None], precision, 0)
+            return precision - linalg.matmul(cross.T, linalg.psd_solve(missing_block, cross))
+
+        needs_no_solve = jnp.all(observed) | ~jnp.any(observed)
+        return lax.cond(needs_no_solve, lambda: self, lambda: jax.tree.map(schur_complement, self))
+
+
+def joint_residual(
+    precision: Float[AnyArray, "p p"], values: PerChannel, observed: Bool[Array, " p"]
+) -> PerChannel:
+    """Each observed channel's standardised residual given the others: `(P x)_i / sqrt(P_ii)`."""
+    precision = jnp.asarray(precision)
+    scores = linalg.matvec(precision, jnp.asarray(values))
+    score_sd = jnp.sqrt(jnp.where(observed, linalg.diagonal(precision), 1))
+    return jnp.where(observed, scores / score_sd, 0)

@@ -1,120 +1,127 @@
-"""Building the causal monitor from training rows."""
+"""Building the online monitor from training rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
+from jaxtyping import Float
 
-from ssjax.detection.inputs import Matrix
-from ssjax.detection.model.interventions import Vector
-from ssjax.detection.model.preprocessing import Survey, shared_precision
-from ssjax.detection.model.seasons import MOST_BINS, MOST_SEASONS
-from ssjax.detection.model.state_space import ChannelModel, Follower
-from ssjax.detection.model.structure import Structure, best_structure, fit_structure
-from ssjax.detection.online import statistics
-from ssjax.detection.online.forecaster import Forecaster
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Matrix, Vector, stack_records
+from ssjax.detection.model.correlation import estimate_dependence
+from ssjax.detection.model.description import (
+    describe_automatic_model,
+    describe_user_model,
+    is_described,
+)
+from ssjax.detection.model.preprocessing import ChannelKind, Preprocessed
+from ssjax.detection.model.selection import fit_structure
+from ssjax.detection.model.state_space import ChannelModel
+from ssjax.detection.model.structure import StructuralParameters, best_structure
+from ssjax.detection.online.forecaster import AUTOMATIC_METHOD, Forecaster
 from ssjax.detection.online.monitor import Monitor
+from ssjax.detection.online.statistics import ChannelPrecisions, sd_under_model
+from ssjax.detection.settings import DetectorSettings, in_float64
+from ssjax.detection.timeline import steps_between
 from ssjax.filters.kalman.standard import Kalman
-from ssjax.models.base import Model
-from ssjax.models.parameters import unwrap
-
-_ROWS_FITTED = 4096
-_ROWS_CORRELATED = 2**15
 
 
-class Trained(NamedTuple):
+class TrainedMonitor(NamedTuple):
     """A monitor, its first seasonal tables, and what it was built from."""
 
     monitor: Monitor
-    tables: np.ndarray
-    structures: list[Structure]
+    season_tables: Float[np.ndarray, "seasons bins p"]
+    structures: StructuralParameters
+    """Stacked over channels."""
     description: str
 
 
-def check_choices(model: Any, method: Any, channels: int) -> None:
-    """Raise unless `model` and `method` are None or fit for data with this many channels."""
-    if model is not None and not isinstance(model, Model):
-        raise ValueError(f"`model` must be an ssjax model, but got {type(model).__name__}.")
-    if model is not None and model.channels != channels:
-        raise ValueError(f"The model has {model.channels} channels but the data have {channels}.")
-    if method is not None and (isinstance(method, type) or not hasattr(method, "step")):
-        raise ValueError(f"`method` must be a method such as `ssjax.Kalman()`, not {method!r}.")
-
-
-def describe_choices(model: Any, method: Any) -> str:
-    """A user's model and method in words."""
-    parts = getattr(model, "components", {"": model}).values()
-    names = " + ".join(type(part).__name__ for part in parts)
-    return f"The given model, {names}, filtered by {type(method).__name__}."
-
-
-def in_float64(tree: Any) -> Any:
-    """A model or method with NumPy leaves, of which the floating ones are float64."""
-
-    def convert(leaf: Any) -> Any:
-        return np.asarray(leaf, float if eqx.is_inexact_array(leaf) else None)
-
-    return jax.tree.map(convert, unwrap(tree))
-
-
-def train(survey: Survey, gaps: Vector, model: Any, method: Any, timed: bool) -> Trained:
-    """Choose each channel's structure, and measure how the channels move together."""
-    adjusted, clock = survey.values - survey.pattern, np.cumsum(gaps)
+def train_monitor(data: Preprocessed, settings: DetectorSettings) -> TrainedMonitor:
+    """Choose each channel's model, and measure how the channels move together."""
+    adjusted = data.values - data.seasonal
     channels = adjusted.shape[1]
-    structures, models = [], []
-    for column, distinct in zip(adjusted.T, survey.distinct, strict=True):
-        values, positions = column[np.isfinite(column)], clock[np.isfinite(column)]
-        # Every move of a switch would look like a level shift.
-        choose = best_structure if distinct in (1, 2) and values.size >= 4 else fit_structure
-        structures.append(choose(values[-_ROWS_FITTED:], positions[-_ROWS_FITTED:]).structure)
-        models.append(ChannelModel.of(structures[-1], values, positions))
+    # The rows are taken in the order given, on a clock that never goes back.
+    positions = np.append(0, np.cumsum(steps_between(data.positions)))
+    structures = []
+    channel_models = []
+    for column, kind in zip(adjusted.T, data.kinds, strict=True):
+        observed = np.isfinite(column)
+        structure = _choose_structure(column[observed], positions[observed], kind)
+        structures.append(structure)
+        channel_models.append(ChannelModel.of(structure, column[observed], positions[observed]))
 
-    tables = np.zeros((MOST_SEASONS, MOST_BINS, channels))
-    bins, periods = np.ones(MOST_SEASONS, int), np.ones(MOST_SEASONS)
-    for i, season in enumerate(survey.seasons):
-        bins[i], periods[i] = len(season.table), season.period
-        tables[i, : bins[i]] = season.table
-    chosen = method or (Follower() if model is None else Kalman())
-    parts: Any = (
-        jax.tree.map(lambda *leaves: np.stack(leaves), *models),
-        np.array([structure.spread for structure in structures]),
-        np.array([structure.trending for structure in structures]),
-        *(bins, periods, tables.any(axis=1)),
-        *in_float64((chosen, model)),
+    # The tables have one shape whatever the seasons, so that one compiled program serves.
+    tables = np.zeros((tuning.MOST_SEASONS, tuning.MOST_BINS, channels))
+    bins = np.ones(tuning.MOST_SEASONS, int)
+    periods = np.ones(tuning.MOST_SEASONS)
+    for index, season in enumerate(data.seasons):
+        bins[index] = len(season.table)
+        periods[index] = season.period
+        tables[index, : len(season.table)] = season.table
+
+    model = settings.model
+    method = settings.method
+    if method is None:
+        method = AUTOMATIC_METHOD if model is None else Kalman()
+    has_times = settings.times_given and data.timeline.style.kind != "rows"
+    forecaster = Forecaster(
+        channel_models=stack_records(channel_models),
+        innovation_sd=np.array([structure.innovation_sd for structure in structures]),
+        trending=np.array([structure.trending for structure in structures]),
+        season_bins=bins,
+        season_periods=periods,
+        has_season=np.count_nonzero(tables, axis=1) > 0,
+        method=in_float64(method),
+        model=in_float64(model),
+        model_takes_times=has_times and model is not None,
     )
-    joint = [shared_precision(part) for part in _residuals(adjusted[-_ROWS_CORRELATED:])]
-    widths = statistics.model_widths(structures if model is None else list(map(_white, structures)))
-    arrays: Any = widths, np.stack([precision for precision, _ in joint])
-    monitor = Monitor(Forecaster(*parts, timed=timed and model is not None), *arrays)
 
-    varying = [s for s, count in zip(structures, survey.distinct, strict=True) if count > 1]
-    if channels > 1:
-        varying = [s for s, count in zip(structures, survey.distinct, strict=True) if count > 2]
-    description = survey.describe(varying, joint[0][1])
-    if model is not None:
-        description = describe_choices(model, chosen)
-    elif method is not None:
-        description += f" Filtered by {type(method).__name__}."
-    return Trained(monitor, tables, structures, description)
+    # No filter has run yet, so distances from a short and a long mean stand in for its output.
+    recent = adjusted[-tuning.CORRELATION_ROWS :]
+    errors = estimate_dependence(_less_trailing_mean(recent, tuning.ERROR_PROXY_ROWS))
+    deviations = estimate_dependence(_less_trailing_mean(recent, tuning.DEVIATION_PROXY_ROWS))
+    precisions = ChannelPrecisions(error=errors.precision, deviation=deviations.precision)
 
-
-def _white(structure: Structure) -> Structure:
-    return Structure(structure.spread**2, 0, 0, 0, 0, False)
-
-
-def _residuals(adjusted: Matrix) -> tuple[Matrix, Matrix]:
-    """Stand-ins for the errors and the deviations: changes, and distances from a long mean."""
-    seen = np.isfinite(adjusted)
-    totals, counts = (
-        np.cumsum(np.vstack([0 * x[:1], x]), 0) for x in (np.nan_to_num(adjusted), seen)
+    if model is None:
+        model_sd = sd_under_model(structures)
+        described = [
+            structure
+            for structure, kind in zip(structures, data.kinds, strict=True)
+            if is_described(kind, channels)
+        ]
+        description = describe_automatic_model(data, described, errors.factors)
+        if settings.method is not None:
+            description += f" Filtered by {type(method).__name__}."
+    else:
+        # Under a user's model the deviation is the error, which is white.
+        model_sd = sd_under_model([_innovations_of(structure) for structure in structures])
+        description = describe_user_model(model, method)
+    return TrainedMonitor(
+        monitor=Monitor(forecaster=forecaster, model_sd=model_sd, precisions=precisions),
+        season_tables=tables,
+        structures=stack_records(structures),
+        description=description,
     )
-    rows = np.arange(len(adjusted))
 
-    def from_mean_of(length: int) -> Matrix:
-        first = np.maximum(rows - length, 0)
-        count = counts[rows] - counts[first]
-        mean = (totals[rows] - totals[first]) / np.maximum(count, 1)
-        return np.where(count > 0, adjusted - mean, 0)
 
-    return from_mean_of(3), from_mean_of(2 * statistics.BASELINE_ROWS)
+def _choose_structure(values: Vector, positions: Vector, kind: ChannelKind) -> StructuralParameters:
+    recent = slice(-tuning.TRAINING_FIT_ROWS, None)
+    if kind is not ChannelKind.CONTINUOUS and values.size >= tuning.FEWEST_ROWS_FOR_STRUCTURE:
+        # With interventions, every flip of a binary channel would look like a level shift.
+        return best_structure(values[recent], positions[recent]).structure
+    return fit_structure(values[recent], positions[recent]).structure
+
+
+def _innovations_of(structure: StructuralParameters) -> StructuralParameters:
+    return StructuralParameters(noise_variance=structure.innovation_sd**2)
+
+
+def _less_trailing_mean(values: Matrix, length: int) -> Matrix:
+    """Each row less the mean of what was observed in the `length` rows before it."""
+    leading_zero = ((1, 0), (0, 0))
+    totals = np.pad(np.cumsum(np.nan_to_num(values), axis=0), leading_zero)
+    counts = np.pad(np.cumsum(np.isfinite(values), axis=0), leading_zero)
+    rows = np.arange(len(values))
+    first = np.maximum(rows - length, 0)
+    count = counts[rows] - counts[first]
+    mean = (totals[rows] - totals[first]) / np.maximum(count, 1)
+    return np.where(count > 0, values - mean, 0)

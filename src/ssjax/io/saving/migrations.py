@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssjax.io.saving.format1_detector import Node, flatten_detector, typed_key
+
 FORMAT_VERSION = 2
 
 
@@ -18,8 +20,33 @@ class Contents(NamedTuple):
 
 
 def _from_format_1(contents: Contents) -> Contents:
-    """Format 2 has other names for some classes and fields, which `names.py` translates."""
-    return contents
+    """Format 2 saves a detector as a flat record. `names.py` translates the other changes."""
+    arrays = dict(contents.arrays)
+
+    def rewrite(instance: Node) -> Node:
+        if instance["class"] == "ssjax.StoredKey":
+            return typed_key(instance, arrays)
+        if instance["class"] == "ssjax.Detector":
+            return flatten_detector(instance, arrays)
+        return instance
+
+    trees = {name: _map_instances(rewrite, contents.header[name]) for name in ("value", "notes")}
+    return Contents(header=contents.header | trees, arrays=arrays)
+
+
+def _map_instances(rewrite: Callable[[Node], Node], node: Node) -> Node:
+    """A tree with `rewrite` applied to the node of every instance of a class, innermost first."""
+    match node:
+        case {"class": str(name), "fields": dict(fields)}:
+            fields = {field: _map_instances(rewrite, item) for field, item in fields.items()}
+            return rewrite({"class": name, "fields": fields})
+        case {"tuple": list(items)}:
+            return {"tuple": [_map_instances(rewrite, item) for item in items]}
+        case {"list": list(items)}:
+            return {"list": [_map_instances(rewrite, item) for item in items]}
+        case {"dict": list(items)}:
+            return {"dict": [[key, _map_instances(rewrite, item)] for key, item in items]}
+    return node
 
 
 MIGRATIONS: dict[int, Callable[[Contents], Contents]] = {1: _from_format_1}

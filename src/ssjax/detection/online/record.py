@@ -1,0 +1,257 @@
+"""The record that a `Detector` is saved as.
+
+It is a flat dict of named arrays and scalars, so the detector's classes are free to change. Only
+a user's own `model`, `method` and `filter_state` are nested; each is None if it is automatic. The
+entry `statistic_names` labels the axis of statistics. To change what an entry means, or its shape,
+raise `RECORD_VERSION` and go on reading the older records here.
+"""
+
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from ssjax.backend.host_calls import to_host, unwrap_keys, wrap_keys
+from ssjax.core.clock import Clock
+from ssjax.detection.arrays import AnyArray
+from ssjax.detection.model.scaling import Scaling
+from ssjax.detection.model.state_space import ChannelModel
+from ssjax.detection.model.structure import StructuralParameters
+from ssjax.detection.online.alarms import AlarmState
+from ssjax.detection.online.calibration import LOWER, UPPER, BlockMaxima, Calibration
+from ssjax.detection.online.forecaster import AUTOMATIC_METHOD, Forecaster, ForecasterState
+from ssjax.detection.online.history import HistoryBuffer
+from ssjax.detection.online.monitor import ErrorSizes, Monitor, MonitorState
+from ssjax.detection.online.statistics import ChannelPrecisions, watched_statistics
+from ssjax.detection.timeline import Timeline, TimeStyle
+from ssjax.filters.robust.adaptive_gate import AdaptiveGateState
+from ssjax.math.gaussian.belief import Belief
+
+if TYPE_CHECKING:
+    from ssjax.detection.online.detector import Detector
+
+RECORD_VERSION = 1
+
+Entries: TypeAlias = dict[str, Any]
+
+# Each table leads from a field of a class to its entry. When a field is renamed, the entry is not.
+_SCALING = {"centre": "data_centre", "scale": "data_scale"}
+_STRUCTURES = {
+    "noise_variance": "fitted_noise_variance",
+    "level_variance": "fitted_level_variance",
+    "slope_variance": "fitted_slope_variance",
+    "ar_variance": "fitted_ar_variance",
+    "ar_coefficient": "fitted_ar_coefficient",
+    "trending": "trending",
+}
+_CHANNEL_MODELS = {
+    "noise_variance": "noise_variance",
+    "level_variance": "level_variance",
+    "slope_variance": "slope_variance",
+    "ar_variance": "ar_variance",
+    "ar_coefficient": "ar_coefficient",
+    "spacing": "spacing",
+    "initial_level": "initial_level",
+    "initial_slope": "initial_slope",
+    "initial_level_variance": "initial_level_variance",
+    "initial_slope_variance": "initial_slope_variance",
+    "initial_ar_variance": "initial_ar_variance",
+}
+_FORECASTER = {
+    "innovation_sd": "innovation_sd",
+    "trending": "trending",
+    "season_bins": "season_bins",
+    "season_periods": "season_periods",
+    "has_season": "has_season",
+    "model": "model",
+    "model_takes_times": "model_takes_times",
+}
+_FORECASTER_STATE = {
+    "season_tables": "season_tables",
+    "variance_scale": "variance_scale",
+    "baseline": "baseline",
+    "recent_mean": "recent_mean",
+    "recent_variance": "recent_variance",
+}
+_PRECISIONS = {"error": "error_precision", "deviation": "deviation_precision"}
+_MONITOR_STATE = {
+    "row": "rows_seen",
+    "observed_count": "observed_count",
+    "nonzero_value": "nonzero_value",
+    "latest_value": "latest_value",
+    "statistics": "statistic_value",
+    "statistic_sd": "statistic_sd",
+    "statistic_mean_square": "statistic_mean_square",
+    "mean_surprise": "mean_surprise",
+}
+_MEAN_SIZES = {"size": "mean_size", "log_size": "mean_log_size", "log_move": "mean_log_move"}
+_ALARM_STATE = {
+    "last_alarm": "last_alarm_row",
+    "last_active": "last_active_row",
+    "last_sudden": "last_sudden_row",
+    "last_near_miss": "last_near_miss_row",
+}
+_HISTORY = {
+    "adjusted": "history_adjusted",
+    "variance_scale": "history_variance_scale",
+    "surprise": "history_surprise",
+    "dt": "history_dt",
+    "ticks": "history_ticks",
+    "evidence": "history_evidence",
+    "is_alarm": "history_is_alarm",
+    "is_training": "history_is_training",
+}
+_DETECTOR = {
+    "threshold": "threshold",
+    "channels": "channels",
+    "named": "channels_are_named",
+    "description": "description",
+}
+
+
+def detector_record(detector: "Detector") -> Entries:
+    """The record of a detector."""
+    monitor = detector.monitor
+    state = detector.state
+    return {
+        "version": RECORD_VERSION,
+        **_entries(detector, _DETECTOR),
+        "time_origin": detector.timeline.origin,
+        "time_step": detector.timeline.step,
+        "time_kind": detector.timeline.style.kind,
+        "time_detail": detector.timeline.style.detail,
+        **_entries(detector.scaling, _SCALING),
+        **_entries(detector.structures, _STRUCTURES),
+        **_entries(monitor.forecaster, _FORECASTER),
+        **_entries(monitor.forecaster.channel_models, _CHANNEL_MODELS),
+        **_entries(monitor.precisions, _PRECISIONS),
+        "statistic_names": _statistic_names(monitor.channels),
+        "statistic_model_sd": monitor.model_sd,
+        **_filter_entries(monitor.forecaster, state.forecaster.filter_state),
+        **_entries(state.forecaster, _FORECASTER_STATE),
+        **_entries(state, _MONITOR_STATE),
+        **_entries(state.mean_sizes, _MEAN_SIZES),
+        **_calibration_entries(state.calibration),
+        **_entries(detector.alarm_state, _ALARM_STATE),
+        **_entries(detector.history, _HISTORY),
+    }
+
+
+def detector_fields(record: Entries) -> Entries:
+    """The fields of the detector that a record describes."""
+    if record["version"] > RECORD_VERSION:
+        raise LookupError(
+            f"it holds a detector of version {record['version']}, and this release reads up to "
+            f"version {RECORD_VERSION}. Upgrade ssjax."
+        )
+    if tuple(record["statistic_names"]) != _statistic_names(len(record["channels"])):
+        raise ValueError("the detector's statistics are not those of its version")
+    forecaster = Forecaster(
+        channel_models=ChannelModel(**_fields(record, _CHANNEL_MODELS)),
+        method=AUTOMATIC_METHOD if record["method"] is None else record["method"],
+        **_fields(record, _FORECASTER),
+    )
+    monitor = Monitor(
+        forecaster=forecaster,
+        model_sd=record["statistic_model_sd"],
+        precisions=ChannelPrecisions(**_fields(record, _PRECISIONS)),
+    )
+    state = MonitorState(
+        forecaster=ForecasterState(
+            filter_state=_read_filter_state(record), **_fields(record, _FORECASTER_STATE)
+        ),
+        mean_sizes=ErrorSizes(**_fields(record, _MEAN_SIZES)),
+        calibration=_read_calibration(record),
+        **_fields(record, _MONITOR_STATE),
+    )
+    style = TimeStyle(kind=record["time_kind"], detail=record["time_detail"])
+    return {
+        "monitor": monitor,
+        "state": state,
+        "timeline": Timeline(origin=record["time_origin"], step=record["time_step"], style=style),
+        "scaling": Scaling(**_fields(record, _SCALING)),
+        "structures": StructuralParameters(**_fields(record, _STRUCTURES)),
+        "alarm_state": AlarmState(**_fields(record, _ALARM_STATE)),
+        "history": HistoryBuffer(**_fields(record, _HISTORY)),
+        **_fields(record, _DETECTOR),
+    }
+
+
+def _entries(instance: object, table: dict[str, str]) -> Entries:
+    return {entry: getattr(instance, field) for field, entry in table.items()}
+
+
+def _fields(record: Entries, table: dict[str, str]) -> Entries:
+    return {field: record[entry] for field, entry in table.items()}
+
+
+def _statistic_names(channels: int) -> tuple[str, ...]:
+    return tuple(statistic.name for statistic in watched_statistics(channels))
+
+
+def _filter_entries(forecaster: Forecaster, state: Any) -> Entries:
+    if forecaster.method != AUTOMATIC_METHOD:
+        return {"method": forecaster.method, "filter_state": wrap_keys(state)}
+    return {
+        "method": None,
+        "filter_state": None,
+        "gate_mean": state.belief.mean,
+        "gate_cov": state.belief.cov,
+        # Each channel's filter has a channel axis of its own, of length one.
+        "gate_run": state.run[:, 0],
+        "gate_bias": state.bias[:, 0],
+        "gate_row": state.clock.row,
+        "gate_time": state.clock.time,
+    }
+
+
+def _read_filter_state(record: Entries) -> Any:
+    if record["method"] is not None:
+        return to_host(unwrap_keys(record["filter_state"]))
+    return AdaptiveGateState(
+        belief=Belief(mean=record["gate_mean"], cov=record["gate_cov"]),
+        run=record["gate_run"][:, None],
+        bias=record["gate_bias"][:, None],
+        clock=Clock(row=record["gate_row"], time=record["gate_time"]),
+    )
+
+
+def _calibration_entries(calibration: Calibration) -> Entries:
+    def both_tails(name: str, values: AnyArray) -> Entries:
+        return {
+            f"upper_{name}": values[..., UPPER, :, :],
+            f"lower_{name}": values[..., LOWER, :, :],
+        }
+
+    def maxima_entries(name: str, maxima: BlockMaxima) -> Entries:
+        counts = {f"{name}_rows": maxima.rows, f"{name}_blocks": maxima.blocks}
+        return both_tails(name, maxima.peaks) | counts
+
+    return {
+        **maxima_entries("peaks", calibration.maxima),
+        **maxima_entries("newer_peaks", calibration.newer_maxima),
+        **both_tails("block_maximum", calibration.block_maximum),
+        "block_rows": calibration.block_rows,
+        **both_tails("tail_threshold", calibration.tail_threshold),
+        **both_tails("tail_index", calibration.tail_index),
+        "calibrated_sd": calibration.sd,
+    }
+
+
+def _read_calibration(record: Entries) -> Calibration:
+    def both_tails(name: str) -> np.ndarray:
+        return np.stack([record[f"upper_{name}"], record[f"lower_{name}"]], axis=-3)
+
+    def maxima(name: str) -> BlockMaxima:
+        return BlockMaxima(
+            peaks=both_tails(name), rows=record[f"{name}_rows"], blocks=record[f"{name}_blocks"]
+        )
+
+    return Calibration(
+        maxima=maxima("peaks"),
+        newer_maxima=maxima("newer_peaks"),
+        block_maximum=both_tails("block_maximum"),
+        block_rows=record["block_rows"],
+        tail_threshold=both_tails("tail_threshold"),
+        tail_index=both_tails("tail_index"),
+        sd=record["calibrated_sd"],
+    )

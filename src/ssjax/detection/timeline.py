@@ -1,0 +1,158 @@
+"""Placing rows in time.
+
+A time has three forms. Its label is what the caller gave. Its tick is the same as a float, in
+microseconds for a date or a duration. Its position counts usual steps from the first row.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ssjax.core.times import as_ticks, time_array
+from ssjax.detection import tuning
+from ssjax.detection.arrays import Vector
+
+_SECOND = 10**6
+_DAY = 86_400.0 * _SECOND
+_MEAN_MONTH = 30.436875 * _DAY
+_CALENDAR_DAYS = {"an hour": 1 / 24, "a day": 1, "a week": 7, "a year": 365.25}
+
+
+class TimeStyle(NamedTuple):
+    """What it takes to turn a tick back into a label."""
+
+    kind: Literal["rows", "number", "duration", "date", "period"]
+    detail: str = ""
+    """For numbers, "whole" if they are. For periods, their frequency. For dates, their NumPy
+    dtype, or their time zone if they came from pandas."""
+
+
+NO_TIMES = TimeStyle(kind="rows")
+
+
+def ticks_of_labels(labels: Any) -> tuple[Vector | None, TimeStyle]:
+    """The ticks of a NumPy array or a pandas index; None if its labels are not times."""
+    if labels.dtype.kind in "iuf":
+        style = TimeStyle(kind="number", detail="" if labels.dtype.kind == "f" else "whole")
+        return time_array(np.asarray(labels, dtype=float)), style
+    if labels.dtype.kind in "OSU":
+        return _ticks_of_objects(labels)
+    if labels.dtype.kind == "m":
+        return _microseconds(labels), TimeStyle(kind="duration")
+    if labels.dtype.kind != "M":
+        return None, NO_TIMES
+    if isinstance(labels, np.ndarray):
+        return _microseconds(labels), TimeStyle(kind="date", detail=str(labels.dtype))
+    if not labels.tz:
+        return _microseconds(labels), TimeStyle(kind="date")
+    return _microseconds(labels.tz_convert(None)), TimeStyle(kind="date", detail=str(labels.tz))
+
+
+def _ticks_of_objects(labels: Any) -> tuple[Vector | None, TimeStyle]:
+    """Periods, `datetime` objects and ISO 8601 text are times. Anything else only names a row."""
+    import pandas as pd
+
+    index = pd.Index(labels).infer_objects()
+    if isinstance(index, pd.PeriodIndex):
+        return _microseconds(index.to_timestamp()), TimeStyle(kind="period", detail=index.freqstr)
+    if index.dtype.kind not in "Mm":
+        try:
+            index = pd.to_datetime(index, format="ISO8601")
+        except (TypeError, ValueError):
+            return None, NO_TIMES
+    if index.dtype.kind not in "Mm":
+        return None, NO_TIMES
+    return ticks_of_labels(index)
+
+
+def _microseconds(labels: Any) -> Vector:
+    times = time_array(labels)
+    counts, counts_in_a_second = as_ticks(times)
+    counts_in_a_tick = counts_in_a_second // _SECOND
+    if times.dtype.kind == "m":
+        return counts / counts_in_a_tick
+    # A float cannot hold a date to the nanosecond, but holds a whole microsecond exactly.
+    return (counts // counts_in_a_tick).astype(float)
+
+
+def label_of_tick(tick: float, style: TimeStyle) -> Any:
+    """The label that a tick stands for."""
+    if style.kind == "number":
+        return int(tick) if style.detail == "whole" and float(tick).is_integer() else float(tick)
+    if style.kind == "duration":
+        return np.timedelta64(int(tick), "us")
+    moment = np.datetime64(int(tick), "us")
+    if style.detail.startswith("datetime64"):
+        return moment.astype(style.detail)
+
+    import pandas as pd
+
+    stamp = pd.Timestamp(moment)
+    assert isinstance(stamp, pd.Timestamp)
+    if style.kind == "period":
+        return stamp.to_period(style.detail)
+    return stamp.tz_localize("UTC").tz_convert(style.detail) if style.detail else stamp
+
+
+class Timeline(eqx.Module):
+    """The first row's tick, and the usual step between rows, in ticks."""
+
+    origin: Float[np.ndarray, ""]
+    step: Float[np.ndarray, ""]
+    style: TimeStyle = eqx.field(static=True)
+
+    @staticmethod
+    def of(ticks: Vector | None, style: TimeStyle) -> "Timeline":
+        """The timeline that suits these ticks; it counts rows if there are none."""
+        if ticks is None:
+            return Timeline(origin=np.array(0.0), step=np.array(1.0), style=style)
+        dts = np.diff(np.unique(ticks))
+        step = np.quantile(dts, 0.5, method="lower") if dts.size else 1.0
+        regular = dts[np.abs(dts - step) < tuning.REGULAR_STEP_TOLERANCE * step]
+        if regular.size:
+            # Rounding in one time delta would add up over the series, and slip a season's phase.
+            step = regular.mean()
+        return Timeline(origin=np.array(ticks[0]), step=np.array(step), style=style)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the ticks are microseconds."""
+        return self.style.kind in ("date", "period", "duration")
+
+    @property
+    def ticks_per_unit(self) -> float:
+        """The ticks in one unit of a model's time, which for dates is a second."""
+        return float(_SECOND) if self.dated else 1.0
+
+    @property
+    def _months_per_step(self) -> int:
+        """How many months a step is, or 0 if it is no whole number of them."""
+        months = float(self.step) / _MEAN_MONTH
+        if self.dated and abs(months - round(months)) < tuning.WHOLE_MONTH_TOLERANCE:
+            return round(months)
+        return 0
+
+    def positions(self, ticks: Vector) -> Vector:
+        """How many steps after the origin each tick lies."""
+        if self._months_per_step:
+            return np.round((ticks - self.origin) / _MEAN_MONTH) / self._months_per_step
+        steps = (ticks - self.origin) / self.step
+        nearest = np.round(steps)
+        return np.where(np.abs(steps - nearest) < tuning.WHOLE_STEP_TOLERANCE, nearest, steps)
+
+    def calendar_periods(self) -> dict[float, str]:
+        """The periods that the times suggest, in steps, with their names."""
+        if not self.dated:
+            return {}
+        if self._months_per_step:
+            return {12 / self._months_per_step: "a year"}
+        step = float(self.step)
+        return {round(days * _DAY / step, 3): name for name, days in _CALENDAR_DAYS.items()}
+
+
+def steps_between(positions: Vector) -> Vector:
+    """The time delta into each later row. A clock that is set back is taken to have ticked once."""
+    dts = np.diff(positions)
+    return np.where(dts < 0, 1, dts)
