@@ -1,6 +1,6 @@
 """The online detector's step: from a row to its score and its evidence for an alert."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -16,13 +16,16 @@ from ssjax.detection.online.statistics import (
     DEVIATION_INDEX,
     ERROR_INDEX,
     RESIDUAL_INDEX,
+    SIZE_SIGNALS,
     ChannelPrecisions,
     Signal,
     StatisticColumns,
-    joint_residual,
     watched_statistics,
 )
 from ssjax.detection.scoring import surprise_by_channel
+
+PerSize: TypeAlias = Float[AnyArray, "sizes p"]
+"""A row for each of `SIZE_SIGNALS`. As one array, they share their kernels in the loop."""
 
 # A Gaussian's standard deviation over its mean absolute value.
 _SD_PER_MEAN_SIZE = np.sqrt(np.pi / 2)
@@ -45,14 +48,6 @@ class MonitorOutput(NamedTuple):
     """The same for the row's own residual alone."""
 
 
-class ErrorSizes(NamedTuple):
-    """Three measures of how large the noise is. `Signal` describes them."""
-
-    size: PerChannel
-    log_size: PerChannel
-    log_move: PerChannel
-
-
 class MonitorState(NamedTuple):
     """Everything that changes from row to row."""
 
@@ -63,7 +58,7 @@ class MonitorState(NamedTuple):
     nonzero_value: PerChannel
     """A binary channel's value other than zero; zero if it has had none, and infinite if many."""
     latest_value: PerChannel
-    mean_sizes: ErrorSizes
+    mean_sizes: PerSize
     statistics: PerStatistic
     statistic_sd: PerStatistic
     """Each statistic's standard deviation, as its mean absolute value gives it."""
@@ -102,17 +97,18 @@ class Monitor(eqx.Module):
     ) -> MonitorState:
         """The state before the first training row."""
         zeros = jnp.zeros(self.channels)
+        mean_sizes = {
+            Signal.SIZE: tuning.GAUSSIAN_MEAN_SIZE * self.forecaster.innovation_sd,
+            Signal.LOG_SIZE: zeros + tuning.GAUSSIAN_MEAN_LOG_SIZE,
+            Signal.LOG_MOVE: zeros + tuning.GAUSSIAN_MEAN_LOG_MOVE,
+        }
         return MonitorState(
             forecaster=self.forecaster.init(season_tables, key),
             row=jnp.zeros((), int),
             observed_count=zeros,
             nonzero_value=zeros,
             latest_value=zeros,
-            mean_sizes=ErrorSizes(
-                size=tuning.GAUSSIAN_MEAN_SIZE * self.forecaster.innovation_sd,
-                log_size=zeros + tuning.GAUSSIAN_MEAN_LOG_SIZE,
-                log_move=zeros + tuning.GAUSSIAN_MEAN_LOG_MOVE,
-            ),
+            mean_sizes=jnp.stack([mean_sizes[signal] for signal in SIZE_SIGNALS]),
             statistics=jnp.zeros_like(self.model_sd),
             statistic_sd=self.model_sd,
             statistic_mean_square=self.model_sd**2,
@@ -200,7 +196,7 @@ class Monitor(eqx.Module):
 
     def _excess_sizes(
         self, state: MonitorState, forecast: RowForecast, values: PerChannel, observed: Array
-    ) -> ErrorSizes:
+    ) -> PerSize:
         """This row's sizes, less their slow means."""
         sd = self.forecaster.innovation_sd
         size = jnp.abs(forecast.error)
@@ -208,14 +204,15 @@ class Monitor(eqx.Module):
         # A sensor that sticks off its mean still has errors, but it no longer moves.
         move = jnp.where(observed, jnp.abs(values - state.latest_value), 0)
         relative_move = jnp.minimum(move / sd, 1)
-        return ErrorSizes(
-            size=size - state.mean_sizes.size,
-            log_size=jnp.log(relative_size + tuning.LOG_SIZE_OFFSET) - state.mean_sizes.log_size,
-            log_move=jnp.log(relative_move + tuning.LOG_SIZE_OFFSET) - state.mean_sizes.log_move,
-        )
+        sizes = {
+            Signal.SIZE: size,
+            Signal.LOG_SIZE: jnp.log(relative_size + tuning.LOG_SIZE_OFFSET),
+            Signal.LOG_MOVE: jnp.log(relative_move + tuning.LOG_SIZE_OFFSET),
+        }
+        return jnp.stack([sizes[signal] for signal in SIZE_SIGNALS]) - state.mean_sizes
 
     def _signals(
-        self, state: MonitorState, forecast: RowForecast, excess: ErrorSizes, observed: Array
+        self, state: MonitorState, forecast: RowForecast, excess: PerSize, observed: Array
     ) -> PerStatistic:
         """The input of each statistic."""
         gate = tuning.GATE_SDS
@@ -226,30 +223,20 @@ class Monitor(eqx.Module):
             Signal.DEVIATION: forecast.deviation,
             Signal.CLIPPED_RESIDUAL: jnp.clip(forecast.residual, -gate, gate),
             Signal.CLIPPED_DEVIATION: jnp.clip(forecast.deviation, -limit, limit),
-            Signal.SIZE: excess.size,
-            Signal.LOG_SIZE: excess.log_size,
-            Signal.LOG_MOVE: excess.log_move,
         }
+        signals.update(zip(SIZE_SIGNALS, excess, strict=True))
         if self.channels > 1:
-            precisions = self.precisions.marginal(observed)
+            signals |= self.precisions.joint_residuals(forecast.error, forecast.deviation, observed)
             distance = jnp.sqrt(jnp.sum(forecast.residual**2)) - jnp.sqrt(jnp.sum(observed))
-            signals[Signal.JOINT_ERROR] = joint_residual(precisions.error, forecast.error, observed)
-            signals[Signal.JOINT_DEVIATION] = joint_residual(
-                precisions.deviation, forecast.deviation, observed
-            )
             signals[Signal.DISTANCE] = jnp.full_like(forecast.error, jnp.maximum(distance, 0))
         statistics = watched_statistics(self.channels)
         return jnp.stack([signals[statistic.signal] for statistic in statistics])
 
 
-def _next_mean_sizes(state: MonitorState, excess: ErrorSizes, observed: Array) -> ErrorSizes:
+def _next_mean_sizes(state: MonitorState, excess: PerSize, observed: Array) -> PerSize:
     rows = jnp.minimum(state.observed_count + 2, tuning.MEAN_SIZE_ROWS)
-
-    def updated(mean: Array, excess: Array) -> Array:
-        clipped = jnp.minimum(excess, tuning.MEAN_UPDATE_LIMIT * jnp.abs(mean) + 1)
-        return mean + jnp.where(observed, clipped, 0) / rows
-
-    return jax.tree.map(updated, state.mean_sizes, excess)
+    clipped = jnp.minimum(excess, tuning.MEAN_UPDATE_LIMIT * jnp.abs(state.mean_sizes) + 1)
+    return state.mean_sizes + jnp.where(observed, clipped, 0) / rows
 
 
 def _next_nonzero_value(known: PerChannel, values: PerChannel, observed: Array) -> PerChannel:

@@ -20,8 +20,13 @@ from ssjax.detection.online.alarms import AlarmState
 from ssjax.detection.online.calibration import LOWER, UPPER, BlockMaxima, Calibration
 from ssjax.detection.online.forecaster import AUTOMATIC_METHOD, Forecaster, ForecasterState
 from ssjax.detection.online.history import HistoryBuffer
-from ssjax.detection.online.monitor import ErrorSizes, Monitor, MonitorState
-from ssjax.detection.online.statistics import ChannelPrecisions, watched_statistics
+from ssjax.detection.online.monitor import Monitor, MonitorState
+from ssjax.detection.online.statistics import (
+    SIZE_SIGNALS,
+    ChannelPrecisions,
+    Signal,
+    watched_statistics,
+)
 from ssjax.detection.timeline import Timeline, TimeStyle
 from ssjax.filters.robust.adaptive_gate import AdaptiveGateState
 from ssjax.math.gaussian.belief import Belief
@@ -83,7 +88,11 @@ _MONITOR_STATE = {
     "statistic_mean_square": "statistic_mean_square",
     "mean_surprise": "mean_surprise",
 }
-_MEAN_SIZES = {"size": "mean_size", "log_size": "mean_log_size", "log_move": "mean_log_move"}
+_MEAN_SIZES = {
+    Signal.SIZE: "mean_size",
+    Signal.LOG_SIZE: "mean_log_size",
+    Signal.LOG_MOVE: "mean_log_move",
+}
 _ALARM_STATE = {
     "last_alarm": "last_alarm_row",
     "last_active": "last_active_row",
@@ -112,6 +121,7 @@ def detector_record(detector: "Detector") -> Entries:
     """The record of a detector."""
     monitor = detector.monitor
     state = detector.state
+    mean_sizes = zip(SIZE_SIGNALS, state.mean_sizes, strict=True)
     return {
         "version": RECORD_VERSION,
         **_entries(detector, _DETECTOR),
@@ -129,7 +139,7 @@ def detector_record(detector: "Detector") -> Entries:
         **_filter_entries(monitor.forecaster, state.forecaster.filter_state),
         **_entries(state.forecaster, _FORECASTER_STATE),
         **_entries(state, _MONITOR_STATE),
-        **_entries(state.mean_sizes, _MEAN_SIZES),
+        **{_MEAN_SIZES[signal]: means for signal, means in mean_sizes},
         **_calibration_entries(state.calibration),
         **_entries(detector.alarm_state, _ALARM_STATE),
         **_entries(detector.history, _HISTORY),
@@ -159,7 +169,7 @@ def detector_fields(record: Entries) -> Entries:
         forecaster=ForecasterState(
             filter_state=_read_filter_state(record), **_fields(record, _FORECASTER_STATE)
         ),
-        mean_sizes=ErrorSizes(**_fields(record, _MEAN_SIZES)),
+        mean_sizes=np.stack([record[_MEAN_SIZES[signal]] for signal in SIZE_SIGNALS]),
         calibration=_read_calibration(record),
         **_fields(record, _MONITOR_STATE),
     )

@@ -39,6 +39,10 @@ class Signal(enum.StrEnum):
     """How far the length of all the channels' residuals exceeds what is expected."""
 
 
+SIZE_SIGNALS = (Signal.SIZE, Signal.LOG_SIZE, Signal.LOG_MOVE)
+"""The signals that are measured from their slow means."""
+
+
 class EWMAStatistic(NamedTuple):
     """An exponentially weighted moving average of one signal, with weight `1 / rows`."""
 
@@ -149,23 +153,28 @@ class ChannelPrecisions(NamedTuple):
     error: Float[AnyArray, "p p"]
     deviation: Float[AnyArray, "p p"]
 
-    def marginal(self, observed: Bool[Array, " p"]) -> "ChannelPrecisions":
-        """The precisions of the observed channels alone."""
+    def joint_residuals(
+        self, error: PerChannel, deviation: PerChannel, observed: Bool[Array, " p"]
+    ) -> dict[Signal, PerChannel]:
+        """Each channel's error and deviation, given those of the other observed channels."""
+        # Stacked, so that XLA runs one set of kernels for both.
+        joint_error, joint_deviation = jax.vmap(_joint_residual, in_axes=(0, 0, None))(
+            jnp.stack([self.error, self.deviation]), jnp.stack([error, deviation]), observed
+        )
+        return {Signal.JOINT_ERROR: joint_error, Signal.JOINT_DEVIATION: joint_deviation}
 
-        def schur_complement(precision: Array) -> Array:
-            missing_block = jnp.where(linalg.outer(~observed, ~observed), precision, 0)
-            cross = jnp.where(~observed[:, None], precision, 0)
-            return precision - linalg.matmul(cross.T, linalg.psd_solve(missing_block, cross))
 
-        needs_no_solve = jnp.all(observed) | ~jnp.any(observed)
-        return lax.cond(needs_no_solve, lambda: self, lambda: jax.tree.map(schur_complement, self))
+def _joint_residual(
+    precision: Float[Array, "p p"], values: Float[Array, " p"], observed: Bool[Array, " p"]
+) -> Float[Array, " p"]:
+    """`(P x)_i / sqrt(P_ii)`, where P is the precision of the observed channels alone."""
 
+    def schur_complement() -> Array:
+        missing_block = jnp.where(linalg.outer(~observed, ~observed), precision, 0)
+        cross = jnp.where(~observed[:, None], precision, 0)
+        return precision - linalg.matmul(cross.T, linalg.psd_solve(missing_block, cross))
 
-def joint_residual(
-    precision: Float[AnyArray, "p p"], values: PerChannel, observed: Bool[Array, " p"]
-) -> PerChannel:
-    """Each observed channel's standardised residual given the others: `(P x)_i / sqrt(P_ii)`."""
-    precision = jnp.asarray(precision)
-    scores = linalg.matvec(precision, jnp.asarray(values))
-    score_sd = jnp.sqrt(jnp.where(observed, linalg.diagonal(precision), 1))
-    return jnp.where(observed, scores / score_sd, 0)
+    needs_no_solve = jnp.all(observed) | ~jnp.any(observed)
+    marginal = lax.cond(needs_no_solve, lambda: precision, schur_complement)
+    score_sd = jnp.sqrt(jnp.where(observed, linalg.diagonal(marginal), 1))
+    return jnp.where(observed, linalg.matvec(marginal, values) / score_sd, 0)
