@@ -10,7 +10,7 @@ import numpy as np
 import ssjax as sj
 
 TRAIN, ROWS = 500, 5000
-MODES = {"causal": TRAIN, "hindsight": None}
+MODES = {"causal": TRAIN, "offline": None}
 
 
 def autoregression(shocks, coefficient):

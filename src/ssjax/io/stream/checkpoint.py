@@ -156,7 +156,7 @@ def _detector_dialect(detector: Detector) -> Dialect:
         for number, channel in enumerate(detector.channels, 1)
     ]
     time_kinds = {"rows": None, "number": "numbers"}
-    return Dialect(values=names, time_kind=time_kinds.get(detector.timeline.style[0], "dates"))
+    return Dialect(values=names, time_kind=time_kinds.get(detector.timeline.style.kind, "dates"))
 
 
 def _time_to_saved(time: Time | None) -> _SavedTime:
