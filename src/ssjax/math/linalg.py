@@ -7,7 +7,7 @@ shapes, here and nowhere else. Every function takes one matrix; `jax.vmap` batch
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -85,11 +85,16 @@ def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
     return jnp.matmul(a, x, precision=lax.Precision.HIGHEST)
 
 
+def is_sparse(support: Support, size: int) -> TypeGuard[tuple[int, ...]]:
+    """Whether so few of `size` entries are in the support that it pays to read them one by one."""
+    return support is not None and 0 < len(support) <= min(_LARGEST_WRITTEN_SUPPORT, size // 3)
+
+
 def combine_rows(
     weights: Float[Array, " i"], a: Float[Array, "i j"], support: Support = None
 ) -> Float[Array, " j"]:
     """The product `weights @ a`, which reads only the rows in the `support` of the weights."""
-    if support is None or not 0 < len(support) <= min(_LARGEST_WRITTEN_SUPPORT, len(weights) // 3):
+    if not is_sparse(support, len(weights)):
         return matvec(a.T, weights)
     return functools.reduce(jnp.add, (weights[i] * a[i] for i in support))
 

@@ -119,24 +119,30 @@ class StructuredMatrix(eqx.Module):
         product = self._times(x[:, None])[:, 0] if x.ndim == 1 else self._times(x)
         return jnp.where(self.active, product, x)
 
-    def sandwich(self, cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        """`A cov A'` for a symmetric `cov`, and symmetric to within rounding.
+    def sandwich(
+        self, cov: Float[Array, "n n"], plus: Float[Array, "n n"] | float = 0.0
+    ) -> Float[Array, "n n"]:
+        """`A cov A' + plus` for symmetric matrices, and symmetric to within rounding.
 
-        Between two rows that copy the state before them, the result is `cov` moved one place down
+        Between two rows that copy the state before them, the product is `cov` moved one place down
         its diagonal. Only the other rows, and by symmetry those columns, are computed.
         """
         if not any(block.pattern.kind == "companion" for block in self.blocks):
-            return jnp.where(self.active, self._times(self._times(cov).T), cov)
+            return jnp.where(self.active, self._times(self._times(cov).T), cov) + plus
+        plus = jnp.broadcast_to(plus, cov.shape)
         rows = [block.computed_rows(cov[states]) for block, states in self._placed_blocks()]
         columns = self._times(jnp.concatenate(rows).T)
-        result = jnp.pad(cov[:-1, :-1], ((1, 0), (1, 0)))
+        shifted = jnp.pad(cov[:-1, :-1], ((1, 0), (1, 0)))
+        result = jnp.where(self.active, shifted, cov) + plus
         written = 0
         for first, count in _runs(self._placed_blocks(), rows):
-            border = columns[:, written : written + count]
-            result = lax.dynamic_update_slice(result, border.T, (first, 0))
-            result = lax.dynamic_update_slice(result, border, (0, first))
+            own = slice(first, first + count)
+            border = columns[:, written : written + count].T
+            border = jnp.where(self.active, border, cov[own]) + plus[own]
+            result = lax.dynamic_update_slice(result, border.T, (0, first))
+            result = lax.dynamic_update_slice(result, border, (first, 0))
             written += count
-        return jnp.where(self.active, result, cov)
+        return result
 
     def _times(self, x: Float[Array, "n m"]) -> Float[Array, "n m"]:
         rows = []

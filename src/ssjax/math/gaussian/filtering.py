@@ -9,7 +9,6 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ssjax.math.linalg import stored
 from ssjax.math import linalg
 from ssjax.math.gaussian import diffuse
 from ssjax.math.gaussian.belief import (
@@ -28,7 +27,17 @@ from ssjax.math.gaussian.cells import (
     rounding_limits,
     update_by_cell,
 )
-from ssjax.math.linalg import Support, combine_rows, dot, matmul, matvec, outer, symmetrize
+from ssjax.math.linalg import (
+    Support,
+    combine_rows,
+    dot,
+    is_sparse,
+    matmul,
+    matvec,
+    outer,
+    stored,
+    symmetrize,
+)
 from ssjax.math.structured import StructuredMatrix
 
 
@@ -46,11 +55,11 @@ def predict(belief: Belief, transition: Dynamics) -> Belief:
         )
     if isinstance(matrix, StructuredMatrix):
         mean = matrix @ belief.mean
-        cov = matrix.sandwich(belief.cov)
+        cov = matrix.sandwich(belief.cov, plus=transition.cov)
     else:
         mean = matvec(matrix, belief.mean)
-        cov = matmul(matmul(matrix, belief.cov), matrix.T)
-    return Belief(mean=mean + transition.offset, cov=cov + transition.cov, start=start)
+        cov = matmul(matmul(matrix, belief.cov), matrix.T) + transition.cov
+    return Belief(mean=mean + transition.offset, cov=cov, start=start)
 
 
 def observe(belief: Belief, emission: Emission) -> Belief:
@@ -94,9 +103,13 @@ def joseph_update(
     """
     gain = stored(gain)
     cross = stored(cross)
-    cov = cov - outer(gain, cross)
-    remaining = combine_rows(row, cov.T, support)
-    return cov - outer(stored(remaining - noise * gain), gain)
+    once_updated = cov - outer(gain, cross)
+    if is_sparse(support, len(row)):
+        # The same sum, from the few columns that it needs, so that the matrix is passed over once.
+        remaining = sum(row[i] * (cov[:, i] - gain * cross[i]) for i in support)
+    else:
+        remaining = matvec(once_updated, row)
+    return once_updated - outer(stored(remaining - noise * gain), gain)
 
 
 def _scalar_update(belief: Belief, cell: Cell, support: Support) -> tuple[Belief, CellUpdate]:
