@@ -22,6 +22,7 @@ Support: TypeAlias = tuple[int, ...] | None
 
 # The sizes at which the faster form changes, as timed on x86 CPUs with fast loops.
 _LARGEST_BROADCAST_PRODUCT = 14**3
+_LARGEST_BROADCAST_MATVEC = 32**2
 _LARGEST_WRITTEN_SUM = 2
 _LARGEST_UNROLLED = 4
 _SHORTEST_STORED = 10
@@ -47,7 +48,7 @@ def sweep(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, size: int) ->
 
 def prefers_block_update(states: int, channels: int) -> bool:
     """Whether one factorisation beats an update for each channel in turn."""
-    return states >= 16 and channels >= 8
+    return states >= 16 and channels >= 4
 
 
 def total(terms: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
@@ -75,14 +76,19 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"
     """The product `a @ b`, at full precision on every device."""
     if a.size * b.shape[1] <= _LARGEST_BROADCAST_PRODUCT:
         return total(a[:, None, :] * b.T[None, :, :], 2)
+    return library_product(a, b)
+
+
+def library_product(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
+    """`a @ b` by a library call. In a loop that cannot fuse anyway, it is faster at any size."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def matvec(a: Float[Array, "i j"], x: Float[Array, " j"]) -> Float[Array, " i"]:
     """The product `a @ x`, at full precision on every device."""
-    if a.size <= _LARGEST_BROADCAST_PRODUCT:
+    if a.size <= _LARGEST_BROADCAST_MATVEC:
         return total(a * x, 1)
-    return jnp.matmul(a, x, precision=lax.Precision.HIGHEST)
+    return library_product(a, x)
 
 
 def is_sparse(support: Support, size: int) -> TypeGuard[tuple[int, ...]]:
@@ -104,8 +110,8 @@ def dot(x: Float[Array, " n"], y: Float[Array, " n"]) -> Float[Array, ""]:
     return total(x * y, 0)
 
 
-def stored(x: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`x`, for use in an outer product. XLA would compute a long one again for every entry."""
+def stored(x: Float[Array, "n *m"]) -> Float[Array, "n *m"]:
+    """`x`, computed once if it is large. XLA would repeat it wherever an entry is read."""
     return materialize(x) if len(x) >= _SHORTEST_STORED else x
 
 

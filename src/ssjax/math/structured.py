@@ -17,7 +17,7 @@ from ssjax.math import linalg
 
 BlockKind: TypeAlias = Literal["dense", "rotations", "companion", "transposed companion"]
 
-# With fewer states, or a larger share of them in dense blocks, a plain product is faster.
+# With fewer states, or a larger share of them in dense blocks, one dense product is faster.
 _FEWEST_STATES = 10
 _LARGEST_DENSE_SHARE = 0.7
 
@@ -43,11 +43,15 @@ _TRANSPOSED_KIND: dict[BlockKind, BlockKind] = {
 }
 
 
-def is_worthwhile(patterns: Sequence[BlockPattern]) -> bool:
-    """Whether products by these blocks are faster than by the whole matrix."""
+def fastest_patterns(patterns: Sequence[BlockPattern]) -> Sequence[BlockPattern] | None:
+    """These blocks, or one dense block if that is faster; None if a plain array will do."""
     states = sum(pattern.size for pattern in patterns)
     dense = sum(pattern.size for pattern in patterns if pattern.kind == "dense")
-    return states >= _FEWEST_STATES and dense <= _LARGEST_DENSE_SHARE * states
+    if states < _FEWEST_STATES:
+        return None
+    if dense > _LARGEST_DENSE_SHARE * states:
+        return [BlockPattern(kind="dense", size=states)]
+    return patterns
 
 
 class _Block(eqx.Module):
@@ -127,6 +131,10 @@ class StructuredMatrix(eqx.Module):
         Between two rows that copy the state before them, the product is `cov` moved one place down
         its diagonal. Only the other rows, and by symmetry those columns, are computed.
         """
+        if [block.pattern.kind for block in self.blocks] == ["dense"]:
+            matrix = self.blocks[0].entries
+            product = linalg.matmul(linalg.matmul(matrix, cov), matrix.T)
+            return jnp.where(self.active, product, cov) + plus
         if not any(block.pattern.kind == "companion" for block in self.blocks):
             return jnp.where(self.active, self._times(self._times(cov).T), cov) + plus
         plus = jnp.broadcast_to(plus, cov.shape)

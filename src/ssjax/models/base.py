@@ -23,7 +23,7 @@ from ssjax.math.gaussian.belief import (
     StructuredTransition,
     Transition,
 )
-from ssjax.math.structured import BlockKind, BlockPattern, StructuredMatrix, is_worthwhile
+from ssjax.math.structured import BlockKind, BlockPattern, StructuredMatrix, fastest_patterns
 from ssjax.models.parameters import cast, float_dtype, unwrap
 
 Index: TypeAlias = Int[Array, ""]
@@ -243,10 +243,12 @@ class LinearModel(Model):
     def dynamics_at(self, index: Index, dt: TimeDelta = None) -> Dynamics:
         """`transition_at`, in the form in which the shared predict step is fastest."""
         transition = self.transition_at(index, dt)
-        patterns = [BlockPattern(kind=kind, size=size) for kind, size in self.transition_structure]
+        patterns = fastest_patterns(
+            [BlockPattern(kind=kind, size=size) for kind, size in self.transition_structure]
+        )
         parts = [part for part in self.components.values() if part.state_size]
         moves = {part.moves_into_first_step for part in parts}
-        if len(moves) != 1 or not is_worthwhile(patterns):
+        if len(moves) != 1 or patterns is None:
             return transition
         # The matrix of any step but the first, which a loop can then build once.
         matrix = _verified_transition(self._plain(), index, self._cast_time_delta(dt)).matrix

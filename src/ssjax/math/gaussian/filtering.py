@@ -32,6 +32,7 @@ from ssjax.math.linalg import (
     combine_rows,
     dot,
     is_sparse,
+    library_product,
     matmul,
     matvec,
     outer,
@@ -85,7 +86,7 @@ def update(
     else:
         scalar_update = functools.partial(_scalar_update, support=observed_states)
         belief, innovation = update_by_cell(scalar_update, belief, emission, y)
-    return belief._replace(cov=symmetrize(belief.cov)), innovation
+    return belief._replace(cov=stored(symmetrize(belief.cov))), innovation
 
 
 def joseph_update(
@@ -157,20 +158,24 @@ def _extend_to_start(
 
 
 def _block_update(belief: Belief, emission: Emission, y: Array) -> tuple[Belief, Innovation]:
-    """All cells at once, by one factorisation of `S = C P C' + R`."""
+    """All cells at once, by one factorisation of `S = C P C' + R`.
+
+    No product has a transposed left factor, for which XLA's CPU back end has a slower routine.
+    """
+    times = linalg.library_product
     present = observed_part(emission, y)
     matrix = present.matrix
-    cross = matmul(matrix, belief.cov)
-    lower, variances = linalg.ldl(symmetrize(matmul(cross, matrix.T)) + present.cov)
+    cross = times(belief.cov, matrix.T)
+    lower, variances = linalg.ldl(symmetrize(times(matrix, cross)) + present.cov)
     inverse_lower = linalg.unit_lower_inverse(lower)
     precisions = linalg.safe_reciprocal(variances)
-    residuals = matvec(inverse_lower, present.target - matvec(matrix, belief.mean))
-    gains = precisions[:, None] * matmul(inverse_lower, cross)
+    residuals = times(inverse_lower, present.target - times(matrix, belief.mean))
+    gain_columns = times(cross, inverse_lower.T) * precisions
 
     # Joseph's form, as in the scalar update.
-    gain = matmul(gains.T, inverse_lower)
-    cov = belief.cov - matmul(gain, cross)
-    cov = cov - matmul(matmul(cov, matrix.T) - matmul(gain, present.cov), gain.T)
+    gain = times(gain_columns, inverse_lower)
+    cov = belief.cov - times(gain, cross.T)
+    cov = cov - times(times(cov, matrix.T) - times(gain, present.cov), gain.T)
 
     known = variances == 0
     _, largest_residual = rounding_limits(belief, matrix, present.target, variances)
@@ -178,8 +183,8 @@ def _block_update(belief: Belief, emission: Emission, y: Array) -> tuple[Belief,
     innovation = Innovation(
         residuals=residuals,
         precisions=precisions,
-        gains=gains,
+        gains=gain_columns.T,
         inverse_ldl_factor=jnp.where(present.observed, inverse_lower, 0),
         log_density=jnp.sum(log_densities(residuals, variances, ~known, impossible)),
     )
-    return Belief(mean=belief.mean + matvec(gains.T, residuals), cov=cov), innovation
+    return Belief(mean=belief.mean + times(gain_columns, residuals), cov=cov), innovation
