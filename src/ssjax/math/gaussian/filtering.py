@@ -32,7 +32,6 @@ from ssjax.math.linalg import (
     combine_rows,
     dot,
     is_sparse,
-    library_product,
     matmul,
     matvec,
     outer,
