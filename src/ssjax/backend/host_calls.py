@@ -1,7 +1,7 @@
 """Calling compiled code from a program that keeps its data in NumPy, on the host."""
 
-import functools
-from collections.abc import Callable
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -41,16 +41,21 @@ def wrap_keys(tree: Tree) -> Tree:
     return jax.tree.map(wrap_node, tree, is_leaf=lambda node: isinstance(node, KeyData))
 
 
+@contextlib.contextmanager
+def float64_on_cpu() -> Iterator[None]:
+    """Compute in float64 on the CPU, whatever JAX's settings and its default device.
+
+    A long loop of small steps is slow on an accelerator, and a TPU has no float64.
+    """
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        # The user has left the CPU out of `JAX_PLATFORMS`.
+        cpu = None
+    with jax.enable_x64(True), jax.default_device(cpu):
+        yield
+
+
 def to_host(tree: Tree) -> Tree:
     """`tree` with NumPy leaves, which keep float64 whatever JAX's setting."""
     return jax.tree.map(np.asarray, tree)
-
-
-@functools.cache
-def jit_with_optimization(function: Callable[..., Any], optimize: bool) -> Callable[..., Any]:
-    """`jax.jit`, with or without the optimisation of machine code.
-
-    For a short job, optimising takes far longer than the unoptimised program takes to run.
-    """
-    options = None if optimize else {"xla_backend_optimization_level": 0}
-    return jax.jit(function, compiler_options=options)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssjax.backend.host_calls import jit_with_optimization, to_host
+from ssjax.backend.eager import Effort, compiled
+from ssjax.backend.host_calls import float64_on_cpu, to_host
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Vector
 from ssjax.detection.model.interventions import LEVEL_SHIFT, OUTLIER, SLOPE_CHANGE, Intervention
@@ -75,9 +76,10 @@ class Proposer(NamedTuple):
         self, job: Callable[..., Output], model: LinearModel, ys: np.ndarray, times: Vector | None
     ) -> Output:
         """`job(model, ys, method=, times=, key=)`, compiled, in float64, as NumPy arrays."""
-        with jax.enable_x64(True):
+        with float64_on_cpu():
             key = jax.random.key(0) if self.key is None else self.key
-            program = jit_with_optimization(job, self.cells > tuning.CELLS_WORTH_OPTIMISING)
+            large = self.cells > tuning.CELLS_WORTH_OPTIMISING
+            program = compiled(job, Effort.FULL if large else Effort.LEAST)
             method = in_float64(self.method)
             return to_host(program(in_float64(model), ys, method=method, times=times, key=key))
 

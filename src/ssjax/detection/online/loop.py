@@ -9,7 +9,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ssjax.backend.host_calls import to_host, unwrap_keys, wrap_keys
+from ssjax.backend.eager import Effort, compiled
+from ssjax.backend.host_calls import float64_on_cpu, to_host, unwrap_keys, wrap_keys
 from ssjax.backend.trees import take
 from ssjax.detection import tuning
 from ssjax.detection.online.forecaster import MonitorInput
@@ -28,8 +29,8 @@ class _ChunkCarry(NamedTuple):
 
 def start_monitor(monitor: Monitor, season_tables: np.ndarray, key: PRNGKeyArray) -> MonitorState:
     """The monitor's first state, in NumPy."""
-    with jax.enable_x64(True):
-        return to_host(_start(monitor, season_tables, key))
+    with float64_on_cpu():
+        return to_host(compiled(_start, Effort.LEAST)(monitor, season_tables, key))
 
 
 def run_monitor(
@@ -38,7 +39,7 @@ def run_monitor(
     """The state after a stack of rows, and their outputs, in NumPy."""
     total = len(rows.values)
     outputs = []
-    with jax.enable_x64(True):
+    with float64_on_cpu():
         # No rows still take one call, which gives the outputs their shapes.
         for first in range(0, max(total, 1), _CHUNK_ROWS):
             length = min(_CHUNK_ROWS, total - first)
@@ -54,7 +55,6 @@ def _padded(rows: np.ndarray) -> np.ndarray:
     return padded
 
 
-@jax.jit
 def _start(monitor: Monitor, season_tables: Array, key: PRNGKeyArray) -> MonitorState:
     return unwrap_keys(monitor.init(season_tables, key))
 
