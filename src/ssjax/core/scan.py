@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ssjax.backend import loops
@@ -52,16 +53,24 @@ class ConvergedSteps(NamedTuple):
 class _RunningSum(NamedTuple):
     """In float32 the sum is compensated (Kahan 1965), or a long series would lose digits."""
 
-    value: Float[Array, ""]
-    rounded_off: Float[Array, ""]
+    parts: Float[Array, " parts"]
+    """The sum, and in float32 what it has rounded off. As one array they take one kernel."""
+
+    @staticmethod
+    def empty(dtype: DTypeLike) -> "_RunningSum":
+        return _RunningSum(parts=jnp.zeros(1 if dtype == jnp.float64 else 2, dtype))
+
+    @property
+    def value(self) -> Float[Array, ""]:
+        return self.parts[0]
 
     def add(self, term: Float[Array, ""]) -> "_RunningSum":
-        if self.value.dtype == jnp.float64:
-            return self._replace(value=self.value + term)
-        term = term + self.rounded_off
+        if len(self.parts) == 1:
+            return _RunningSum(parts=self.parts + term)
+        term = term + self.parts[1]
         value = self.value + term
         rounded_off = jnp.where(jnp.isfinite(value), term - (value - self.value), 0)
-        return _RunningSum(value=value, rounded_off=lax.stop_gradient(rounded_off))
+        return _RunningSum(parts=jnp.stack([value, lax.stop_gradient(rounded_off)]))
 
 
 class _Totals(NamedTuple):
@@ -160,8 +169,7 @@ def sequential_scan(
 
 
 def _first_carry(state: Any, rows: _RowInputs) -> _Carry:
-    zero = jnp.zeros((), rows.y.dtype)
-    empty_sum = _RunningSum(value=zero, rounded_off=zero)
+    empty_sum = _RunningSum.empty(rows.y.dtype)
     return _Carry(
         state=state,
         totals=_Totals(log_likelihood=empty_sum, objective=empty_sum, ok=jnp.asarray(True)),

@@ -107,9 +107,6 @@ def combine_rows(
 
 def dot(x: Float[Array, " n"], y: Float[Array, " n"]) -> Float[Array, ""]:
     """The inner product of two vectors."""
-    if 0 < len(x) <= _LARGEST_UNROLLED:
-        # Written out, it joins the kernel that uses it, where a sum would be one of its own.
-        return _written_sum(x * y, 0)
     return total(x * y, 0)
 
 

@@ -43,13 +43,11 @@ _TRANSPOSED_KIND: dict[BlockKind, BlockKind] = {
 }
 
 
-def fastest_patterns(patterns: Sequence[BlockPattern]) -> Sequence[BlockPattern] | None:
-    """These blocks, or one dense block if that is faster; None if a plain array will do."""
+def fastest_patterns(patterns: Sequence[BlockPattern]) -> Sequence[BlockPattern]:
+    """These blocks, or one dense block if that is faster."""
     states = sum(pattern.size for pattern in patterns)
     dense = sum(pattern.size for pattern in patterns if pattern.kind == "dense")
-    if states < _FEWEST_STATES:
-        return None
-    if dense > _LARGEST_DENSE_SHARE * states:
+    if states < _FEWEST_STATES or dense > _LARGEST_DENSE_SHARE * states:
         return [BlockPattern(kind="dense", size=states)]
     return patterns
 
@@ -116,11 +114,21 @@ class StructuredMatrix(eqx.Module):
         blocks = tuple(block.transposed() for block in self.blocks)
         return StructuredMatrix(blocks=blocks, active=self.active)
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether it is one dense block."""
+        return [block.pattern.kind for block in self.blocks] == ["dense"]
+
     def __abs__(self) -> "StructuredMatrix":
         return StructuredMatrix(blocks=jax.tree.map(jnp.abs, self.blocks), active=self.active)
 
     def __matmul__(self, x: Float[Array, "n *m"]) -> Float[Array, "n *m"]:
-        product = self._times(x[:, None])[:, 0] if x.ndim == 1 else self._times(x)
+        if x.ndim > 1:
+            product = self._times(x)
+        elif self.is_dense:
+            product = linalg.matvec(self.blocks[0].entries, x)
+        else:
+            product = self._times(x[:, None])[:, 0]
         return jnp.where(self.active, product, x)
 
     def sandwich(
@@ -131,7 +139,7 @@ class StructuredMatrix(eqx.Module):
         Between two rows that copy the state before them, the product is `cov` moved one place down
         its diagonal. Only the other rows, and by symmetry those columns, are computed.
         """
-        if [block.pattern.kind for block in self.blocks] == ["dense"]:
+        if self.is_dense:
             matrix = self.blocks[0].entries
             product = linalg.matmul(linalg.matmul(matrix, cov), matrix.T)
             return jnp.where(self.active, product, cov) + plus

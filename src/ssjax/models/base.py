@@ -230,7 +230,13 @@ class LinearModel(Model):
         """The move into step `index`. Where the prior describes step 0, that move is none."""
         dt = self._cast_time_delta(dt)
         transition = _verified_transition(self._plain(), index, dt)
-        if not self.moves_into_first_step:
+        return self._into_step(transition, index, dt, self.moves_into_first_step)
+
+    def _into_step(
+        self, transition: Transition, index: Index, dt: TimeDelta, moves_into_first: bool
+    ) -> Transition:
+        """What `build_transition` gave, under the rules for the first step and for whole steps."""
+        if not moves_into_first:
             no_move = jax.tree.map(jnp.zeros_like, transition)
             no_move = no_move._replace(matrix=jnp.eye(self.state_size, dtype=self.dtype))
             transition = select(jnp.equal(index, 0), no_move, transition)
@@ -242,19 +248,19 @@ class LinearModel(Model):
 
     def dynamics_at(self, index: Index, dt: TimeDelta = None) -> Dynamics:
         """`transition_at`, in the form in which the shared predict step is fastest."""
-        transition = self.transition_at(index, dt)
-        patterns = fastest_patterns(
-            [BlockPattern(kind=kind, size=size) for kind, size in self.transition_structure]
-        )
         parts = [part for part in self.components.values() if part.state_size]
         moves = {part.moves_into_first_step for part in parts}
-        if len(moves) != 1 or patterns is None:
-            return transition
-        # The matrix of any step but the first, which a loop can then build once.
-        matrix = _verified_transition(self._plain(), index, self._cast_time_delta(dt)).matrix
-        active = jnp.asarray(True) if moves.pop() else jnp.not_equal(index, 0)
+        if len(moves) != 1:
+            return self.transition_at(index, dt)
+        moves_into_first = moves.pop()
+        dt = self._cast_time_delta(dt)
+        built = _verified_transition(self._plain(), index, dt)
+        transition = self._into_step(built, index, dt, moves_into_first)
+        patterns = [BlockPattern(kind=kind, size=size) for kind, size in self.transition_structure]
+        # With the first step's exception kept outside the matrix, a loop can build it once.
+        active = jnp.asarray(True) if moves_into_first else jnp.not_equal(index, 0)
         return StructuredTransition(
-            matrix=StructuredMatrix.of(patterns, matrix, active),
+            matrix=StructuredMatrix.of(fastest_patterns(patterns), built.matrix, active),
             offset=transition.offset,
             cov=transition.cov,
         )

@@ -34,3 +34,13 @@ def test_pruning_is_unbiased_and_keeps_no_duplicates(log_weights):
     live = np.isfinite(kept)
     assert np.all(live.sum(axis=1) == min(4, np.isfinite(log_weights).sum()))
     assert np.all((np.diff(chosen) > 0) | ~live[:, 1:])
+
+
+@pytest.mark.parametrize("alive", [3, 8, 30])
+def test_the_cut_for_accelerators_keeps_the_same_candidates(rng, alive):
+    log_weights = np.where(np.arange(30) < alive, 4 * rng.normal(size=30), -np.inf)
+    by_search = jax.jit(resampling.cut_by_search, static_argnums=1)(log_weights, 8)
+    by_sorting = jax.jit(resampling.cut_by_sorting, static_argnums=1)(log_weights, 8)
+    chances = [np.exp(np.minimum(log_weights - cut, 0)) for cut in (by_search, by_sorting)]
+    np.testing.assert_allclose(*chances)
+    np.testing.assert_allclose(chances[1].sum(), min(alive, 8))

@@ -1,12 +1,13 @@
 """The classes of ssjax that a saved file may hold, and the names that files know them by.
 
 This table is all that ties the format to the code. To move a class, change its module here. To
-rename a class or a field, keep the old name as an alias. Any other change to what a class holds
-needs a migration. Never remove a name: some file has it.
+rename a class or a field, keep the old name as an alias, and to add a field, give its value for
+older files. Any other change to what a class holds needs a migration.
+Never remove a name: some file has it.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class SavedClass(NamedTuple):
@@ -18,6 +19,8 @@ class SavedClass(NamedTuple):
     """Format 1 gave a few names to two classes each. Their fields tell them apart."""
     old_fields: Mapping[str, str] = {}
     """From a field's old name to its present one."""
+    added_fields: Mapping[str, Any] = {}
+    """For each field that older files lack, the value under which the class behaves as it did."""
 
 
 SAVED_CLASSES = (

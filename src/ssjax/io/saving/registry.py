@@ -112,7 +112,8 @@ def _own_named(name: str) -> list[SavedClass]:
 
 
 def _with_present_names(fields: dict[str, Any], saved: SavedClass) -> dict[str, Any]:
-    return {saved.old_fields.get(name, name): value for name, value in fields.items()}
+    renamed = {saved.old_fields.get(name, name): value for name, value in fields.items()}
+    return {**saved.added_fields, **renamed}
 
 
 def _without_init(cls: type, fields: dict[str, Any]) -> Any:
