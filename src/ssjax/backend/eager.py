@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from ssjax.backend.checks import is_traced
+from ssjax.backend.semantics import with_standard_promotion
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -76,7 +77,7 @@ def compiled(
     options = {
         name: value for name, value in _COMPILER_OPTIONS[effort].items() if _is_known(name, value)
     }
-    return eqx.filter_jit(function, compiler_options=options or None)  # pyright: ignore[reportCallIssue]
+    return eqx.filter_jit(with_standard_promotion(function), compiler_options=options or None)  # pyright: ignore[reportCallIssue]
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from pathlib import Path
 
 import jax
 
@@ -29,22 +30,32 @@ def enable_fast_loops() -> bool:
             stacklevel=2,
         )
         return False
-    flags, option = os.environ.get("XLA_FLAGS", ""), f"{_OPTION}={_THRESHOLD}"
+    os.environ["XLA_FLAGS"] = _with_option(_present_flags(), f"{_OPTION}={_THRESHOLD}")
+    return True
+
+
+def _present_flags() -> str:
+    """XLA's flags. It takes a value that does not begin with a dash for the name of a file."""
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if flags and not flags.startswith("-"):
+        return " ".join(Path(flags).read_text().splitlines())
+    return flags
+
+
+def _with_option(flags: str, option: str) -> str:
     head, found, tail = flags.rpartition(_FLAG)
     if not found:
-        os.environ["XLA_FLAGS"] = f"{flags} {_FLAG}{option}".strip()
-        return True
+        return f"{flags} {_FLAG}{option}".strip()
     # XLA keeps only the last use of the flag, so the option has to join that list.
     quote = tail[:1] if tail[:1] in ("'", '"') else ""
     tail = tail[len(quote) :]
     comma = "," if tail[:1].strip() not in ("", quote) else ""
-    os.environ["XLA_FLAGS"] = f"{head}{_FLAG}{quote}{option}{comma}{tail}"
-    return True
+    return f"{head}{_FLAG}{quote}{option}{comma}{tail}"
 
 
 def fast_loops_enabled() -> bool:
     """Whether XLA has been given the option."""
-    return _OPTION in os.environ.get("XLA_FLAGS", "")
+    return _OPTION in _present_flags()
 
 
 def _backend_has_started() -> bool:

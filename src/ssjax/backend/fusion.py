@@ -1,35 +1,23 @@
 """Steering which operations XLA's CPU back end fuses. Only speed depends on these."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
+from ssjax.backend.primitives import elementwise
 
-@jax.custom_jvp
+_materialize = elementwise(
+    "materialize",
+    plain=lambda x: x,
+    # XLA never repeats a division. It learns too late that this one is by 1, and LLVM removes it.
+    on_cpu=lambda x: x / lax.optimization_barrier(jnp.ones_like(x)),
+    tangent=lambda change, x: change,
+)
+
+
 def materialize(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`x`, computed once and stored, where XLA would repeat its arithmetic in every consumer.
-
-    XLA never repeats a division. It learns too late that this one is by 1, and LLVM removes it.
-    """
-    return _divided_by_one(x)
-
-
-@materialize.defjvp
-def _materialize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return materialize(primals[0]), tangents[0]
-
-
-@custom_vmap
-def _divided_by_one(x: Array) -> Array:
-    return x / lax.optimization_barrier(jnp.ones_like(x))
-
-
-@_divided_by_one.def_vmap
-def _divide_whole_batch(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
-    # Ones that were broadcast along the batch would turn the division into a product.
-    return _divided_by_one(x), batched[0]
+    """`x`, computed once and stored, where XLA would repeat its arithmetic in every consumer."""
+    return _materialize(jnp.asarray(x))
 
 
 def fusion_barrier(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -2,24 +2,25 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.backend.fusion import materialize
+from ssjax.backend.primitives import elementwise
 
 # The series of atanh(s) / s, which has converged by this term for any |s| that `log` meets.
 _ATANH = [1 / (2 * power + 1) for power in range(10, 0, -1)]
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
-@jax.custom_jvp
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`jnp.log`, in vector instructions. XLA takes float64 logs one at a time, through libm."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
+    return _log(jnp.asarray(x)) if x.dtype == jnp.float64 else jnp.log(x)
+
+
+def _log_by_series(x: Float[Array, "..."]) -> Float[Array, "..."]:
     # x = 2^exponent * m, with m between sqrt(1/2) and sqrt(2).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
@@ -34,9 +35,9 @@ def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return materialize(jnp.where((x > 0) & (x < jnp.inf), value, edge))
 
 
-@log.defjvp
-def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log(primals[0]), tangents[0] / primals[0]
+_log = elementwise(
+    "log", plain=jnp.log, on_cpu=_log_by_series, tangent=lambda change, x: change / x
+)
 
 
 def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -73,6 +74,12 @@ class Method(eqx.Module, Generic[State]):
             return self.step(model, state, y, dt=dt)
 
         return sequential_scan(step, model, series, state, record=record, objective=self.objective)
+
+    def warn_of_trouble(self, model: Any, result: FilterResult, ys: np.ndarray) -> None:
+        """Warn if a result is finite but misleading, with the cause and the remedy.
+
+        An eager `filter` calls it with concrete arrays. A field that was not kept is None.
+        """
 
     def provisional_objective(
         self, model: Any, series: Series

@@ -4,16 +4,19 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.backend.checks import require_choice
-from ssjax.backend.eager import compiled, take_rows
-from ssjax.core.method import Method, check_method, run
+from ssjax.backend.eager import compiled, is_eager, take_rows
+from ssjax.core.method import Method, as_method, check_method, run
 from ssjax.core.planning import plan_call
 from ssjax.core.results import FilterResult, Step
 from ssjax.core.series import Prepared, Series, prepare
 from ssjax.filters.kalman.standard import Kalman
+from ssjax.inference.health import usable_moments, warn_of_failure
 from ssjax.models.base import Model
+from ssjax.models.general import GeneralModel
 
 
 def filter(
@@ -48,7 +51,11 @@ def filter(
     steps = {name: getattr(result, name) for name in fields}
     if isinstance(ys, Prepared):
         return result._replace(**series.blank_padding(steps))
-    return result._replace(**take_rows(steps, slice(len(series.ys))))
+    result = result._replace(**take_rows(steps, slice(len(series.ys))))
+    warn_of_failure("filter", result.ok, result.log_likelihood, result.log_density)
+    if is_eager(result):
+        as_method(method).warn_of_trouble(model, result, np.asarray(series.ys))
+    return result
 
 
 def log_likelihood(
@@ -67,7 +74,14 @@ def log_likelihood(
     series = prepare(model, ys, times, state)
     check_method(model, method)
     call = plan_call(model, method, series, key, state, skip_padding=True)
-    return compiled(_log_likelihood, call.effort)(model, method, call.series, key, state)
+    value, ok = compiled(_log_likelihood, call.effort)(model, method, call.series, key, state)
+    warn_of_failure("log_likelihood", ok, value)
+    return value
+
+
+def lacks_observation_moments(model: Model) -> bool:
+    """Whether the model declares no forecast of an observation, which a filter reports as NaN."""
+    return isinstance(model, GeneralModel) and model.observation_moments is None
 
 
 def kept_fields(keep: str | Iterable[str]) -> frozenset[str]:
@@ -92,18 +106,22 @@ def filter_series(
         return {name: getattr(step, name) if name in keep else None for name in Step._fields}
 
     forward = run(model, method, series, key=key, state=state, record=record)
+    kept = forward.records
+    ok = forward.ok & usable_moments(series, kept["mean"], kept["cov"])
+    if not lacks_observation_moments(model):
+        ok = ok & usable_moments(series, kept["expected"], kept["expected_cov"])
     return FilterResult(
-        **forward.records,
+        **kept,
         log_likelihood=forward.log_likelihood,
         state=forward.state,
-        ok=forward.ok,
+        ok=ok,
     )
 
 
 def _log_likelihood(
     model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
-) -> Float[Array, ""]:
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     forward = run(model, method, series, key=key, state=state)
     # With no `.ok` to read, a failure must show in the value.
     failed = ~forward.ok & jnp.isfinite(forward.log_likelihood)
-    return jnp.where(failed, jnp.nan, forward.log_likelihood)
+    return jnp.where(failed, jnp.nan, forward.log_likelihood), forward.ok

@@ -16,8 +16,8 @@ from ssjax.core.planning import plan_call
 from ssjax.core.results import FilterResult, Forecast
 from ssjax.core.series import prepare
 from ssjax.filters.kalman.standard import Kalman
-from ssjax.inference.filter import filter
-from ssjax.math.linalg import diagonal
+from ssjax.inference.filter import filter, lacks_observation_moments
+from ssjax.math.linalg import diagonal, safe_sqrt
 from ssjax.models.base import Model
 from ssjax.models.constraints import FRACTION
 from ssjax.models.parameters import float_dtype
@@ -42,6 +42,11 @@ def forecast(
     pass it as `state` with `ys=None`. The other arguments are those of `filter`.
     """
     FRACTION.check("level", level)
+    if lacks_observation_moments(model):
+        raise ValueError(
+            "This GeneralModel does not say what an observation's mean and variance are, so it has "
+            "no forecast. Give it `observation_moments`."
+        )
     if future_times is None and times is not None:
         raise ValueError("With `times`, say when to forecast: pass `future_times`.")
     if future_times is not None:
@@ -95,10 +100,10 @@ def normal_interval(
     """The central interval that holds a share `level` of each normal marginal."""
     if array_module(mean, cov, level) is jnp:
         quantile = ndtri(jnp.asarray((1 + level) / 2, mean.dtype))
-        half_width = quantile * jnp.sqrt(diagonal(cov))
+        half_width = quantile * safe_sqrt(diagonal(cov))
         return mean - half_width, mean + half_width
     quantile = statistics.NormalDist().inv_cdf((1 + np.asarray(level).item()) / 2)
-    with np.errstate(invalid="ignore"):
-        half_width = quantile * np.sqrt(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1))
+    variances = np.diagonal(np.asarray(cov), axis1=-2, axis2=-1)
+    half_width = quantile * np.sqrt(np.maximum(variances, 0))
     centre = np.asarray(mean)
     return as_array(centre - half_width, mean.dtype), as_array(centre + half_width, mean.dtype)

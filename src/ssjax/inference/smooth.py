@@ -18,6 +18,7 @@ from ssjax.core.results import Contribution, SmoothResult
 from ssjax.core.rows import by_row
 from ssjax.core.series import Prepared, Series, prepare
 from ssjax.filters.kalman.standard import Kalman
+from ssjax.inference.health import usable_moments, warn_of_failure
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel, Model
@@ -46,6 +47,7 @@ def smooth(
     rows = {"mean": result.mean, "cov": result.cov, "components": result.components}
     if isinstance(ys, Prepared):
         return result._replace(**series.blank_padding(rows))
+    warn_of_failure("smooth", result.ok, result.log_likelihood)
     return result._replace(**take_rows(rows, slice(len(series.ys))))
 
 
@@ -75,12 +77,14 @@ def smooth_series(
     components = {}
     if isinstance(model, LinearModel) and beliefs.mean.shape[1] == model.state_size:
         components = _contributions(model, beliefs, first_row(state))
+    cov = jax.vmap(lambda belief: belief.reported_cov)(beliefs)
+    usable = usable_moments(series, beliefs.mean, cov)
     return SmoothResult(
         mean=beliefs.mean,
-        cov=jax.vmap(lambda belief: belief.reported_cov)(beliefs),
+        cov=cov,
         components=components,
         log_likelihood=forward.log_likelihood,
-        ok=forward.ok & jnp.isfinite(forward.log_likelihood) & series.all_finite(beliefs.mean),
+        ok=forward.ok & jnp.isfinite(forward.log_likelihood) & usable,
     )
 
 

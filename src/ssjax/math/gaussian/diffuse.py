@@ -35,7 +35,7 @@ _FIRST_WIDE_COLUMN_MARGIN = 10
 
 def exact_zeros_over_time(rows: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
     """Turn the 1e-16 of sin(pi) into zero, or it would pin a diffuse state down at 1e16."""
-    return flushed(rows, _RESIDUE * jnp.max(jnp.abs(rows), axis=0, initial=0))
+    return flushed(rows, _RESIDUE * jnp.max(jnp.abs(rows), axis=0, initial=0, keepdims=True))
 
 
 def exact_zeros_in_rotations(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

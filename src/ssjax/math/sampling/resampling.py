@@ -111,17 +111,10 @@ def resample_if_needed(
     return ancestors, jnp.where(needed, equal_log_weights, log_weights)
 
 
-@jax.custom_jvp
 def keep_gradient(log_weights: Float[Array, " k"]) -> Float[Array, " k"]:
-    """Zeros that have the gradient of `log_weights`, which are not computed unless it is wanted."""
-    return jnp.zeros_like(log_weights)
-
-
-@keep_gradient.defjvp
-def _keep_gradient_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (log_weights,) = primals
-    (tangent,) = tangents
-    return keep_gradient(log_weights), jnp.where(jnp.isfinite(log_weights), tangent, 0)
+    """Zeros that have the derivatives of `log_weights`, of every order."""
+    finite = jnp.where(jnp.isfinite(log_weights), log_weights, 0)
+    return finite - lax.stop_gradient(finite)
 
 
 class _CutSearch(NamedTuple):
