@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.backend.checks import concrete, is_traced
+from ssjax.backend.semantics import with_standard_promotion
 from ssjax.core.clock import first_row
 from ssjax.core.method import Method, overrides
 from ssjax.core.results import Step
@@ -95,11 +96,13 @@ def _check_time_delta(model: Model, state: Any, dt: ArrayLike) -> None:
 
 
 @jax.jit
+@with_standard_promotion
 def _compiled_init(method: CompiledMethod[State], model: Model, key: PRNGKeyArray | None) -> State:
     method, model = cast(unwrap((method, model)), model.dtype)
     return method.initial_state(model, key)
 
 
+@with_standard_promotion
 def _cast_and_advance(
     method: CompiledMethod[State], model: Model, state: State, y: Array, dt: TimeDelta
 ) -> tuple[State, Step]:

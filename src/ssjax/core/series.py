@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ssjax.backend.checks import concrete, is_traced
 from ssjax.backend.eager import as_array, on_cpu
+from ssjax.backend.semantics import with_standard_promotion
 from ssjax.core.clock import clock_of, first_row
 from ssjax.core.plan import Plan
 from ssjax.core.times import timing_of
@@ -76,6 +77,7 @@ class Prepared(eqx.Module):
     ndim: ClassVar[int] = 2
 
 
+@with_standard_promotion
 def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Series:
     """Check `ys` and `times` against the model, and against `state` if filtering resumes."""
     require_model(model)

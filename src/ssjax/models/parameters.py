@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 
 from ssjax.backend.checks import concrete, require_choice
+from ssjax.backend.semantics import with_standard_promotion
 from ssjax.models.constraints import BY_NAME, REAL, Constraint
 
 Tree = TypeVar("Tree")
@@ -182,6 +183,7 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
+@with_standard_promotion
 def float_dtype(tree: PyTree) -> np.dtype:
     """The widest floating-point type in `tree`, at least float32; JAX's default if it has none."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
