@@ -208,6 +208,8 @@ def _eliminate(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arr
     def pivot_on(rest: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
         row = rest[j]
         pivot = flushed(row[j], noise[j])
+        if isinstance(j, int) and j == n - 1:
+            return rest, (jnp.zeros_like(row), pivot)
         column = jnp.where(index > j, row * safe_reciprocal(pivot), 0)
         return rest - outer(column, row), (column, pivot)
 

@@ -141,7 +141,8 @@ class StructuredMatrix(eqx.Module):
         """
         if self.is_dense:
             matrix = self.blocks[0].entries
-            product = linalg.matmul(linalg.matmul(matrix, cov), matrix.T)
+            # A product reads its right factor by columns, and those of `cov` are its rows.
+            product = linalg.matmul(linalg.matmul(matrix, cov.T), matrix.T)
             return jnp.where(self.active, product, cov) + plus
         if not any(block.pattern.kind == "companion" for block in self.blocks):
             return jnp.where(self.active, self._times(self._times(cov).T), cov) + plus
