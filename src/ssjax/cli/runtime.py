@@ -14,6 +14,7 @@ def start_jax() -> None:
     """Call this before the first computation."""
     import jax
 
+    from ssjax.backend.cache_repair import remove_damaged_entries
     from ssjax.backend.fast_loops import enable_fast_loops
 
     enable_fast_loops()
@@ -22,6 +23,9 @@ def start_jax() -> None:
         folder = usable_cache()
         if folder:
             jax.config.update("jax_compilation_cache_dir", str(folder))
+    cache = jax.config.values["jax_compilation_cache_dir"]
+    if cache:
+        remove_damaged_entries(cache)
     # By default JAX keeps only slow compilations, but the many quick ones add up.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
