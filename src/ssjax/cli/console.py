@@ -1,6 +1,7 @@
 """Messages, progress bars and exit codes. Results alone go to standard output."""
 
 import contextlib
+import errno
 import os
 import sys
 import warnings
@@ -89,14 +90,27 @@ def handling_errors() -> Iterator[None]:
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             yield
         sys.stdout.flush()
-    except BrokenPipeError:
-        # Python flushes once more as it exits, and would complain of the pipe again.
-        for stream in (sys.stdout, sys.stderr):
-            with contextlib.suppress(OSError, ValueError):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        sys.exit(EXIT_PIPE_CLOSED)
     except KeyboardInterrupt:
         sys.exit(EXIT_INTERRUPTED)
     except USER_ERRORS as error:
+        if _is_closed_pipe(error):
+            _discard_output()
+            sys.exit(EXIT_PIPE_CLOSED)
         report_error(error)
         sys.exit(EXIT_FAILED)
+
+
+def _is_closed_pipe(error: BaseException) -> bool:
+    if isinstance(error, BrokenPipeError):
+        return True
+    # Windows reports it as an invalid argument. So it does a bad path, but that error has a name.
+    is_invalid = isinstance(error, OSError) and error.errno == errno.EINVAL and not error.filename
+    return is_invalid and sys.platform == "win32"
+
+
+def _discard_output() -> None:
+    """Python flushes once more as it exits, and would complain of the pipe again."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            descriptor = stream.fileno()
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)

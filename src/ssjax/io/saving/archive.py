@@ -4,12 +4,15 @@ A file is an uncompressed zip archive, as `numpy.savez` writes: one `.npy` membe
 and `header.json` with the format version and the tree that holds the arrays together.
 """
 
+import errno
 import io
 import json
+import math
 import os
 import zipfile
 from typing import Any, BinaryIO, TypeAlias
 
+import jax
 import numpy as np
 
 from ssjax import __version__
@@ -27,7 +30,6 @@ _DAMAGE = (
     zipfile.BadZipFile,
     EOFError,
     KeyError,
-    MemoryError,
     OSError,
     RuntimeError,
     TypeError,
@@ -52,6 +54,7 @@ def load(path: PathLike) -> Any:
     Raises:
         ValueError: The file is damaged, foreign or from a newer release, or it holds float64 JAX
             arrays and this process has no float64.
+        MemoryError: The arrays do not fit in the memory of the host or the device.
     """
     value, _ = load_with_notes(path)
     return value
@@ -84,11 +87,31 @@ def load_with_notes(path: PathLike) -> tuple[Any, Any]:
     with open(path, "rb") as file:
         try:
             return _read(file)
-        except _DAMAGE as error:
+        except (MemoryError, *_DAMAGE) as error:
+            if _is_out_of_memory(error):
+                message = f"Cannot load {os.fspath(path)}: there is not enough memory."
+                raise MemoryError(message) from error
+            if _is_system_failure(error):
+                raise
             reason = f"it is truncated or damaged ({error})."
         except LookupError as error:
             reason = str(error)
     raise ValueError(f"Cannot load {os.fspath(path)}: {reason}")
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    if isinstance(error, RuntimeError | ValueError):
+        return str(error).startswith("RESOURCE_EXHAUSTED")  # As XLA reports a full device.
+    return isinstance(error, MemoryError)
+
+
+def _is_system_failure(error: Exception) -> bool:
+    """Whether the disk or the device failed. A damaged offset makes a seek invalid instead."""
+    if isinstance(error, OSError):
+        return error.errno not in (None, errno.EINVAL)
+    return isinstance(error, jax.errors.JaxRuntimeError)
 
 
 def _read(file: BinaryIO) -> tuple[Any, Any]:
@@ -99,6 +122,9 @@ def _read(file: BinaryIO) -> tuple[Any, Any]:
         # Without compression, no member can unpack to more than the size of the file.
         if any(member.compress_type != zipfile.ZIP_STORED for member in archive.infolist()):
             raise LookupError("it is compressed, so it is not a file that ssjax saved.")
+        size = os.fstat(file.fileno()).st_size
+        if any(member.compress_size > size for member in archive.infolist()):
+            raise ValueError("a member is larger than the file")
         header = json.loads(archive.read(_HEADER))
         _check_header(header)
         arrays = {
@@ -120,7 +146,19 @@ def _begins_as_ours(file: BinaryIO) -> bool:
 def _read_array(archive: zipfile.ZipFile, member: str) -> np.ndarray:
     # Reading the whole member is what makes `zipfile` verify its checksum.
     content = io.BytesIO(archive.read(member))
+    _check_array_size(content)
     return np.lib.format.read_array(content, allow_pickle=False)
+
+
+def _check_array_size(content: io.BytesIO) -> None:
+    """NumPy allocates what the header states, so a false shape would pass for a lack of memory."""
+    if np.lib.format.read_magic(content) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(content)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(content)
+    if math.prod(shape) * dtype.itemsize > content.seek(0, os.SEEK_END):
+        raise ValueError("an array is larger than its member")
+    content.seek(0)
 
 
 def _check_header(header: Any) -> None:
