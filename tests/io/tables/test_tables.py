@@ -318,3 +318,9 @@ def test_lines_do_not_depend_on_how_the_bytes_arrive(content, encoding, size):
     assert [
         line for batch in line_batches(chunks, None, []) for line in batch
     ] == content.splitlines()
+
+
+@pytest.mark.filterwarnings("error")
+def test_infinite_cells_in_succession_give_no_warning():
+    with pytest.raises(ValueError, match=r"Line 3.*infinite"):
+        read("x,y\n1,5\ninf,3\ninf,4\n1e308,2\n-1e308,7\n")

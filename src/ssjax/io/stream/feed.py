@@ -1,12 +1,13 @@
 """Reading a live feed row by row, with no look ahead once its layout is known."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ssjax.io.phrases import describe_lines, listed
-from ssjax.io.stream.head import read_head
+from ssjax.io.stream.head import feed_joiner, read_head
 from ssjax.io.stream.rows import FeedRow, Notify, RowReader
 from ssjax.io.tables.body import ABOVE_THE_DATA
+from ssjax.io.tables.columns import ColumnKind
 from ssjax.io.tables.decimal_mark import (
     ambiguity_message,
     evident_decimal,
@@ -18,8 +19,9 @@ from ssjax.io.tables.decimal_mark import (
 from ssjax.io.tables.dialect import Dialect, table_dialect
 from ssjax.io.tables.grid import HEAD_LINES, Grid
 from ssjax.io.tables.header import default_names
-from ssjax.io.tables.layout import ColumnKind, Layout, choose_layout, is_counter_name
+from ssjax.io.tables.layout import Layout, choose_layout, is_counter_name
 from ssjax.io.tables.options import Options
+from ssjax.io.tables.quotes import LineJoiner, RecordText
 from ssjax.io.tables.time_index import time_column
 from ssjax.io.tables.times import TimeFormat
 
@@ -30,7 +32,7 @@ _ROWS_BEFORE_FAILING = 50
 
 
 class Feed:
-    """Turns lines into rows. It holds lines back only while they leave the layout in doubt.
+    """Turns lines into rows. It holds lines back only while the layout is in doubt or a quote open.
 
     Args:
         options: The user's overrides.
@@ -55,6 +57,8 @@ class Feed:
         self._warn = warn
         self._held_lines: list[str] = []
         self._reader: RowReader | None = None
+        self._joiner: LineJoiner | None = None
+        self._first_line = 1
         self._line_number = 0
 
     def take(self, lines: Sequence[str]) -> list[FeedRow]:
@@ -70,17 +74,32 @@ class Feed:
 
     def finish(self) -> list[FeedRow]:
         """The rows that were still held back when the feed ended."""
-        return [] if self._reader else self._release_held_lines(must_decide=True)
+        rows = [] if self._reader else self._release_held_lines(must_decide=True)
+        if self._reader and self._joiner:
+            rows += self._read_records(self._reader, self._joiner.finish())
+        return rows
 
     def _read_lines(self, reader: RowReader, lines: Sequence[str]) -> list[FeedRow]:
         rows = []
         for line in lines:
             self._line_number += 1
+            if self._joiner:
+                records = self._joiner.take(self._line_number, line)
+            else:
+                records = [RecordText(line=self._line_number, text=line)]
+            rows += self._read_records(reader, records)
+        return rows
+
+    def _read_records(self, reader: RowReader, records: Iterable[RecordText]) -> list[FeedRow]:
+        rows = []
+        for record in records:
+            if record.line < self._first_line:
+                continue
             try:
-                row = reader.read(line)
+                row = reader.read(record)
             except ValueError as error:
                 self.bad_rows += 1
-                self._warn(f"Skipped line {self._line_number}: {str(error).rstrip('.')}.")
+                self._warn(f"Skipped line {record.line}: {str(error).rstrip('.')}.")
                 continue
             if row is not None:
                 rows.append(row)
@@ -89,7 +108,7 @@ class Feed:
     def _release_held_lines(self, must_decide: bool) -> list[FeedRow]:
         """If the held lines settle the layout, set the reader up and give their rows."""
         held = self._held_lines
-        head = read_head(held, self.options)
+        head = read_head(held, self.options, final=must_decide)
         if head is None or not len(head.grid.lines):
             # A header alone is a feed with nothing new.
             if must_decide and sum(bool(line.strip()) for line in held) > 1:
@@ -105,7 +124,7 @@ class Feed:
             if must_decide or row_count >= _ROWS_BEFORE_FAILING:
                 raise
             return []
-        cells = [cell for i in layout.values for cell in grid.columns[i]]
+        cells = [cell for i in layout.values for cell in grid.text(i)]
         decimal = self.options.decimal or self.dialect.get("decimal") or evident_decimal(cells)
         ambiguous = None if decimal else _first_doubtful_cell(cells, grid.delimiter)
         in_doubt = not certain or ambiguous is not None
@@ -130,8 +149,10 @@ class Feed:
             note=self._note,
         )
         self._held_lines = []
-        self._line_number = head.first_line - 1
-        return self._read_lines(self._reader, held[self._line_number :])
+        if head.delimiter is not None:
+            self._joiner = feed_joiner(head.delimiter, len(grid.names), layout.time + layout.values)
+        self._first_line = head.first_line
+        return self._read_lines(self._reader, held)
 
     def _choose_layout(self, grid: Grid) -> tuple[Grid, Layout, bool]:
         """The grid with any remembered names, its layout, and whether that is certain."""
@@ -200,7 +221,7 @@ def _is_certain(grid: Grid, layout: Layout, options: Options) -> bool:
     suspects = [
         i for i in layout.values if (time_not_found and i == 0) or is_counter_name(grid.names[i])
     ]
-    return not any(grid.columns[i][0].isdecimal() for i in suspects)
+    return not any(grid.text(i)[0].isdecimal() for i in suspects)
 
 
 def _first_doubtful_cell(cells: list[str], delimiter: str) -> str | None:

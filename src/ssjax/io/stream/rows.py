@@ -1,13 +1,13 @@
-"""Reading one line of a feed, once its layout is known."""
+"""Reading one record of a feed, once its layout is known."""
 
 import datetime as dt
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from ssjax.io.phrases import describe_column
+from ssjax.io.phrases import describe_column, describe_lines
 from ssjax.io.stream.head import FeedHead
-from ssjax.io.tables.body import fit_to_width
+from ssjax.io.tables.body import NOT_A_COMMENT, fit_to_width
 from ssjax.io.tables.decimal_mark import (
     ambiguity_message,
     evident_decimal,
@@ -16,14 +16,15 @@ from ssjax.io.tables.decimal_mark import (
     is_ambiguous,
     likely_decimal,
 )
-from ssjax.io.tables.delimited import split_line
+from ssjax.io.tables.delimited import QUOTED_ROWS, quotes_rows
 from ssjax.io.tables.dialect import Dialect
 from ssjax.io.tables.json_lines import json_cells
 from ssjax.io.tables.layout import Layout
 from ssjax.io.tables.limits import MAX_LINE_LENGTH
 from ssjax.io.tables.numbers import missing_codes, missing_words
 from ssjax.io.tables.options import Options
-from ssjax.io.tables.records import is_comment, is_value
+from ssjax.io.tables.quotes import RecordText, split_line
+from ssjax.io.tables.records import Record, is_comment, is_value
 from ssjax.io.tables.times import Time, TimeFormat, TimeReader
 from ssjax.io.tables.values import read_value
 
@@ -39,7 +40,7 @@ class FeedRow(NamedTuple):
 
 
 class RowReader:
-    """Reads one line at a time. The first decimal mark that a row proves is added to `dialect`."""
+    """Reads one record at a time. The first decimal mark that a row proves goes into `dialect`."""
 
     def __init__(
         self,
@@ -61,25 +62,36 @@ class RowReader:
         self._guess_was_noted = False
         self._time_reader = None
         if time_format:
-            cells = [cell for i in layout.time for cell in head.grid.columns[i]]
+            cells = [cell for i in layout.time for cell in head.grid.text(i)]
             decimal = options.decimal or evident_decimal(cells) or dialect.get("decimal") or "."
             self._time_reader = TimeReader(time_format, options.timezone, decimal)
 
-    def read(self, line: str) -> FeedRow | None:
-        """The row, None for a line that holds none, or a `ValueError` for a bad one."""
+    def read(self, record: RecordText) -> FeedRow | None:
+        """The row, None for a record that holds none, or a `ValueError` for a bad one."""
+        line = record.text
         if len(line) > MAX_LINE_LENGTH:
             raise ValueError(f"it is longer than {MAX_LINE_LENGTH:,} characters, the limit")
-        if not line.strip() or is_comment(line):
+        if not line.strip() or (is_comment(line) and self._is_comment(record)):
             return None
         if self._head.delimiter is None:
             cells = self._cells_from_json(line)
         else:
-            cells = self._cells_from_delimited(line, self._head.delimiter)
+            cells = self._cells_from_delimited(record, self._head.delimiter)
         if cells is None:
             return None
         # Values first: reading a time moves the time reader on, which a bad row must not do.
         values = self._read_values(cells)
         return FeedRow(time=self._read_time(cells), values=values)
+
+    def _is_comment(self, record: RecordText) -> bool:
+        """Whether a record that starts as a comment does is one."""
+        if self._head.delimiter is None or self._head.shape is None:
+            return True
+        cells = split_line(record.text, self._head.delimiter, strict=False)
+        if self._head.shape.is_comment(Record(line=record.line, cells=cells, comment=True)):
+            return True
+        self._note(NOT_A_COMMENT.format(describe_lines([record.line])))
+        return False
 
     def _cells_from_json(self, line: str) -> list[str]:
         by_key = json_cells(line)
@@ -88,8 +100,10 @@ class RowReader:
             raise ValueError("it has none of the value columns")
         return [by_key.get(key, "") for key in keys]
 
-    def _cells_from_delimited(self, line: str, delimiter: str) -> list[str] | None:
-        cells = split_line(line, delimiter)
+    def _cells_from_delimited(self, record: RecordText, delimiter: str) -> list[str] | None:
+        cells = split_line(record.text, delimiter)
+        if "\n" in record.text and quotes_rows(cells, delimiter):
+            self._note(QUOTED_ROWS.format(describe_lines([record.line])))
         width = len(self._head.grid.names)
         is_blank = width > 1 and not any(cells)
         repeats_header = cells == self._head.header and not any(map(is_value, cells))

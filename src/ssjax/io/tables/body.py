@@ -6,14 +6,17 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from ssjax.io.phrases import describe_lines
+from ssjax.io.tables.dates import is_date
 from ssjax.io.tables.header import Header
-from ssjax.io.tables.records import Record, is_comment, is_value
+from ssjax.io.tables.numbers import is_number
+from ssjax.io.tables.records import Record, is_value
 
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|average|mean)\b", re.IGNORECASE)
 _TAIL_ROWS = 50
 """How many of the last rows are searched for a footer."""
 
 ABOVE_THE_DATA = "Skipped {}, above the data."
+NOT_A_COMMENT = "Read {} as data: the first cell is like a comment, but the others fit the table."
 _COMMENT = "Skipped {}: a comment."
 _REPEATED_HEADER = "Skipped {}: the header again."
 _BLANK = "Skipped {}: blank."
@@ -80,7 +83,7 @@ def _filled_rows(
         if not any(cells) and not len(cells) == len(header.names) == 1:
             if data_started:
                 blank_lines.append(record.line)
-        elif is_comment(cells[0]):
+        elif record.comment and header.shape.is_comment(record):
             lines_by_note[_COMMENT].append(record.line)
         elif cells == header_cells:
             lines_by_note[_REPEATED_HEADER].append(record.line)
@@ -88,6 +91,8 @@ def _filled_rows(
             if blank_lines:
                 lines_by_note[_BLANK] += blank_lines
                 blank_lines = []
+            if record.comment:
+                lines_by_note[NOT_A_COMMENT].append(record.line)
             data_started = True
             yield record
 
@@ -117,6 +122,8 @@ def _is_total(row: Record, above: list[Record]) -> bool:
     label = row.cells[0]
     if len(row.cells) == 1 or not _TOTAL.match(label):
         return False
+    if any(is_date(cell) and not is_number(cell) for cell in row.cells[1:]):
+        return False  # A total has no date, so this is a name such as "Total Energies".
     return all(other.cells[0] != label for other in above)
 
 

@@ -1,18 +1,17 @@
 """Delimited text: finding the delimiter, and splitting lines into records."""
 
-import csv
 import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
+from ssjax.io.phrases import describe_lines
 from ssjax.io.tables.limits import check_line_length
 from ssjax.io.tables.numbers import is_number
-from ssjax.io.tables.records import Record, is_comment, is_value
+from ssjax.io.tables.quotes import QUOTED_TEXT, LineJoiner, RecordText, looks_like_row, split_line
+from ssjax.io.tables.records import COMMENT_PREFIXES, Record, is_comment, is_value
 
-if TYPE_CHECKING:
-    from _csv import Reader
+QUOTED_ROWS = "A quoted cell on {} holds what look like rows; they were read as its text."
 
 _SINGLE_COLUMN = ""
 _PUNCTUATION = ("\t", ";", ",", "|")
@@ -20,6 +19,14 @@ _DELIMITERS = (*_PUNCTUATION, _SINGLE_COLUMN, " ")
 """In order of preference, where several fit equally well."""
 _DECLARATION = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 """Excel's way to name the delimiter on the first line, as in `sep=;`."""
+_COMMENT_OR_QUOTED_CELL = re.compile(
+    rf"""
+    (?P<comment> ^ (?:{"|".join(map(re.escape, COMMENT_PREFIXES))}) .* )
+    | (?<![^\n\t;,|\ ]) " (?P<text>{QUOTED_TEXT}) (?: (?P<closed>") (?![^\n\t;,|\ ]) | \Z )
+    """,
+    re.MULTILINE | re.VERBOSE,
+)
+"""A quoted cell under any of the delimiters, which the end of the sample may cut short."""
 
 _SAMPLE_LINES = 30
 _SAMPLE_LINE_LENGTH = 2000
@@ -30,10 +37,10 @@ inside text, so they must explain clearly more than a rival does."""
 
 def find_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that turns most of the text into values; empty for a single column."""
-    lines = [line for line in lines if line.strip() and not is_comment(line)]
-    declaration = _DECLARATION.fullmatch(lines[0]) if lines else None
+    declaration = _DECLARATION.fullmatch(next(filter(_holds_cells, lines), ""))
     if declaration:
         return declaration[1]
+    lines = list(filter(_holds_cells, _without_quoted_words(lines)))
     # Titles and the header come first, so the sample is from the end.
     later_lines = lines[len(lines) // 3 :]
     sample = [line[:_SAMPLE_LINE_LENGTH] for line in later_lines[-_SAMPLE_LINES:]]
@@ -51,51 +58,72 @@ def find_delimiter(lines: Sequence[str]) -> str:
     return best
 
 
-def split_line(line: str, delimiter: str, *, strict: bool = True) -> list[str]:
-    """The cells of one line. If `strict`, a quote that is left open is an error."""
-    if '"' not in line and delimiter != " ":
-        cells = line.split(delimiter) if delimiter else [line]
-        return [cell.strip() for cell in cells]
+def split_record(line: int, text: str, delimiter: str) -> Record:
+    """The record that starts on this line. A quote that is left open runs to the end of `text`."""
+    if not text or text.isspace():
+        return Record(line=line, cells=[])
     try:
-        cells = next(_csv_reader([line], delimiter))
-    except csv.Error as error:
-        raise ValueError(str(error)) from None
-    # Only an open quote takes the end of the line into a cell.
-    if strict and cells and cells[-1].endswith("\n"):
-        raise ValueError("a quote is not closed")
-    return [cell.strip() for cell in cells]
+        cells = split_line(text, delimiter, strict=False)
+    except ValueError as error:
+        raise ValueError(f"Line {line}: {error}.") from None
+    comment = is_comment(cells[0]) and not text.lstrip().startswith('"')
+    return Record(line=line, cells=cells, comment=comment)
 
 
-def delimited_records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
+def delimited_records(lines: Iterable[str], delimiter: str, notes: list[str]) -> Iterator[Record]:
     """The records of a whole file, in which a quoted cell may span lines."""
+    joiner = LineJoiner(delimiter)
+    lines_holding_rows = []
+    last_line = 0
 
-    def checked_lines() -> Iterator[str]:
-        for number, line in enumerate(lines, 1):
-            check_line_length(line, number)
-            if line.isspace() or is_comment(line):
-                # A quote in a comment must not open a cell.
-                line = line.replace('"', "").strip()
-            yield line
+    def checked_record(joined: RecordText) -> Record:
+        record = split_record(joined.line, joined.text, delimiter)
+        if joiner.opens_cell(joined.text) and not record.comment:
+            # A remark on the last line takes in no rows, and is no number that was cut short.
+            is_last_remark = joined.line == last_line and not is_value(record.cells[-1])
+            if not is_last_remark:
+                raise ValueError(f"Line {joined.line}: a quote is not closed.")
+        if quotes_rows(record.cells, delimiter):
+            lines_holding_rows.append(record.line)
+        return record
 
-    reader = _csv_reader(checked_lines(), delimiter)
-    first_line = 1
-    try:
-        for cells in reader:
-            last_line = reader.line_num
-            if last_line > first_line and _contains_rows(cells, delimiter):
-                raise ValueError(f"Line {first_line}: a quote is not closed.")
-            yield Record(line=first_line, cells=[cell.strip() for cell in cells])
-            first_line = last_line + 1
-    except csv.Error as error:
-        raise ValueError(f"Line {first_line}: a quote is not closed, or {error}.") from None
+    number = 0
+    for number, line in enumerate(lines, 1):
+        check_line_length(line, number)
+        if joiner.open_lines or ('"' in line and joiner.opens_cell(line)):
+            yield from map(checked_record, joiner.take(number, line))
+        else:
+            yield split_record(number, line, delimiter)
+    last_line = number
+    yield from map(checked_record, joiner.finish())
+    if lines_holding_rows:
+        notes.append(QUOTED_ROWS.format(describe_lines(lines_holding_rows)))
 
 
-def _csv_reader(lines: Iterable[str], delimiter: str) -> "Reader":
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    terminated = (line + "\n" for line in lines)
-    # No line holds a NUL, so it serves as the delimiter of a single column.
-    return csv.reader(terminated, delimiter=delimiter or "\0", skipinitialspace=True)
+def quotes_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a record takes in lines that look like rows, as two stray quotes would make it."""
+    inner_lines = (line for cell in cells for line in cell.split("\n")[1:])
+    return any(looks_like_row(line, delimiter, len(cells)) for line in inner_lines)
+
+
+def _holds_cells(line: str) -> bool:
+    return bool(line.strip()) and not is_comment(line)
+
+
+def _without_quoted_words(lines: Sequence[str]) -> list[str]:
+    """`lines` with one letter for the text of each quoted cell, which shows no delimiter."""
+    whole = "\n".join(lines)
+
+    def replacement(match: re.Match[str]) -> str:
+        if match["comment"] or is_value(match["text"].strip()):
+            return match[0]
+        if match["closed"]:
+            return '"x"'
+        # A stray quote in a title must not hide the whole table.
+        table_has_begun = any(mark in whole[: match.start()] for mark in _PUNCTUATION)
+        return '"x"' if table_has_begun else match[0]
+
+    return _COMMENT_OR_QUOTED_CELL.sub(replacement, whole).split("\n")
 
 
 def _delimiter_cost(delimiter: str, sample: list[str]) -> float:
@@ -106,15 +134,6 @@ def _delimiter_cost(delimiter: str, sample: list[str]) -> float:
     words = [cell for row in rows for cell in row if not is_value(cell)]
     penalty = _SPACE_PENALTY if delimiter == " " else 0
     return sum(len(word) + penalty for word in words)
-
-
-def _contains_rows(cells: list[str], delimiter: str) -> bool:
-    """Whether a cell that spans lines holds what look like rows of the table."""
-    continuation_lines = (line for cell in cells for line in cell.split("\n")[1:])
-    return any(
-        delimiter in line and any(map(is_value, split_line(line.replace('"', ""), delimiter)))
-        for line in continuation_lines
-    )
 
 
 def _has_two_columns(lines: list[str], mark: str) -> bool:

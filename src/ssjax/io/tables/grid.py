@@ -1,13 +1,14 @@
-"""A table's body as columns of text, with the line of every row."""
+"""A table's body as columns, with the line of every row."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from ssjax.io.tables.body import body_records
+from ssjax.io.tables.columns import TEXT, Column, as_text
 from ssjax.io.tables.delimited import delimited_records, find_delimiter
 from ssjax.io.tables.header import column_names, find_header
 from ssjax.io.tables.json_lines import is_json, json_records
@@ -15,8 +16,6 @@ from ssjax.io.tables.limits import check_line_length, check_size
 from ssjax.io.tables.options import Options
 from ssjax.io.tables.records import Record
 
-TEXT = np.dtypes.StringDType()
-"""Sixteen bytes for a short cell, where a Python string takes about sixty."""
 HEAD_LINES = 400
 """How many lines are searched for the delimiter and the header."""
 
@@ -26,15 +25,24 @@ _BLOCK_ROWS = 2000
 
 
 class Grid(NamedTuple):
-    """Columns of cells, none of them interpreted yet."""
+    """Columns of cells, before any is chosen as the time or as values."""
 
     names: list[str]
-    columns: list[np.ndarray]
-    """Each of dtype `TEXT`."""
+    columns: Sequence[Column]
     lines: Int[np.ndarray, " rows"]
     """The line of the file where each row starts, from 1."""
     delimiter: str
     """A hint about the decimal mark. JSON and Parquet give a comma, as their mark is the point."""
+    index_columns: tuple[int, ...] = ()
+    """Those that were the index of a pandas frame."""
+    uncalculated: Mapping[int, int] = {}
+    """For each column that has formulas with no result, the line of the first."""
+    dates_from_1904: bool = False
+    """Whether a workbook counts its days from 1904, and not from 1900."""
+
+    def text(self, position: int) -> np.ndarray:
+        """The cells of a column as text."""
+        return as_text(self.columns[position])
 
 
 def grid_from_lines(lines: Iterator[str], options: Options, notes: list[str]) -> Grid:
@@ -51,7 +59,8 @@ def grid_from_lines(lines: Iterator[str], options: Options, notes: list[str]) ->
     delimiter = options.delimiter
     if delimiter is None:
         delimiter = find_delimiter(head)
-    return grid_from_records(delimited_records(lines, delimiter), delimiter, options, notes)
+    records = delimited_records(lines, delimiter, notes)
+    return grid_from_records(records, delimiter, options, notes)
 
 
 def grid_from_records(

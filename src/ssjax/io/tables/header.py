@@ -4,7 +4,7 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ssjax.io.tables.numbers import missing_words
@@ -31,6 +31,32 @@ _ROWS_COMPARED = 8
 """How many rows below a header of numbers it must differ from."""
 
 
+class RowShape(NamedTuple):
+    """What the rows of data look like, to tell one labelled "# 4" from a comment."""
+
+    width: int
+    value_columns: list[int]
+    labels: frozenset[str]
+    """The first cells of the rows at the top of the table."""
+    missing: frozenset[str]
+
+    def is_comment(self, record: Record) -> bool:
+        """Whether a record that starts as a comment does is one.
+
+        It is data if the first column holds text and the other cells fit the table, unless it is
+        another row's label behind a comment sign.
+        """
+        if not record.comment:
+            return False
+        if len(record.cells) != self.width or 0 in self.value_columns:
+            return True
+        if record.cells[0].lstrip("#/ \t") in self.labels:
+            return True
+        cells = [record.cells[j] for j in self.value_columns]
+        filled = [cell for cell in cells if cell.lower() not in self.missing]
+        return not filled or not all(map(is_value, filled))
+
+
 class Header(NamedTuple):
     """The top of a table."""
 
@@ -42,26 +68,34 @@ class Header(NamedTuple):
     """Where the data start."""
     skipped: list[int]
     """The other lines above the data that hold anything."""
+    shape: RowShape
 
 
 def find_header(records: Sequence[Record], options: Options) -> Header:
     """The header of the table that starts with `records`."""
     rows = [record for record in records if any(record.cells)]
+    missing = missing_words(options.missing)
+    patterns = [_row_pattern(row, missing) for row in rows]
+    shape = _row_shape(rows, patterns, missing)
     if options.header is None:
-        header, first_line = _guess_header(rows, missing_words(options.missing))
+        header, first_line = _guess_header(rows, _with_labelled_rows(rows, patterns, shape))
     else:
         header = next((row for row in rows if row.line == options.header), None)
         if options.header and header is None:
             raise ValueError(f"--header is {options.header}, but there are no names on that line.")
         first_line = options.header + 1
     if header:
-        names = column_names(header.cells)
+        first, *others = header.cells
+        if header.comment or not is_comment(first):
+            # The header may be written as a comment.
+            first = re.sub(r"^#+ ?(?=.)", "", normalized_name(first))
+        names = column_names([first, *others])
     else:
-        body = [row for row in rows if row.line >= first_line and not is_comment(row.cells[0])]
+        body = [row for row in rows if row.line >= first_line and not row.comment]
         widths = Counter(len(row.cells) for row in body)
         names = default_names(max(widths, key=lambda width: widths[width], default=0))
     skipped = [row.line for row in rows if row.line < first_line and row is not header]
-    return Header(names=names, record=header, first_line=first_line, skipped=skipped)
+    return Header(names=names, record=header, first_line=first_line, skipped=skipped, shape=shape)
 
 
 def column_names(cells: Sequence[str]) -> list[str]:
@@ -70,9 +104,6 @@ def column_names(cells: Sequence[str]) -> list[str]:
     taken: set[str] = set()
     for position, cell in enumerate(cells, 1):
         cell = normalized_name(cell)
-        if position == 1:
-            # The header may be written as a comment.
-            cell = re.sub(r"^#+ ?(?=.)", "", cell)
         stem = "".join(filter(str.isprintable, cell)) or f"column {position}"
         name = stem
         copy = 1
@@ -89,16 +120,48 @@ def default_names(width: int) -> list[str]:
     return column_names([""] * width)
 
 
+def joined_name(levels: Iterable[str]) -> str:
+    """One name for a column under a header of several levels, as in "pump.flow"."""
+    return ".".join(level for level, _ in itertools.groupby(filter(None, levels)))
+
+
 def normalized_name(name: str) -> str:
     """`name` with single spaces and composed accents, so that equal names compare equal."""
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
-def _guess_header(rows: list[Record], missing: frozenset[str]) -> tuple[Record | None, int]:
+def _row_shape(rows: list[Record], patterns: list[str], missing: frozenset[str]) -> RowShape:
+    if not any(_VALUE in pattern for pattern in patterns):
+        return RowShape(width=0, value_columns=[], labels=frozenset(), missing=missing)
+    search = _HeaderSearch(rows, patterns)
+    return RowShape(
+        width=search.width,
+        value_columns=search.value_columns,
+        labels=frozenset(row.cells[0] for row in rows if not row.comment),
+        missing=missing,
+    )
+
+
+def _with_labelled_rows(rows: list[Record], patterns: list[str], shape: RowShape) -> list[str]:
+    """`patterns`, with the rows that only start as comments do taken as data.
+
+    Above the first row that has several cells they stay comments, as "# Station,1234" is.
+    """
+    revised = []
+    table_has_begun = False
+    for row, pattern in zip(rows, patterns, strict=True):
+        if not row.comment:
+            table_has_begun = table_has_begun or any(row.cells[1:])
+        elif table_has_begun and not shape.is_comment(row):
+            pattern = _row_pattern(Record(line=row.line, cells=row.cells), shape.missing)
+        revised.append(pattern)
+    return revised
+
+
+def _guess_header(rows: list[Record], patterns: list[str]) -> tuple[Record | None, int]:
     """The header, and the line where the data start."""
     if not rows:
         return None, 1
-    patterns = [_row_pattern(row.cells, missing) for row in rows]
     if not any(_VALUE in pattern for pattern in patterns):
         return rows[0], rows[0].line + 1
     search = _HeaderSearch(rows, patterns)
@@ -199,17 +262,17 @@ class _HeaderSearch:
         return unlike_data and _counts_from(0, numbers) and _WORD not in pattern
 
 
-def _row_pattern(cells: list[str], missing: frozenset[str]) -> str:
+def _row_pattern(row: Record, missing: frozenset[str]) -> str:
     """A letter for each cell, as "vw" for a value and then a word."""
-    if is_comment(cells[0]):
-        return _COMMENT * len(cells)
+    if row.comment:
+        return _COMMENT * len(row.cells)
 
     def letter(cell: str) -> str:
         if cell.lower() in missing:
             return _MISSING
         return _VALUE if is_value(cell) else _WORD
 
-    return "".join(map(letter, cells))
+    return "".join(map(letter, row.cells))
 
 
 def _typical_patterns(patterns: list[str]) -> list[str]:

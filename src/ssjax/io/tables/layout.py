@@ -1,6 +1,5 @@
 """Which column is the time, and which are the values."""
 
-import enum
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -8,12 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssjax.io.phrases import listed
+from ssjax.io.phrases import describe_column, listed
+from ssjax.io.tables.columns import (
+    NUMERIC_KINDS,
+    OPAQUE_KINDS,
+    Column,
+    ColumnKind,
+    TypedColumn,
+    as_text,
+)
 from ssjax.io.tables.dates import is_date, is_time_of_day
 from ssjax.io.tables.grid import Grid
 from ssjax.io.tables.header import normalized_name
 from ssjax.io.tables.limits import MAX_CHANNELS
-from ssjax.io.tables.numbers import is_number, missing_words, rough_number
+from ssjax.io.tables.numbers import (
+    MISSING,
+    SPREADSHEET_ERRORS,
+    is_number,
+    missing_words,
+    rough_number,
+)
 from ssjax.io.tables.options import Options
 from ssjax.io.tables.times import TimeFormat, is_time_name, numeric_time_kind
 
@@ -24,21 +37,12 @@ _SMALLEST_SAMPLE = 10
 _LONG_TEXT = 100
 """A cell of so many characters is text, and no parser is tried on it."""
 _COUNTER_NAME = re.compile(r"column \d+|unnamed.*|__index.*|index|id|row|no\.?|nr\.?|n|#|step|t")
+_NO_NAME = re.compile(r"column \d+|unnamed: \d+")
+_TIME_PAST_MIDNIGHT = re.compile(r"[ T](?!0?0:00(?::00)?(?![:.\d]))\d\d?:\d\d")
 
 # The share of its steps that must go one way, for a column of numbers to be taken as the time.
 _ORDERED_SHARE_IF_NAMED = 0.8
 _ORDERED_SHARE_IF_CALENDAR = 0.95
-
-
-class ColumnKind(enum.StrEnum):
-    """What a column holds, in the words of the notes."""
-
-    NUMBERS = "numbers"
-    DATES = "dates"
-    TIMES_OF_DAY = "times of day"
-    COUNTER = "a counter"
-    TEXT = "text"
-    EMPTY = "empty"
 
 
 class Layout(NamedTuple):
@@ -75,39 +79,44 @@ def choose_layout(grid: Grid, options: Options) -> Layout:
     values = None if options.columns is None else _find_columns(options.columns, names, "--columns")
     time = None if options.time is None else _find_columns(options.time, names, "--time")
 
+    for i in [*(time or []), *([] if group is None else [group])]:
+        _check_not_opaque(grid, i)
+
     named = (values or []) + (time or [])
     missing = missing_words(options.missing)
     kinds = {
-        i: _column_kind(sample_cells(column, missing))
+        i: _column_kind(column, missing)
         for i, column in enumerate(grid.columns)
         if i != group and i not in named
     }
     leading_numbers = {
-        i: _leading_numbers(grid, i, group) for i in kinds if kinds[i] == ColumnKind.NUMBERS
+        i: _leading_numbers(grid, i, group) for i in kinds if kinds[i] in NUMERIC_KINDS
     }
     if time is None:
-        needed_as_values = 1 if values is None else 0
-        can_spare_numbers = len(leading_numbers) > needed_as_values
-        time = _find_time(names, kinds, leading_numbers, can_spare_numbers)
+        time = _find_time(grid, kinds, leading_numbers, needs_values=values is None)
 
     left_out = {}
     if values is None:
-        numeric = [i for i in leading_numbers if i not in time]
-        values = [i for i in numeric if not _is_counter(names[i], leading_numbers[i])] or numeric
-        for i, kind in kinds.items():
-            if i not in time and i not in values:
-                left_out[i] = ColumnKind.COUNTER if kind == ColumnKind.NUMBERS else kind
+        unused = [i for i in kinds if i not in time]
+        numeric = [i for i in unused if i in leading_numbers and i not in grid.index_columns]
+        values = [i for i in numeric if not _numbers_rows(names, i, leading_numbers[i])] or numeric
+        for i in unused:
+            if i in grid.index_columns:
+                left_out[i] = ColumnKind.INDEX
+            elif i not in values:
+                left_out[i] = ColumnKind.COUNTER if i in numeric else kinds[i]
     layout = Layout(time=time, values=values, group=group, left_out=left_out)
     _check_value_columns(layout, names)
     return layout
 
 
-def sample_cells(column: np.ndarray, missing: frozenset[str]) -> list[str]:
+def sample_cells(column: Column, missing: frozenset[str]) -> list[str]:
     """Some cells that are not missing, from all along a column."""
-    cells = column[:: max(len(column) // _SAMPLE_SIZE, 1)].tolist()
+    cells = as_text(column[:: max(len(column) // _SAMPLE_SIZE, 1)]).tolist()
     sample = [cell for cell in cells if cell.lower() not in missing]
     if len(sample) < _SMALLEST_SAMPLE and len(cells) < len(column):
-        sample = [cell for cell in column[column != ""].tolist() if cell.lower() not in missing]
+        text = as_text(column)
+        sample = [cell for cell in text[text != ""].tolist() if cell.lower() not in missing]
     return sample[:: max(len(sample) // _SAMPLE_SIZE, 1)]
 
 
@@ -154,9 +163,23 @@ def _check_value_columns(layout: Layout, names: Sequence[str]) -> None:
         )
 
 
-def _column_kind(sample: list[str]) -> ColumnKind:
+def _check_not_opaque(grid: Grid, position: int) -> None:
+    column = grid.columns[position]
+    if isinstance(column, TypedColumn) and column.kind in OPAQUE_KINDS:
+        raise ValueError(
+            f"There are {column.kind} in {describe_column(grid.names[position])}, so it can be "
+            "neither the time nor the name of a series."
+        )
+
+
+def _column_kind(column: Column, missing: frozenset[str]) -> ColumnKind:
+    if isinstance(column, TypedColumn):
+        return ColumnKind.EMPTY if column.missing.all() else column.kind
+    cells = sample_cells(column, missing)
+    # However many formulas failed, the others tell what the column is.
+    sample = [cell for cell in cells if cell not in SPREADSHEET_ERRORS]
     if not sample:
-        return ColumnKind.EMPTY
+        return ColumnKind.ERRORS if cells else ColumnKind.EMPTY
     tests = {
         ColumnKind.NUMBERS: is_number,
         ColumnKind.DATES: is_date,
@@ -175,40 +198,55 @@ def _leading_numbers(grid: Grid, position: int, group: int | None) -> list[str]:
     column = grid.columns[position]
     if group is not None:
         labels = grid.columns[group]
+        labels = labels.values if isinstance(labels, TypedColumn) else labels
         column = column[labels == labels[0]]
-    return [cell for cell in column[:_SAMPLE_SIZE].tolist() if is_number(cell)]
+    return [cell for cell in as_text(column[:_SAMPLE_SIZE]).tolist() if is_number(cell)]
 
 
 def _find_time(
-    names: Sequence[str],
+    grid: Grid,
     kinds: dict[int, ColumnKind],
     leading_numbers: dict[int, list[str]],
-    can_spare_numbers: bool,
+    *,
+    needs_values: bool,
 ) -> list[int]:
     """The columns that hold the time: dates if there are any, else numbers, else labels."""
+    names = grid.names
     dates = [i for i in kinds if kinds[i] == ColumnKind.DATES]
     times_of_day = [i for i in kinds if kinds[i] == ColumnKind.TIMES_OF_DAY]
+
+    def rank(i: int) -> tuple[bool, bool, bool]:
+        return i in grid.index_columns, is_time_name(names[i], exactly=True), is_time_name(names[i])
+
     if dates:
-        best = max(
-            dates, key=lambda i: (is_time_name(names[i], exactly=True), is_time_name(names[i]))
-        )
-        return [best, best + 1] if best + 1 in times_of_day else [best]
+        best = max(dates, key=rank)
+        if best + 1 in times_of_day and _holds_whole_days(grid.columns[best]):
+            return [best, best + 1]
+        return [best]
 
     by_name = {names[i].lower(): i for i in kinds}
     if by_name.get("year") in leading_numbers and "month" in by_name and len(leading_numbers) > 2:
         return [by_name[part] for part in ("year", "month", "day") if part in by_name]
 
-    numeric = _find_numeric_time(names, leading_numbers, can_spare_numbers)
+    numeric = _find_numeric_time(grid, kinds, leading_numbers, needs_values)
     if numeric is not None:
         return [numeric]
     labels = [i for i in kinds if kinds[i] == ColumnKind.TEXT and is_time_name(names[i])]
     return (times_of_day + labels)[:1]
 
 
+def _holds_whole_days(dates: Column) -> bool:
+    """Whether a time of day can be added to these dates."""
+    return not any(_TIME_PAST_MIDNIGHT.search(cell) for cell in sample_cells(dates, MISSING))
+
+
 def _find_numeric_time(
-    names: Sequence[str], numbers: dict[int, list[str]], can_spare_numbers: bool
+    grid: Grid, kinds: dict[int, ColumnKind], numbers: dict[int, list[str]], needs_values: bool
 ) -> int | None:
     """The column of numbers that is likeliest to be the time, if any is likely."""
+    names = grid.names
+    index = [i for i in numbers if i in grid.index_columns]
+    others = [i for i in numbers if i not in index]
 
     def is_year(i: int) -> bool:
         return names[i].lower() == "year"
@@ -221,6 +259,8 @@ def _find_numeric_time(
         return is_time_name(names[i]) and _is_ordered(numbers[i])
 
     def holds_calendar_times(i: int) -> bool:
+        if kinds[i] == ColumnKind.DURATIONS:
+            return False
         if not numbers[i] or numeric_time_kind(names[i], numbers[i]) == "numbers":
             return False
         return _is_ordered(numbers[i], _ORDERED_SHARE_IF_CALENDAR)
@@ -228,8 +268,17 @@ def _find_numeric_time(
     def is_named_date(i: int) -> bool:
         return names[i].lower() in ("timestamp", "date", "datetime", "epoch")
 
+    def is_index_axis(i: int) -> bool:
+        if i not in index or len(grid.index_columns) > 1:
+            return False
+        if kinds[i] == ColumnKind.DURATIONS:
+            return True
+        # Whole numbers with no name are what a filter or a sort leaves of the row numbers.
+        row_labels = is_counter_name(names[i]) and names[i] != "t" and _are_whole(numbers[i])
+        return not row_labels and _is_ordered(numbers[i])
+
     def is_leading_axis(i: int) -> bool:
-        if i != min(numbers):
+        if i not in others[:1]:
             return False
         like_an_axis = names[i] in ("t", "x") or _is_evenly_spaced(numbers[i])
         return like_an_axis and _is_ordered(numbers[i])
@@ -237,28 +286,30 @@ def _find_numeric_time(
     def is_evenly_spaced_time(i: int) -> bool:
         return is_named_time(i) and _is_evenly_spaced(numbers[i])
 
-    rules: list[Callable[[int], bool]]
-    if can_spare_numbers:
-        rules = [
-            is_year,
-            is_named_time,
-            mentions_time,
-            holds_calendar_times,
-            is_named_date,
-            is_leading_axis,
-        ]
-    else:
-        # Even if that leaves no values, years in order are no measurement.
-        rules = [is_evenly_spaced_time]
+    rules: list[Callable[[int], bool]] = [
+        is_year,
+        is_named_time,
+        mentions_time,
+        holds_calendar_times,
+        is_named_date,
+        is_index_axis,
+        is_leading_axis,
+    ]
+    can_spare_numbers = len(others) > (1 if needs_values else 0)
+    candidates = index + others if can_spare_numbers else index
     for rule in rules:
-        for i in numbers:
+        for i in candidates:
             if rule(i):
                 return i
-    return None
+    # Even if that leaves no values, years in order are no measurement.
+    return next(filter(is_evenly_spaced_time, others), None)
 
 
 def _differences(cells: list[str]) -> np.ndarray:
-    return np.diff([rough_number(cell) for cell in cells])
+    """The steps from each cell to the next, where they are finite."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff([rough_number(cell) for cell in cells])
+    return steps[np.isfinite(steps)]
 
 
 def _is_ordered(cells: list[str], share: float = 1.0) -> bool:
@@ -278,5 +329,16 @@ def _is_evenly_spaced(cells: list[str]) -> bool:
     return total > 1 and any(step != "0" and count > total / 2 for step, count in counts.items())
 
 
-def _is_counter(name: str, cells: list[str]) -> bool:
-    return is_counter_name(name) and len(cells) > 2 and set(_differences(cells)) in ({1}, {-1})
+def _are_whole(cells: list[str]) -> bool:
+    return all(cell.isdecimal() for cell in cells)
+
+
+def _numbers_rows(names: Sequence[str], position: int, cells: list[str]) -> bool:
+    """Whether a column counts the rows, or did until a frame was filtered or sorted."""
+    if not is_counter_name(names[position]) or len(cells) <= 2:
+        return False
+    # pandas writes an index that has no name ahead of the columns that have one.
+    unnamed = [bool(_NO_NAME.fullmatch(name.lower())) for name in names]
+    if all(unnamed[: position + 1]) and not all(unnamed) and _are_whole(cells):
+        return True
+    return set(_differences(cells)) in ({1}, {-1})

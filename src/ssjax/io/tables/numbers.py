@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 import unicodedata
 from collections.abc import Iterable
 
@@ -9,6 +10,14 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil"}
     | {"\\n", "-", "--", "\u2013", "\u2014", ".", "..", "?"}
 )
+
+SPREADSHEET_ERRORS = frozenset(
+    {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
+)
+"""What a formula gives when it fails. #N/A is not among them, since it marks a missing value."""
+
+_FLOAT32_WHOLE_FROM = 2**23
+"""From here on, a float32 has no fraction."""
 
 OTHER_MARK = {".": ",", ",": "."}
 """For each decimal mark, the one that then separates thousands."""
@@ -40,9 +49,24 @@ def missing_words(extra: Iterable[str]) -> frozenset[str]:
 
 
 def missing_codes(words: Iterable[str]) -> list[float]:
-    """The numbers among the user's marks for a missing value, so that -999 also matches -999.0."""
-    numbers = (parse_number(word, ".") for word in words)
-    return [number for number in numbers if number is not None]
+    """The numbers among the user's marks for a missing value, so that -999 also matches -999.0.
+
+    A code with a fraction comes in two forms, since data that were once float32 hold -999.9 as
+    -999.9000244140625.
+    """
+    codes = []
+    for word in words:
+        code = parse_number(word, ".")
+        if code is None:
+            code = parse_number(word, ",")
+        if code is None:
+            continue
+        codes.append(-code if math.isinf(code) and word.startswith("-") else code)
+        if abs(code) < _FLOAT32_WHOLE_FROM:
+            (rounded,) = struct.unpack("f", struct.pack("f", code))
+            if not rounded.is_integer():
+                codes.append(rounded)
+    return codes
 
 
 def parse_number(cell: str, decimal: str) -> float | None:

@@ -12,14 +12,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ssjax.io.phrases import describe_lines
+from ssjax.io.phrases import describe_column, describe_lines
 from ssjax.io.tables import text
 from ssjax.io.tables.dialect import Dialect, table_dialect
 from ssjax.io.tables.excel import grid_from_excel
 from ssjax.io.tables.grid import Grid, grid_from_lines
 from ssjax.io.tables.layout import Layout, choose_layout
 from ssjax.io.tables.limits import check_size, check_unpacked_size
-from ssjax.io.tables.numbers import MISSING
 from ssjax.io.tables.options import Options
 from ssjax.io.tables.parquet import grid_from_parquet
 from ssjax.io.tables.time_index import TimeColumn, read_index, time_column
@@ -136,9 +135,11 @@ def parse_table(
             source = stack.enter_context(open(source, "rb"))
         grid = _read_grid(source, options, notes, progress)
     if not len(grid.lines):
-        raise ValueError("There are no rows of numbers." if grid.names else "It is empty.")
+        reason = "There are no rows of numbers." if grid.names else "It is empty."
+        raise ValueError(" ".join([reason, *notes]))
 
     layout = choose_layout(grid, options)
+    _check_formulas(grid, layout, options)
     times = time_column(grid, layout, options.date_order)
     time_format = times.format if times else None
     notes.insert(0, layout.describe(grid.names, time_format))
@@ -213,11 +214,23 @@ def _chunks_within_limits(file: BinaryIO, progress: ByteProgress | None) -> Iter
         yield chunk
 
 
+def _check_formulas(grid: Grid, layout: Layout, options: Options) -> None:
+    """Refuse formulas with no result in a column that is used, or that may have been the time."""
+    time_not_found = not layout.time and options.time is None
+    for i, line in grid.uncalculated.items():
+        if time_not_found or i in (*layout.time, *layout.values, layout.group):
+            raise ValueError(
+                f"Line {line}, {describe_column(grid.names[i])}: the formula was never calculated, "
+                "so the workbook holds no value for it. Recalculate and save it in a spreadsheet "
+                "program, or choose other columns with --columns and --time or --no-time."
+            )
+
+
 def _rows_without_time_or_value(
     times: TimeColumn, values: Float[np.ndarray, "rows p"]
 ) -> list[int]:
     missing_rows = np.flatnonzero(np.isnan(values).all(axis=1)).tolist()
-    return [row for row in missing_rows if times.cells[row].strip().lower() in MISSING]
+    return [row for row in missing_rows if times.is_missing(row)]
 
 
 def _rows_by_group(
@@ -226,7 +239,7 @@ def _rows_by_group(
     """The rows of each series, in the order in which the series first appear."""
     if layout.group is None:
         return {None: rows}
-    codes, labels = pd.factorize(grid.columns[layout.group][rows].astype(object))
+    codes, labels = pd.factorize(grid.text(layout.group)[rows].astype(object))
     sorted_rows = rows[np.argsort(codes, kind="stable")]
     ends = np.cumsum(np.bincount(codes))
     return dict(zip(labels.tolist(), np.split(sorted_rows, ends[:-1]), strict=True))

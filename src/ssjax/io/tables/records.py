@@ -5,7 +5,7 @@ import dataclasses
 from ssjax.io.tables.dates import is_date, is_time_of_day
 from ssjax.io.tables.numbers import is_number
 
-_COMMENT_PREFIXES = ("# ", "##", "#\t", "//", "```")
+COMMENT_PREFIXES = ("# ", "##", "#\t", "//", "```")
 _LONGEST_VALUE = 64
 """A cell with more characters is text, and no parser is tried on it."""
 
@@ -17,6 +17,8 @@ class Record:
     line: int
     """The line of the file where it starts, from 1."""
     cells: list[str]
+    comment: bool = False
+    """Whether it starts as a comment does. A cell in quotes never does."""
 
 
 def is_value(cell: str) -> bool:
@@ -28,4 +30,4 @@ def is_value(cell: str) -> bool:
 
 def is_comment(text: str) -> bool:
     """Whether a line, or its first cell, is a comment or a Markdown fence."""
-    return text.startswith(_COMMENT_PREFIXES) or text == "#"
+    return text.startswith(COMMENT_PREFIXES) or text == "#"

@@ -23,6 +23,7 @@ _TIME_NAME = re.compile(
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _NAIVE_EPOCH = _EPOCH.replace(tzinfo=None)
 _SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
+_SPREADSHEET_EPOCH_1904 = dt.datetime(1904, 1, 1)
 _MICROSECOND = dt.timedelta(microseconds=1)
 _PER_SECOND = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
 _ORDER_DEPENDENT_DATE = re.compile(r"(?:[A-Za-z]+[., ]+)?\d\d?[-/. ]+\d\d?[-/. ]+\d\d(?!:)")
@@ -60,6 +61,8 @@ class TimeFormat:
     of a time since 1970, such as "seconds"."""
     order: str | None = None
     """The order of day and month, if the dates do not start with the year."""
+    from_1904: bool = False
+    """Whether spreadsheet dates count from 1904, as in workbooks from old Macs."""
 
     def __str__(self) -> str:
         kind = f"epoch {self.kind}" if self.kind in _PER_SECOND else self.kind
@@ -112,10 +115,12 @@ def epoch_microseconds(time: dt.datetime) -> int:
 class TimeReader:
     """Reads one series' times, oldest first: the order settles the hour that autumn repeats."""
 
-    def __init__(self, time_format: TimeFormat, timezone: str | None, decimal: str) -> None:
+    def __init__(
+        self, time_format: TimeFormat, timezone: str | dt.tzinfo | None, decimal: str
+    ) -> None:
         self.format = time_format
         self.decimal = decimal
-        self.zone = zoneinfo.ZoneInfo(timezone) if timezone else None
+        self.zone = zoneinfo.ZoneInfo(timezone) if isinstance(timezone, str) else timezone
         self._times_have_zones: bool | None = None
         # The last time that was read, and the step that led to it, in seconds.
         self._last_timestamp = -math.inf
@@ -140,7 +145,7 @@ class TimeReader:
         if not isinstance(time, dt.datetime):
             return time
         if self.zone:
-            return self._in_zone(time)
+            return self.in_zone(time)
         if self._times_have_zones is None:
             self._times_have_zones = time.tzinfo is not None
         if self._times_have_zones != (time.tzinfo is not None):
@@ -164,10 +169,12 @@ class TimeReader:
         if kind == "numbers":
             return number
         if kind == "spreadsheet dates":
-            return _SPREADSHEET_EPOCH + dt.timedelta(seconds=round(number * _SECONDS_PER_DAY))
+            epoch = _SPREADSHEET_EPOCH_1904 if self.format.from_1904 else _SPREADSHEET_EPOCH
+            return epoch + dt.timedelta(seconds=round(number * _SECONDS_PER_DAY))
         return _EPOCH + dt.timedelta(microseconds=round(number * 10**6 / _PER_SECOND[kind]))
 
-    def _in_zone(self, time: dt.datetime) -> dt.datetime:
+    def in_zone(self, time: dt.datetime) -> dt.datetime:
+        """The next time of the series in the reader's zone, which is its own if it has none."""
         if time.tzinfo is None:
             time = self._resolve_repeated_hour(time.replace(tzinfo=self.zone))
         timestamp = time.timestamp()

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ssjax.io.phrases import describe_column, quoted_cell
+from ssjax.io.tables.columns import NUMERIC_KINDS, ColumnKind, TypedColumn
 from ssjax.io.tables.decimal_mark import (
     ambiguity_message,
     evident_decimal,
@@ -16,7 +17,13 @@ from ssjax.io.tables.decimal_mark import (
     likely_decimal,
 )
 from ssjax.io.tables.grid import Grid
-from ssjax.io.tables.numbers import OTHER_MARK, missing_codes, missing_words, parse_number
+from ssjax.io.tables.numbers import (
+    OTHER_MARK,
+    SPREADSHEET_ERRORS,
+    missing_codes,
+    missing_words,
+    parse_number,
+)
 from ssjax.io.tables.options import Options
 
 _CONTEXT_ROWS = 5000
@@ -36,6 +43,8 @@ def read_value(cell: str, decimal: str, missing: frozenset[str]) -> float:
         )
     if value is None or math.isinf(value):
         problem = "is not a number" if value is None else "is infinite"
+        if cell in SPREADSHEET_ERRORS:
+            problem = "is a spreadsheet error, and not a number"
         raise ValueError(
             f"{quoted_cell(cell)} {problem}; if it marks a missing value, pass it as --missing"
         )
@@ -47,33 +56,62 @@ def read_values(
 ) -> tuple[Float[np.ndarray, "rows p"], str | None]:
     """The columns at `positions` as one array, and the file's decimal mark if it shows one.
 
-    A column's mark is the one that it proves, or else the one that the other columns agree on,
-    or else a guess.
+    A text column's mark is the one that it proves, or else the one that the other text columns
+    agree on, or else a guess. Typed columns take no part in that.
     """
     evident = {
-        i: options.decimal or evident_decimal(_cells_with_marks(grid.columns[i])) for i in positions
+        i: options.decimal or evident_decimal(_cells_with_marks(grid.text(i)))
+        for i in positions
+        if not isinstance(grid.columns[i], TypedColumn)
     }
     marks = {mark for mark in evident.values() if mark}
-    agreed = marks.pop() if len(marks) == 1 else None
+    agreed = marks.pop() if len(marks) == 1 else options.decimal
 
     missing = missing_words(options.missing)
+    codes = missing_codes(options.missing)
     values = np.empty((len(grid.lines), len(positions)), order="F")
     example_by_guess: dict[str, str] = {}
     for channel, i in enumerate(positions):
+        column = grid.columns[i]
+        if isinstance(column, TypedColumn):
+            values[:, channel] = _read_typed_column(grid, i, column, codes)
+            continue
         decimal = evident[i] or agreed
         if decimal is None:
-            ambiguous = next(filter(is_ambiguous, _cells_with_marks(grid.columns[i])), None)
+            ambiguous = next(filter(is_ambiguous, _cells_with_marks(column)), None)
             if ambiguous is not None:
                 decimal = _guess_decimal(grid, i, ambiguous)
                 example_by_guess.setdefault(decimal, ambiguous)
         values[:, channel] = _read_column(grid, i, decimal or ".", missing)
-    values[np.isin(values, missing_codes(options.missing))] = np.nan
+    values[np.isin(values, codes)] = np.nan
 
     for decimal, cell in example_by_guess.items():
         if guess_needs_note(cell, grid.delimiter):
             notes.append(guess_note(cell, decimal))
     first_guess = next(iter(example_by_guess), None)
     return values, agreed or first_guess
+
+
+def _read_typed_column(
+    grid: Grid, position: int, column: TypedColumn, codes: list[float]
+) -> Float[np.ndarray, " rows"]:
+    if column.kind not in (*NUMERIC_KINDS, ColumnKind.BOOLEANS):
+        name = describe_column(grid.names[position])
+        raise ValueError(f"--columns: {name} holds {column.kind}, and not numbers.")
+    missing = column.missing
+    if column.values.dtype.kind == "f":
+        # The file holds each code rounded to the precision of its column.
+        with np.errstate(over="ignore"):
+            missing = missing | np.isin(column.values, np.array(codes).astype(column.values.dtype))
+    values = np.where(missing, np.nan, column.values.astype(float))
+    infinite = np.flatnonzero(np.isinf(values))
+    if len(infinite):
+        row = int(infinite[0])
+        raise ValueError(
+            f"{_cell_location(grid, row, position)}: '{values[row]}' is infinite; "
+            "if it marks a missing value, pass it as --missing."
+        )
+    return values
 
 
 def _contains(column: np.ndarray, character: str) -> Bool[np.ndarray, " rows"]:
@@ -90,7 +128,7 @@ def _cell_location(grid: Grid, row: int, position: int) -> str:
 
 def _guess_decimal(grid: Grid, position: int, ambiguous: str) -> str:
     """The decimal mark of a column, from the cells around its first ambiguous one."""
-    column = grid.columns[position]
+    column = grid.text(position)
     row = int(np.argmax(column == ambiguous))
     context = column[max(row - _CONTEXT_ROWS, 0) : row + _CONTEXT_ROWS]
     decimal = likely_decimal(context.tolist(), grid.delimiter)
@@ -102,7 +140,7 @@ def _guess_decimal(grid: Grid, position: int, ambiguous: str) -> str:
 def _read_column(
     grid: Grid, position: int, decimal: str, missing: frozenset[str]
 ) -> Float[np.ndarray, " rows"]:
-    values = _read_plain_column(grid.columns[position]) if decimal == "." else None
+    values = _read_plain_column(grid.text(position)) if decimal == "." else None
     if values is None:
         values = _read_cell_by_cell(grid, position, decimal, missing)
         _check_percentages(grid, position, values)
@@ -127,7 +165,7 @@ def _read_cell_by_cell(
 ) -> Float[np.ndarray, " rows"]:
     values = np.full(len(grid.lines), np.nan)
     errors = []
-    for row, cell in enumerate(grid.columns[position]):
+    for row, cell in enumerate(grid.text(position)):
         try:
             values[row] = read_value(cell, decimal, missing)
         except ValueError as error:
@@ -143,7 +181,7 @@ def _read_cell_by_cell(
 
 def _check_percentages(grid: Grid, position: int, values: Float[np.ndarray, " rows"]) -> None:
     """Refuse 12% beside 0.12, whose units differ. A zero is the same in both."""
-    with_sign = _contains(grid.columns[position], "%")
+    with_sign = _contains(grid.text(position), "%")
     without_sign = ~with_sign & (np.abs(values) > 0)
     if with_sign.any() and without_sign.any():
         minority = without_sign if without_sign.sum() < with_sign.sum() else with_sign
