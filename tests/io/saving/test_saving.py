@@ -1,9 +1,13 @@
 """What is saved comes back bit for bit, and what cannot be loaded says why."""
 
+import errno
 import json
 import os
+import stat
+import sys
 import zipfile
 from typing import NamedTuple
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -14,6 +18,7 @@ from hypothesis import given, settings, strategies as st
 from hypothesis.extra import numpy as arrays
 
 import ssjax as sj
+from ssjax.io import atomic
 from ssjax.io.saving import migrations, names, registry
 from tests.io.specimens import assert_identical
 
@@ -199,6 +204,66 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         sj.save(path, "new")
     assert (sj.load(path), os.listdir(tmp_path)) == ("old", ["value"])
+
+
+@pytest.mark.parametrize(
+    ("owner", "function", "error"),
+    [
+        (np.lib.format, "read_array", MemoryError()),
+        (zipfile.ZipFile, "read", OSError(errno.ENOMEM, "Cannot allocate memory")),
+        (jax, "device_put", jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")),
+    ],
+)
+def test_running_out_of_memory_is_not_called_damage(path, monkeypatch, owner, function, error):
+    sj.save(path, jax.device_put(np.ones(3)))
+    monkeypatch.setattr(owner, function, mock.Mock(side_effect=error))
+    with pytest.raises(MemoryError, match=r"Cannot load .*not enough memory"):
+        sj.load(path)
+
+
+def test_a_failing_disk_is_not_called_damage(path, monkeypatch):
+    sj.save(path, 1)
+    monkeypatch.setattr(zipfile.ZipFile, "read", mock.Mock(side_effect=OSError(errno.EIO, "I/O")))
+    with pytest.raises(OSError, match="I/O"):
+        sj.load(path)
+
+
+def test_a_false_shape_is_not_called_a_lack_of_memory(path):
+    sj.save(path, None)
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+    with zipfile.ZipFile(path, "a") as archive, archive.open("x.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(member, header)
+    with pytest.raises(ValueError, match="damaged"):
+        sj.load(path)
+
+
+def test_a_rename_waits_for_a_reader_on_windows(tmp_path, monkeypatch):
+    path = tmp_path / "value"
+    held = PermissionError(errno.EACCES, "Access is denied")
+    replace = mock.Mock(wraps=os.replace, side_effect=[held, held, mock.DEFAULT])
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(os, "replace", replace)
+    monkeypatch.setattr(atomic.time, "sleep", lambda seconds: None)
+    sj.save(path, "old")
+    replace.side_effect = held
+    with pytest.raises(PermissionError, match="value'"):
+        sj.save(path, "new")
+    assert (sj.load(path), os.listdir(tmp_path)) == ("old", ["value"])
+
+
+@pytest.mark.parametrize("can_sync_folders", [True, False])
+def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch, can_sync_folders):
+    synced = []
+
+    def fsync(descriptor):
+        is_folder = stat.S_ISDIR(os.fstat(descriptor).st_mode)
+        synced.append((is_folder, (tmp_path / "value").exists()))
+        if is_folder and not can_sync_folders:
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    sj.save(tmp_path / "value", 1)
+    assert synced == [(False, False), (True, True)]
 
 
 def test_saving_keeps_links_and_permissions(tmp_path):

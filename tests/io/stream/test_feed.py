@@ -18,7 +18,7 @@ from tests.io.forms import FORMS, VOLUMES
 from tests.io.tables.test_tables import PIECES
 
 # Forms that are not lines in order of time, or that only a whole file can tell apart.
-NOT_FEEDS = ("Parquet", "Excel", "newest first", "text columns")
+NOT_FEEDS = ("Parquet", "Excel", "newest first")
 
 
 def follow(content, dialect=None, **options):

@@ -104,7 +104,7 @@ def test_small_tables(content, expected):
         (text("{t},{v:,}"), "Line 2: there are 3 cells"),
         (text("{v}", "volume").replace("\n963\n", "\noops\n"), "Line 4.*oops"),
         (text("{t},{v}", "").replace("1871,1120", "1871,oops"), "Line 1.*oops"),
-        ('x,y\n1,"a\n2,b\n3,c"\n4,d\n', "Line 2: a quote is not closed"),
+        ('x,y\n1,"a\n2,b\n3,"c"\n4,d\n', "Line 2: a quote is not closed"),
         ("t;x\n1;1,5\n2;2,5\n3;3.5\n", "Line 4.*--decimal"),
         ("t\tx\n1\t1,500\n2\t2,250\n3\t1,125\n", "Line 2.*'1,500' is ambiguous.*--decimal"),
         ("date,x\n03/04/2024,1\n04/04/2024,2\n", "3 April 2024 or 04 March.*--date-order"),

@@ -16,6 +16,7 @@ from ssjax.io.tables.extras import import_file_reader
 if TYPE_CHECKING:
     from pyarrow import ChunkedArray, Field
 
+_OLD_FREQUENCY = re.compile(r"(?<![A-Za-z-])[AHTSLUN]\b")
 _OLD_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 """As pandas spelled them before 2.2, and as it does now."""
 
@@ -97,9 +98,7 @@ def _plain_column(array: "ChunkedArray") -> Column:
 
 
 def _period_starts(ordinals: "ChunkedArray", frequency: str, name: str) -> TypedColumn:
-    frequency = re.sub(
-        r"(?<![A-Za-z-])[AHTSLUN]\b", lambda old: _OLD_FREQUENCIES[old[0]], frequency
-    )
+    frequency = _OLD_FREQUENCY.sub(lambda old: _OLD_FREQUENCIES[old[0]], frequency)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # pandas has deprecated periods of business days.

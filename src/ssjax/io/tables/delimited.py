@@ -58,12 +58,12 @@ def find_delimiter(lines: Sequence[str]) -> str:
     return best
 
 
-def split_record(line: int, text: str, delimiter: str) -> Record:
-    """The record that starts on this line. A quote that is left open runs to the end of `text`."""
+def split_record(line: int, text: str, delimiter: str, *, strict: bool = False) -> Record:
+    """The record that starts on this line. If `strict`, a quote that is left open is an error."""
     if not text or text.isspace():
         return Record(line=line, cells=[])
     try:
-        cells = split_line(text, delimiter, strict=False)
+        cells = split_line(text, delimiter, strict=strict)
     except ValueError as error:
         raise ValueError(f"Line {line}: {error}.") from None
     comment = is_comment(cells[0]) and not text.lstrip().startswith('"')
@@ -90,10 +90,17 @@ def delimited_records(lines: Iterable[str], delimiter: str, notes: list[str]) ->
     number = 0
     for number, line in enumerate(lines, 1):
         check_line_length(line, number)
-        if joiner.open_lines or ('"' in line and joiner.opens_cell(line)):
+        # Most lines are whole records, which are quicker to split than to test for an open quote.
+        try:
+            record = (
+                None if joiner.open_lines else split_record(number, line, delimiter, strict=True)
+            )
+        except ValueError:
+            record = None
+        if record is None:
             yield from map(checked_record, joiner.take(number, line))
         else:
-            yield split_record(number, line, delimiter)
+            yield record
     last_line = number
     yield from map(checked_record, joiner.finish())
     if lines_holding_rows:

@@ -273,7 +273,7 @@ def _find_numeric_time(
             return False
         if kinds[i] == ColumnKind.DURATIONS:
             return True
-        # Whole numbers with no name are what a filter or a sort leaves of the row numbers.
+        # Whole numbers with no name may be what a filter or a sort left of the row numbers.
         row_labels = is_counter_name(names[i]) and names[i] != "t" and _are_whole(numbers[i])
         return not row_labels and _is_ordered(numbers[i])
 
@@ -282,6 +282,11 @@ def _find_numeric_time(
             return False
         like_an_axis = names[i] in ("t", "x") or _is_evenly_spaced(numbers[i])
         return like_an_axis and _is_ordered(numbers[i])
+
+    def is_regular_index(i: int) -> bool:
+        if grid.index_columns != (i,):
+            return False
+        return _is_evenly_spaced(numbers[i]) and bool(np.all(_differences(numbers[i]) > 0))
 
     def is_evenly_spaced_time(i: int) -> bool:
         return is_named_time(i) and _is_evenly_spaced(numbers[i])
@@ -294,6 +299,7 @@ def _find_numeric_time(
         is_named_date,
         is_index_axis,
         is_leading_axis,
+        is_regular_index,
     ]
     can_spare_numbers = len(others) > (1 if needs_values else 0)
     candidates = index + others if can_spare_numbers else index

@@ -19,8 +19,8 @@ class PandasSchema(NamedTuple):
     names: list[str]
     """One for each field. The levels of a `MultiIndex` of columns are joined with dots."""
     index_fields: set[str]
-    named_ranges: dict[str, range]
-    """A `RangeIndex` is saved as its bounds, and has no field."""
+    range_indexes: dict[str, range]
+    """A `RangeIndex` is saved as its bounds, and has no field. Plain row numbers are left out."""
     period_frequencies: dict[str, str]
     """For each field that counts periods since 1970."""
 
@@ -29,16 +29,19 @@ def read_pandas_schema(metadata: Mapping[bytes, bytes], fields: list[str]) -> Pa
     """The schema of a file with these fields, whether or not pandas wrote it."""
     # Other tools keep the field of an unnamed index, and drop the metadata.
     index_fields = {field for field in fields if _UNNAMED_INDEX.fullmatch(field)}
-    named_ranges = {}
+    range_indexes = {}
     period_frequencies = {}
     try:
         described = json.loads(metadata.get(b"pandas", b"{}"))
         for level in described.get("index_columns", []):
             if isinstance(level, str):
                 index_fields.add(level)
-            elif level["name"] is not None:
-                numbers = range(level["start"], level["stop"], level["step"])
-                named_ranges[str(level["name"])] = numbers
+                continue
+            numbers = range(level["start"], level["stop"], level["step"])
+            if level["name"] is not None:
+                range_indexes[str(level["name"])] = numbers
+            elif numbers != range(len(numbers)):
+                range_indexes["__index_level_0__"] = numbers
         for column in described.get("columns", []):
             period = _PERIOD_DTYPE.fullmatch(str(column.get("numpy_type")))
             if period:
@@ -49,7 +52,7 @@ def read_pandas_schema(metadata: Mapping[bytes, bytes], fields: list[str]) -> Pa
     return PandasSchema(
         names=[_name_from_levels(field) for field in fields] if has_levels else fields,
         index_fields=index_fields,
-        named_ranges=named_ranges,
+        range_indexes=range_indexes,
         period_frequencies=period_frequencies,
     )
 

@@ -36,7 +36,7 @@ def grid_from_parquet(file: BinaryIO) -> Grid:
                 is_index=is_index,
             )
         )
-    for name, numbers in schema.named_ranges.items():
+    for name, numbers in schema.range_indexes.items():
         # A tool that filters the rows may copy the metadata, which then no longer describe them.
         if len(numbers) == len(table) and name not in names:
             index.append(len(columns))

@@ -112,10 +112,12 @@ def split_line(line: str, delimiter: str, *, strict: bool = True) -> list[str]:
     if delimiter == " ":
         line = line.strip()
     try:
-        cells = next(csv.reader([line], _csv_dialect(delimiter)))
+        cells = next(csv.reader([line + "\n"], _csv_dialect(delimiter)))
     except csv.Error as error:
         raise ValueError(f"a quote is not closed, or {error}") from None
-    if strict and _line_patterns(delimiter).ends_open.fullmatch(line):
+    # Only an open quote takes the end of a single line into a cell.
+    may_be_open = strict and cells and cells[-1].endswith("\n")
+    if may_be_open and _line_patterns(delimiter).ends_open.fullmatch(line):
         raise ValueError("a quote is not closed")
     return [cell.strip() for cell in cells]
 
