@@ -60,6 +60,14 @@ def test_levels_of_columns_are_joined(engine, index_name, level_names, lower, of
     assert (found.index.tolist(), found.values.tolist()) == (DAYS.tolist(), frame.values.tolist())
 
 
+@both_writers
+def test_levels_of_both_rows_and_columns(engine):
+    index = pd.MultiIndex.from_arrays([list("aaabbb"), DAYS], names=["site", "date"])
+    columns = pd.MultiIndex.from_tuples([("pump", "flow"), ("pump", "head"), ("rain", "")])
+    frame = read(saved(pd.DataFrame(np.c_[X, X, X], index, columns), engine))
+    assert (list(frame), frame.index.name) == (["pump.flow", "pump.head", "rain"], "date")
+
+
 def test_merged_titles_and_remarks_stay_out_of_the_table():
     rows = [["Report"], ["date", "north", None, "rain"], [None, "flow", "head"]]
     rows += [[day, x, 2 * x, 3 * x] for day, x in zip(DAYS, X, strict=True)] + [["Source: us"]]

@@ -90,6 +90,8 @@ def test_comments_outside_quotes_are_still_skipped():
     content = b'# a,"b\nsite,x\nA,1.5\n# A,7\n# odd,"quote\n"A",2.5\n// a remark\nA,0.5\n'
     assert read(content)["x"].tolist() == [1.5, 2.5, 0.5]
     assert [row.values for row in follow(content)[0]] == [[1.5], [2.5], [0.5]]
+    assert read('site,x\n"A",1.5\n# "B, c",7\n"A",2.5\n')["x"].tolist() == [1.5, 2.5]
+    assert list(read('# "flow","rain"\n5.5,1\n2.5,7\n9.5,3\n')) == ["flow", "rain"]
     assert len(read("year,x\n2001,5\n# 2002,3\n2003,4\n")) == 2
 
 

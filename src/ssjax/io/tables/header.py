@@ -37,7 +37,7 @@ class RowShape(NamedTuple):
     width: int
     value_columns: list[int]
     labels: frozenset[str]
-    """The first cells of the rows at the top of the table."""
+    """The first cells of the rows at the top of the table; none unless that column holds text."""
     missing: frozenset[str]
 
     def is_comment(self, record: Record) -> bool:
@@ -48,9 +48,11 @@ class RowShape(NamedTuple):
         """
         if not record.comment:
             return False
-        if len(record.cells) != self.width or 0 in self.value_columns:
+        if len(record.cells) != self.width or not self.labels:
             return True
-        if record.cells[0].lstrip("#/ \t") in self.labels:
+        # A writer of CSV would have put a label that holds a quote in quotes.
+        label = record.cells[0].lstrip("#/ \t")
+        if label in self.labels or '"' in label:
             return True
         cells = [record.cells[j] for j in self.value_columns]
         filled = [cell for cell in cells if cell.lower() not in self.missing]
@@ -87,8 +89,8 @@ def find_header(records: Sequence[Record], options: Options) -> Header:
     if header:
         first, *others = header.cells
         if header.comment or not is_comment(first):
-            # The header may be written as a comment.
-            first = re.sub(r"^#+ ?(?=.)", "", normalized_name(first))
+            # The header may be written as a comment, whose sign hides the first name's quotes.
+            first = re.sub(r'^#+ ?(?=.)"?(.*?)"?$', r"\1", normalized_name(first))
         names = column_names([first, *others])
     else:
         body = [row for row in rows if row.line >= first_line and not row.comment]
@@ -134,10 +136,12 @@ def _row_shape(rows: list[Record], patterns: list[str], missing: frozenset[str])
     if not any(_VALUE in pattern for pattern in patterns):
         return RowShape(width=0, value_columns=[], labels=frozenset(), missing=missing)
     search = _HeaderSearch(rows, patterns)
+    first_cells = Counter(pattern[0] for pattern in patterns if _VALUE in pattern)
+    has_labels = first_cells[_WORD] >= first_cells[_VALUE]
     return RowShape(
         width=search.width,
         value_columns=search.value_columns,
-        labels=frozenset(row.cells[0] for row in rows if not row.comment),
+        labels=frozenset(row.cells[0] for row in rows if has_labels and not row.comment),
         missing=missing,
     )
 
@@ -243,6 +247,11 @@ class _HeaderSearch:
         letters = {self.patterns[i][j] for j in self.value_columns or range(self.width)}
         return _VALUE not in letters and (_WORD in letters or _COMMENT in letters)
 
+    def _is_names_directly_above(self, i: int) -> bool:
+        above = self.rows[i - 1]
+        is_adjacent = above.line + 1 == self.rows[i].line
+        return is_adjacent and not above.comment and self._is_header_of_words(i - 1)
+
     def _is_header_with_numbers(self, i: int) -> bool:
         """Whether the row is a header such as "date,2023,2024" or "0,1,2"."""
         cells = self.rows[i].cells
@@ -256,6 +265,8 @@ class _HeaderSearch:
         if words:
             return len(numbers) > 1 and (_counts_from(0, numbers) or _counts_from(1, numbers))
         # pandas numbers the columns that have no names, but a first row may be 0 or 0,1 too.
+        if i > 0 and self._is_names_directly_above(i):
+            return False
         below = self.rows[i + 1 : i + 1 + _ROWS_COMPARED]
         whole_numbers_below = all(cell.isdecimal() for row in below for cell in row.cells)
         unlike_data = len(numbers) > 2 or not whole_numbers_below

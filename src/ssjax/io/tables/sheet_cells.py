@@ -66,7 +66,7 @@ class SheetCells:
             yield Record(
                 line=number,
                 cells=cells if any(cells) else [],
-                comment=letters.isspace() and is_comment(cells[0]) and not any(cells[1:]),
+                comment=letters.isspace() and is_comment(cells[0]),
             )
 
     def with_types(self, grid: Grid) -> Grid:

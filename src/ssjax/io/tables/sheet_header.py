@@ -68,8 +68,9 @@ def _index_width(rows: list[list[str]], i: int) -> int:
     filled = [j for j, cell in enumerate(rows[i]) if cell]
     if not filled or any(map(is_value, rows[i])):
         return 0
-    labels_above = rows[i - 1][filled[-1] + 1 :]
-    return filled[-1] + 1 if labels_above and all(labels_above) else 0
+    width = filled[-1] + 1
+    labels_above = _joined(rows, range(i - 2, i))[width:]
+    return width if labels_above and all(labels_above) and any(rows[i - 1][width:]) else 0
 
 
 def _joined(rows: list[list[str]], levels: range) -> list[str]:
