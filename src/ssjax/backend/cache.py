@@ -9,6 +9,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from ssjax.backend.cache_repair import remove_damaged_entries
+
 _CACHE_BYTES = 500_000_000
 
 
@@ -41,6 +43,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
             stacklevel=2,
         )
         return None
+    remove_damaged_entries(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     # By default JAX keeps only slow compilations, but the many quick ones add up.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

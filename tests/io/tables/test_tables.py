@@ -59,6 +59,9 @@ def test_own_marks_for_missing_cells():
         ("a\tb\n5\t\n1\t\n", {"a": [5, 1]}),
         ('x\n1\n""\n  \n3\n', {"x": [1, np.nan, 3]}),
         ("0\n1.5\n2.5\n0.5\n", {"0": [1.5, 2.5, 0.5]}),
+        ("x\n0\n1.5\n0.5\n", {"x": [0, 1.5, 0.5]}),
+        (",x\n0,1\n1,2.5\n2,0.5\n", {"x": [1, 2.5, 0.5]}),
+        (",date,x\n0,2024-01-01,5\n4,2024-01-02,3\n5,2024-01-03,4\n", {"x": [5, 3, 4]}),
         ("0\n3\n1\n0\n", {"column 1": [0, 3, 1, 0]}),
         ("0,1\n1.5,4\n2.5,3\n0.5,9\n", {"0": [1.5, 2.5, 0.5], "1": [4, 3, 9]}),
         ("x,x\n5,4\n1,3\n7,9\n", {"x": [5, 1, 7], "x (2)": [4, 3, 9]}),
@@ -104,7 +107,7 @@ def test_small_tables(content, expected):
         (text("{t},{v:,}"), "Line 2: there are 3 cells"),
         (text("{v}", "volume").replace("\n963\n", "\noops\n"), "Line 4.*oops"),
         (text("{t},{v}", "").replace("1871,1120", "1871,oops"), "Line 1.*oops"),
-        ('x,y\n1,"a\n2,b\n3,c"\n4,d\n', "Line 2: a quote is not closed"),
+        ('x,y\n1,"a\n2,b\n3,"c"\n4,d\n', "Line 2: a quote is not closed"),
         ("t;x\n1;1,5\n2;2,5\n3;3.5\n", "Line 4.*--decimal"),
         ("t\tx\n1\t1,500\n2\t2,250\n3\t1,125\n", "Line 2.*'1,500' is ambiguous.*--decimal"),
         ("date,x\n03/04/2024,1\n04/04/2024,2\n", "3 April 2024 or 04 March.*--date-order"),
@@ -318,3 +321,9 @@ def test_lines_do_not_depend_on_how_the_bytes_arrive(content, encoding, size):
     assert [
         line for batch in line_batches(chunks, None, []) for line in batch
     ] == content.splitlines()
+
+
+@pytest.mark.filterwarnings("error")
+def test_infinite_cells_in_succession_give_no_warning():
+    with pytest.raises(ValueError, match=r"Line 3.*infinite"):
+        read("x,y\n1,5\ninf,3\ninf,4\n1e308,2\n-1e308,7\n")
