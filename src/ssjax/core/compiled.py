@@ -15,6 +15,8 @@ from ssjax.backend.checks import concrete, is_traced
 from ssjax.core.clock import first_row
 from ssjax.core.method import Method, overrides
 from ssjax.core.results import Step
+from ssjax.frames.libraries import is_table
+from ssjax.frames.read import read_values
 from ssjax.models.base import LinearModel, Model, TimeDelta
 from ssjax.models.parameters import cast, float_dtype, unwrap
 
@@ -59,8 +61,9 @@ class CompiledMethod(Method[State]):
     ) -> tuple[State, Step]:
         if dt is not None and not is_traced(dt):
             _check_time_delta(model, state, dt)
-        if not isinstance(y, (float, np.ndarray, np.generic, jax.Array)):
-            y = jnp.asarray(y)
+        is_plain_array = type(y) is np.ndarray and y.dtype.kind == "f"
+        if not (is_plain_array or isinstance(y, (float, np.floating, jax.Array))):
+            y = _observation(model, y)
         return _compiled_step(self, model, state, y, dt)
 
     def check_model(self, model: Any) -> None:
@@ -79,6 +82,19 @@ class CompiledMethod(Method[State]):
         self, model: Any, state: State, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[State, Step]:
         """`step`, on checked input."""
+
+
+def _observation(model: Model, y: Any) -> np.ndarray | Array:
+    """One row in any form, as an array. One missing value stands for a whole missing row."""
+    read = read_values(y, "y")
+    if read is None:
+        return jnp.asarray(y)
+    values = read.values
+    if is_table(y) and len(values) == 1:
+        return values[0]
+    if values.ndim == 0 and np.isnan(values):
+        return np.full(model.channels, np.nan)
+    return values
 
 
 def _check_time_delta(model: Model, state: Any, dt: ArrayLike) -> None:

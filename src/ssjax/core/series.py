@@ -12,8 +12,14 @@ from ssjax.backend.checks import concrete, is_traced
 from ssjax.backend.eager import as_array, on_cpu
 from ssjax.core.clock import clock_of, first_row
 from ssjax.core.plan import Plan
-from ssjax.core.times import timing_of
+from ssjax.core.times import concrete_times, timing_of
+from ssjax.frames.cells import refuse_infinite
+from ssjax.frames.labels import warn_of_unused_dates
+from ssjax.frames.libraries import library_of
+from ssjax.frames.precision import warn_of_lost_variation
+from ssjax.frames.read import read_values
 from ssjax.models.base import Model
+from ssjax.models.components.covariates import check_alignment
 from ssjax.models.parameters import is_per_step
 
 
@@ -83,8 +89,19 @@ def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Seri
         if times is not None:
             raise ValueError("Inside `batch` a series carries its times: pass `times` to `batch`.")
         return ys.series if isinstance(ys, Prepared) else ys
-    ys = _observations(model, ys)
-    check_rows(model, len(ys), concrete(first_row(state)))
+    read = read_values(ys, "ys")
+    ys = _observations(model, ys, None if read is None else read.values)
+    known_times = None if times is None else concrete_times(times)
+    start = concrete(first_row(state))
+    labels = None if read is None else read.labels
+    if known_times is not None and known_times.shape == (len(ys),):
+        times = known_times
+        check_alignment(model, start, labels, known_times)
+    else:
+        check_alignment(model, start, labels)
+    check_rows(model, len(ys), start)
+    if times is None and read is not None:
+        warn_of_unused_dates(read, "ys")
     if times is None or not len(ys):
         return Series(ys=ys)
     clock = clock_of(state)
@@ -103,33 +120,10 @@ def require_model(model: Any) -> None:
         raise TypeError(f"The first argument must be an ssjax model, but got {model!r}.")
 
 
-def real_numbers(ys: Any) -> np.ndarray | None:
-    """`ys` as a NumPy array with NaN for whatever is masked or missing; None if it is traced."""
-    if isinstance(ys, np.ma.MaskedArray):
-        ys = np.where(np.ma.getmaskarray(ys), np.nan, ys.data)
-    values = concrete(ys)
-    if values is None:
-        return None
-    if values.dtype.kind in "cmMSU":
-        raise TypeError(f"`ys` must hold real numbers, but has dtype {values.dtype}.")
-    if values.dtype != object:
-        return values
-    if hasattr(ys, "to_numpy"):
-        return ys.to_numpy(dtype=float, na_value=np.nan)
-    return values.astype(float)
-
-
-def refuse_infinite(values: np.ndarray, name: str) -> None:
-    """Raise if any of `values`, whose first axis is time, is infinite."""
-    if values.ndim and np.isinf(values).any():
-        row = np.argwhere(np.isinf(values))[0, 0]
-        raise ValueError(f"`{name}` is infinite at row {row}. Use NaN for a missing value.")
-
-
-def _observations(model: Model, ys: Any) -> Float[Array, "time p"]:
-    has_dtype = hasattr(ys, "dtype") or hasattr(ys, "dtypes")
+def _observations(model: Model, ys: Any, values: np.ndarray | None) -> Float[Array, "time p"]:
+    """`ys` on the device, given its concrete values, which are None if it is traced."""
+    has_dtype = hasattr(ys, "dtype") or library_of(ys) is not None
     placed_elsewhere = isinstance(ys, jax.Array) and not is_traced(ys) and not on_cpu(ys)
-    values = real_numbers(ys)
     if values is not None:
         refuse_infinite(values, "ys")
     # Concrete data stay in NumPy to the end, since JAX would compile each step for each length.
@@ -147,6 +141,8 @@ def _observations(model: Model, ys: Any) -> Float[Array, "time p"]:
             f"`ys` must have shape {shapes} for this model, but has shape {ys.shape}. "
             "Time is the first axis; for several series use `batch` or `jax.vmap`."
         )
+    if values is not None:
+        warn_of_lost_variation(values, dtype, "ys")
     return as_array(ys, dtype)
 
 

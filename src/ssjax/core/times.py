@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from ssjax.backend.checks import concrete
 from ssjax.backend.eager import as_array
 from ssjax.core.clock import TIME_PARTS, Clock
+from ssjax.frames.libraries import library_of
+from ssjax.frames.times import time_array
 from ssjax.models.base import Model
 
 _TICKS_IN_A_SECOND = {"ns": 10**9, "us": 10**6}
@@ -29,20 +31,22 @@ def timing_of(
     model: Model, times: Any, length: int, clock: Clock | None, dtype: DTypeLike
 ) -> Timing:
     """Check `times`, and take their differences before any cast, which would merge near epochs."""
+    known = concrete_times(times)
+    times = jnp.asarray(times) if known is None else known
     if np.shape(times) != (length,):
         raise ValueError(
             f"`times` must have shape ({length},), one for each row, but has {np.shape(times)}."
         )
-    if concrete(times) is None:
-        times = jnp.asarray(times)
+    if known is None:
         # Unsigned differences wrap around, so the order is tested on the times themselves.
         dts = jnp.where(times[1:] >= times[:-1], jnp.diff(times).astype(dtype), jnp.nan)
         first = _traced_clock_time(times[0], dtype)
         end = _traced_clock_time(times[-1], dtype)
     else:
-        ticks, ticks_in_a_unit = as_ticks(time_array(times))
+        ticks, ticks_in_a_unit = as_ticks(known)
         _require_order(ticks)
-        dts = np.diff(ticks) / ticks_in_a_unit
+        # Nanoseconds that lie over 292 years apart have a difference that only fits unsigned.
+        dts = np.diff(ticks.view(np.uint64) if ticks.dtype.kind == "i" else ticks) / ticks_in_a_unit
         model.check_time_deltas(dts)
         first = _clock_time(Fraction(ticks[0].item()) / ticks_in_a_unit, dtype)
         end = _clock_time(Fraction(ticks[-1].item()) / ticks_in_a_unit, dtype)
@@ -52,18 +56,11 @@ def timing_of(
     return Timing(dts=as_array(dts, dtype), end=as_array(end, dtype))
 
 
-def time_array(times: Any, name: str = "times") -> np.ndarray:
-    """Concrete times as a NumPy array of finite numbers, dates or durations."""
-    values = np.asarray(times)
-    if values.dtype.kind in "OSU":
-        try:
-            values = np.asarray(times, dtype="datetime64[ns]")
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"`{name}` must hold numbers or dates: {error}") from None
-    bad = ~np.isfinite(values)
-    if bad.any():
-        raise ValueError(f"`{name}` is missing or infinite at row {np.flatnonzero(bad)[0]}.")
-    return values
+def concrete_times(times: Any, name: str = "times") -> np.ndarray | None:
+    """Times from any library as finite numbers, dates or durations; None if they are traced."""
+    if library_of(times) is None and concrete(times) is None:
+        return None
+    return time_array(times, name)
 
 
 def as_ticks(times: np.ndarray) -> tuple[np.ndarray, int]:

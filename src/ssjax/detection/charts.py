@@ -17,6 +17,9 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.backend.checks import concrete, require, require_count
 from ssjax.core.results import FilterResult
+from ssjax.frames.labels import warn_of_unused_dates
+from ssjax.frames.precision import warn_of_lost_variation
+from ssjax.frames.read import read_values
 from ssjax.math.linalg import diagonal
 from ssjax.models.constraints import POSITIVE, REAL, SCALE, Constraint
 from ssjax.models.parameters import as_floats
@@ -197,7 +200,12 @@ def _chart(
 
 
 def _checked_values(values: Any) -> Values:
-    values = as_floats(np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else values)
+    read = None if isinstance(values, jax.Array) else read_values(values, "values")
+    values = as_floats(values if read is None else read.values)
+    if read is not None:
+        warn_of_lost_variation(read.values, values.dtype, "values")
+        # A chart counts rows whatever their spacing, so only their order is judged.
+        warn_of_unused_dates(read._replace(date_column=None), "values")
     if values.ndim not in (1, 2):
         raise ValueError(f"`values` must have shape (T,) or (T, p), but has shape {values.shape}.")
     require("values", values, lambda x: ~np.isinf(x), "finite, or NaN where missing")

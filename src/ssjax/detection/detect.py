@@ -26,6 +26,7 @@ from ssjax.detection.report import Event, Progress, Report
 from ssjax.detection.scoring import threshold_for
 from ssjax.detection.settings import DetectorSettings
 from ssjax.filters.cebass.method import CEBASS
+from ssjax.frames.libraries import library_of
 from ssjax.models.base import LinearModel
 
 _FIELDS_BY_ROW = ("score", "alert", "level", "lower", "upper", "contributions")
@@ -49,9 +50,9 @@ def detect(
     gives the same answer every time.
 
     Args:
-        data: An array of shape (T,) or (T, channels), a Series or a DataFrame. NaN is missing.
-        times: The time of each row, as numbers or dates; by default, the pandas index. They may
-            repeat or be out of order.
+        data: An array of shape (T,) or (T, channels), or a series or a frame. NaN is missing.
+        times: The time of each row, as numbers or dates; by default, the frame's date column or
+            its index. They may repeat or be out of order.
         train: How many of the first rows to learn from, or a separate history. Each later row is
             then judged by the rows before it alone, as `Detector` would. Without it the whole
             series is judged offline, which suits finding change points.
@@ -76,7 +77,7 @@ def detect(
     if train is None:
         return _detect_offline(table, settings, progress)
 
-    if np.ndim(train) > 0:
+    if library_of(train) is not None or np.ndim(train) > 0:
         history = read_input(train)
         detector, _ = trained_detector(history, settings._replace(times_given=False))
         rows = read_new_rows(detector, data, None if history.ticks is None else times)

@@ -1,16 +1,14 @@
-"""Reading arrays and pandas objects as a checked table of numbers."""
+"""The detector's input, as a checked table of numbers."""
 
-import sys
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssjax.core.series import real_numbers, refuse_infinite
 from ssjax.detection.arrays import Indices, Matrix, Vector
 from ssjax.detection.timeline import NO_TIMES, TimeStyle, ticks_of_labels
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ssjax.frames.cells import refuse_infinite
+from ssjax.frames.read import read_concrete
+from ssjax.frames.times import as_labels
 
 
 class InputTable(NamedTuple):
@@ -19,7 +17,7 @@ class InputTable(NamedTuple):
     values: Matrix
     column_names: tuple[Any, ...] | None
     labels: Any
-    """The times or the pandas index as given, or None."""
+    """The times, the date column or the index as given, or None."""
     ticks: Vector | None
     """The times as numbers, with dates in microseconds; None if the labels are not times."""
     style: TimeStyle
@@ -47,29 +45,20 @@ class InputTable(NamedTuple):
 
 def read_input(data: Any, times: Any = None) -> InputTable:
     """`data` as a float64 matrix, with its times and column names."""
-    # If pandas has not been imported, the data cannot be pandas objects.
-    pandas = sys.modules.get("pandas")
-    column_names = None
-    if pandas is not None and isinstance(data, pandas.Series | pandas.DataFrame):
-        if data.ndim == 2:
-            column_names = tuple(_savable_name(name) for name in data.columns)
-        elif data.name is not None:
-            column_names = (_savable_name(data.name),)
-        frame = pandas.DataFrame(data).infer_objects()
-        _require_numeric_columns(frame)
-        if times is None and not frame.index.equals(pandas.RangeIndex(len(frame))):
-            times = frame.index
-        data = frame.to_numpy(dtype=float, na_value=np.nan)
-    values = _float_matrix(data)
+    read = read_concrete(data, "data")
+    values = _float_matrix(read.values)
+    names = read.column_names
+    column_names = None if names is None else tuple(_savable_name(name) for name in names)
+    if times is None and read.labels is not None and not _counts_rows(read.labels):
+        times = read.labels
     if times is None:
         return InputTable(
             values=values, column_names=column_names, labels=None, ticks=None, style=NO_TIMES
         )
 
-    if pandas is not None and isinstance(times, pandas.Series | pandas.Index):
-        labels = times if isinstance(times, pandas.Index) else pandas.Index(times)
-    else:
-        labels = np.atleast_1d(times)
+    labels = as_labels(times)
+    if not labels.ndim:
+        labels = np.atleast_1d(labels)
     if labels.shape != (len(values),):
         raise ValueError(
             f"`times` must have one entry for each of {len(values)} rows, but has {labels.shape}."
@@ -80,27 +69,16 @@ def read_input(data: Any, times: Any = None) -> InputTable:
     )
 
 
-def _require_numeric_columns(frame: "pd.DataFrame") -> None:
-    for name, dtype in frame.dtypes.items():
-        if dtype.kind not in "biuf" and frame[name].notna().to_numpy().any():
-            raise ValueError(
-                f"Column {name!r} is {dtype}, not numeric. Drop it, or make it the index."
-            )
+def _counts_rows(index: Any) -> bool:
+    """Whether this is the index that pandas gives to rows that have no labels."""
+    import pandas as pd
+
+    return index.equals(pd.RangeIndex(len(index)))
 
 
-def _float_matrix(data: Any) -> Matrix:
-    """A copy of `data`, with a column for each channel. Every mistake is a `ValueError`."""
-    problem = "The data must be an array of real numbers, but"
-    try:
-        values = real_numbers(data)
-        if values is not None:
-            values = np.array(values, dtype=float, order="C")
-    except TypeError:
-        raise ValueError(f"{problem} its dtype is {np.asarray(data).dtype}.") from None
-    except ValueError as error:
-        raise ValueError(f"{problem} {error}.") from None
-    if values is None:
-        raise ValueError(f"{problem} it is traced. Call the detector outside `jit` and `vmap`.")
+def _float_matrix(data: np.ndarray) -> Matrix:
+    """A copy of `data`, with a column for each channel."""
+    values = np.array(data, dtype=float, order="C")
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2 or not values.shape[1]:

@@ -12,6 +12,10 @@ import numpy as np
 
 from ssjax.backend.checks import require_choice, require_count
 from ssjax.detection.arrays import Mask, Vector, true_runs
+from ssjax.frames.labels import label_codes
+from ssjax.frames.libraries import library_of
+from ssjax.frames.notices import warn_caller
+from ssjax.frames.read import LabelledValues, read_concrete
 
 __all__ = [
     "average_precision",
@@ -100,7 +104,8 @@ def event_scores(labels: Any, alarms: Any, *, margin: int = 0) -> EventScores:
         alarms: True where the detector fires, such as `report.alert >= 0.5`.
         margin: How many rows after an incident's end an alarm still counts for it.
     """
-    labels, alarms = _checked_pair(labels, _checked_flags("alarms", alarms))
+    labels, alarms = _checked_pair(labels, alarms, name="alarms")
+    _checked_flags("alarms", alarms)
     margin = require_count("margin", margin, minimum=0)
     incidents = true_runs(labels)
     covered = np.zeros_like(labels)
@@ -230,31 +235,54 @@ def _f1(precision: float, recall: float) -> float:
     return 2 * precision * recall / (precision + recall) if precision + recall else 0.0
 
 
-def _checked_flags(name: str, values: Any) -> Mask:
-    values = np.asarray(values)
+def _checked_flags(name: str, values: np.ndarray) -> Mask:
     if not np.isin(values, (0, 1)).all():
-        raise ValueError(f"`{name}` must hold only booleans, or zeros and ones.")
+        raise ValueError(f"`{name}` must hold only booleans, or zeros and ones, with none missing.")
     return values.astype(bool)
 
 
-def _checked_pair(labels: Any, scores: Any) -> _LabelledScores:
-    """Checked copies of one series' labels and scores."""
-    labels = _checked_flags("labels", labels)
-    scores = np.array(scores, dtype=float)
+def _read_column(data: Any, name: str) -> LabelledValues:
+    """A series, or a frame that has one column beside its dates, as a vector."""
+    read = read_concrete(data, name)
+    is_one_column = read.column_names is not None and read.values.shape[1:] == (1,)
+    return read._replace(values=read.values[:, 0]) if is_one_column else read
+
+
+def _warn_unless_aligned(labels: LabelledValues, scores: LabelledValues, name: str) -> None:
+    if labels.labels is None or scores.labels is None:
+        return
+    first = label_codes(labels.labels)
+    second = label_codes(scores.labels)
+    if first.kind != second.kind or first.counts_rows or second.counts_rows:
+        return
+    if not np.array_equal(first.codes, second.codes):
+        warn_caller(
+            f"`labels` and `{name}` differ in their index or dates, but their rows are paired by "
+            "position. Give both the same rows in the same order."
+        )
+
+
+def _checked_pair(labels: Any, scores: Any, name: str = "scores") -> _LabelledScores:
+    """Checked copies of one series' labels and scores. Messages call the scores `name`."""
+    read_labels = _read_column(labels, "labels")
+    read_scores = _read_column(scores, name)
+    labels = _checked_flags("labels", read_labels.values)
+    scores = np.array(read_scores.values, dtype=float)
     if labels.ndim != 1 or labels.shape != scores.shape:
         raise ValueError(
             "Labels and scores must be vectors of one length, but have shapes "
             f"{labels.shape} and {scores.shape}."
         )
     if np.isnan(scores).any():
-        raise ValueError(f"`scores` is NaN at row {np.flatnonzero(np.isnan(scores))[0]}.")
+        raise ValueError(f"`{name}` is NaN at row {np.flatnonzero(np.isnan(scores))[0]}.")
+    _warn_unless_aligned(read_labels, read_scores, name)
     return _LabelledScores(labels=labels, scores=scores)
 
 
 def _corpus(labels: Any, scores: Any) -> list[_LabelledScores]:
     """One series or a list of them, as a list."""
-    is_list = isinstance(labels, list | tuple) and len(labels) > 0 and np.ndim(labels[0]) > 0
-    if not is_list:
+    is_list = isinstance(labels, list | tuple) and len(labels) > 0
+    if not (is_list and (library_of(labels[0]) or np.ndim(labels[0]) > 0)):
         return [_checked_pair(labels, scores)]
     if len(labels) != len(scores):
         raise ValueError(f"There are {len(labels)} series of labels but {len(scores)} of scores.")

@@ -10,9 +10,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ssjax.core.times import as_ticks, time_array
+from ssjax.core.times import as_ticks
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Vector
+from ssjax.frames.libraries import Column
+from ssjax.frames.times import plain_times, time_array
+from ssjax.frames.zones import zone_name, zone_named
 
 _SECOND = 10**6
 _DAY = 86_400.0 * _SECOND
@@ -32,39 +35,26 @@ class TimeStyle(NamedTuple):
 NO_TIMES = TimeStyle(kind="rows")
 
 
-def ticks_of_labels(labels: Any) -> tuple[Vector | None, TimeStyle]:
+def ticks_of_labels(labels: Column) -> tuple[Vector | None, TimeStyle]:
     """The ticks of a NumPy array or a pandas index; None if its labels are not times."""
-    if labels.dtype.kind in "iuf":
-        style = TimeStyle(kind="number", detail="" if labels.dtype.kind == "f" else "whole")
-        return time_array(np.asarray(labels, dtype=float)), style
-    if labels.dtype.kind in "OSU":
-        return _ticks_of_objects(labels)
-    if labels.dtype.kind == "m":
-        return _microseconds(labels), TimeStyle(kind="duration")
-    if labels.dtype.kind != "M":
+    times = plain_times(labels)
+    if times is None or times.dtype.kind in "bc":
         return None, NO_TIMES
-    if isinstance(labels, np.ndarray):
-        return _microseconds(labels), TimeStyle(kind="date", detail=str(labels.dtype))
-    if not labels.tz:
-        return _microseconds(labels), TimeStyle(kind="date")
-    return _microseconds(labels.tz_convert(None)), TimeStyle(kind="date", detail=str(labels.tz))
+    if times.dtype.kind in "iuf":
+        style = TimeStyle(kind="number", detail="" if times.dtype.kind == "f" else "whole")
+        return time_array(times).astype(float), style
+    ticks = _microseconds(times)
+    if times.dtype.kind == "m":
+        return ticks, TimeStyle(kind="duration")
+    if isinstance(times, np.ndarray):
+        return ticks, TimeStyle(kind="date", detail=str(times.dtype))
 
-
-def _ticks_of_objects(labels: Any) -> tuple[Vector | None, TimeStyle]:
-    """Periods, `datetime` objects and ISO 8601 text are times. Anything else only names a row."""
     import pandas as pd
 
-    index = pd.Index(labels).infer_objects()
-    if isinstance(index, pd.PeriodIndex):
-        return _microseconds(index.to_timestamp()), TimeStyle(kind="period", detail=index.freqstr)
-    if index.dtype.kind not in "Mm":
-        try:
-            index = pd.to_datetime(index, format="ISO8601")
-        except (TypeError, ValueError):
-            return None, NO_TIMES
-    if index.dtype.kind not in "Mm":
-        return None, NO_TIMES
-    return ticks_of_labels(index)
+    if isinstance(times, pd.PeriodIndex):
+        return ticks, TimeStyle(kind="period", detail=times.freqstr)
+    zone = getattr(times, "tz", None)
+    return ticks, TimeStyle(kind="date", detail="" if zone is None else zone_name(zone))
 
 
 def _microseconds(labels: Any) -> Vector:
@@ -93,7 +83,7 @@ def label_of_tick(tick: float, style: TimeStyle) -> Any:
     assert isinstance(stamp, pd.Timestamp)
     if style.kind == "period":
         return stamp.to_period(style.detail)
-    return stamp.tz_localize("UTC").tz_convert(style.detail) if style.detail else stamp
+    return stamp.tz_localize("UTC").tz_convert(zone_named(style.detail)) if style.detail else stamp
 
 
 class Timeline(eqx.Module):

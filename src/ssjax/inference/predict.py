@@ -14,8 +14,8 @@ from ssjax.backend.trees import take
 from ssjax.core.method import Method, as_method, cast_inputs
 from ssjax.core.planning import plan_call
 from ssjax.core.results import Forecast
-from ssjax.core.series import Series, prepare
-from ssjax.core.times import time_array
+from ssjax.core.series import Series, prepare, require_model
+from ssjax.core.times import concrete_times
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief
@@ -51,10 +51,10 @@ def predict(
         key: A random key, for methods that draw.
     """
     FRACTION.check("level", level)
-    ys = prepare(model, ys).ys
+    require_model(model)
     _check_model(model)
+    ys = prepare(model, ys, times).ys
     times = np.arange(len(ys)) if times is None else times
-    prepare(model, ys, times)
     old, new = _comparable(times, new_times)
     if not (len(old) and new.ndim == 1 and len(new)):
         raise ValueError("`ys` needs at least one row, and `new_times` must be a vector of times.")
@@ -96,12 +96,21 @@ def _check_model(model: Any) -> None:
 
 def _comparable(times: Any, new_times: Any) -> tuple[Any, Any]:
     """Both sets of times as arrays of one kind."""
-    if concrete(times) is None or concrete(new_times) is None:
+    old = concrete_times(times)
+    new = concrete_times(new_times, "new_times")
+    if old is None or new is None:
         return jnp.asarray(times), jnp.asarray(new_times)
-    old = time_array(times)
-    new = time_array(new_times, "new_times")
     if old.dtype.kind != new.dtype.kind and not {old.dtype.kind, new.dtype.kind} <= set("iuf"):
-        raise TypeError(f"`new_times` has dtype {new.dtype}, but `times` has {old.dtype}.")
+        raise TypeError(
+            f"`new_times` has dtype {new.dtype}, but `times` has {old.dtype}. Pass both as dates "
+            "or both as numbers: the dates of `ys` are its times only if passed as `times`."
+        )
+    common = np.result_type(old, new)
+    if common.kind == "M" and any(
+        (x.astype(common).astype(x.dtype) != x).any() for x in (old, new)
+    ):
+        # Nanoseconds wrap around outside the years 1678 to 2262.
+        return old.astype("datetime64[us]"), new.astype("datetime64[us]")
     return old, new
 
 

@@ -1,7 +1,6 @@
 """The streaming detector."""
 
 import dataclasses
-import sys
 from typing import Any, Self
 
 import equinox as eqx
@@ -28,6 +27,9 @@ from ssjax.detection.report import Band, Event, Report
 from ssjax.detection.scoring import threshold_for
 from ssjax.detection.settings import DetectorSettings
 from ssjax.detection.timeline import Timeline, label_of_tick, steps_between
+from ssjax.frames.libraries import is_table, library_of, xarray_row
+from ssjax.frames.read import read_concrete
+from ssjax.models.components.covariates import check_alignment
 
 # Where an alarm lies in the window at whose last row its event is settled.
 _SETTLED_ALARM_INDEX = tuning.HISTORY_ROWS - 1 - tuning.SETTLING_ROWS
@@ -167,16 +169,28 @@ def read_new_rows(detector: Detector, rows: Any, times: Any) -> InputTable:
 def _as_rows(detector: Detector, rows: Any) -> Any:
     """`rows`, with a time axis if they are a single row."""
     channels = len(detector.channels)
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(rows, pandas.Series):
+    library = library_of(rows)
+    if library == "xarray":
+        rank = len(rows.dims)
+        is_one_row = rank == 0 or (rank == 1 and channels > 1 and not is_table(rows))
+        return xarray_row(rows) if is_one_row else rows
+    if is_table(rows):
+        return rows
+    if library == "pandas" and hasattr(rows, "index"):
+        # A row of a frame that has a date column holds objects, and one cell more.
+        cells = channels + 1 if rows.dtype == object else channels
         indexed_by_channel = (
-            detector.named and len(rows) == channels and tuple(rows.index) == detector.channels
+            detector.named and len(rows) <= cells and set(detector.channels) <= set(rows.index)
         )
         if channels > 1 or indexed_by_channel:
             return rows.to_frame(0 if rows.name is None else rows.name).T
-    if np.ndim(rows) == 0 or (np.ndim(rows) == 1 and channels > 1):
-        return np.reshape(np.asanyarray(rows), (-1, np.size(rows) or channels))
-    return rows
+        return rows
+    values = read_concrete(rows, "data").values
+    if values.ndim == 0 and np.isnan(values):
+        return np.full((1, channels), np.nan)
+    if values.ndim == 0 or (values.ndim == 1 and channels > 1):
+        return values.reshape(-1, values.size or channels)
+    return rows if library else values
 
 
 def _with_history_columns(detector: Detector, table: InputTable) -> InputTable:
@@ -200,6 +214,7 @@ def take_rows(
     """`update` on a checked table. Training rows come with their held-out seasonal part."""
     is_training = training_seasonal is not None
     first_row = detector.rows_seen
+    check_alignment(detector.monitor.forecaster.model, first_row, table.labels)
     length = len(table.values)
     row_numbers = np.arange(first_row, first_row + length)
     ticks = row_numbers.astype(float) if table.ticks is None else table.ticks

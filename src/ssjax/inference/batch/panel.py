@@ -11,9 +11,14 @@ from jaxtyping import PyTree
 
 from ssjax.backend.checks import is_traced
 from ssjax.backend.trees import take
-from ssjax.core.clock import TIME_PARTS, clock_of
-from ssjax.core.series import Series, check_rows, real_numbers, require_model
+from ssjax.core.clock import TIME_PARTS, clock_of, first_row
+from ssjax.core.series import Series, check_rows, require_model
 from ssjax.core.times import timing_of
+from ssjax.frames.labels import warn_of_unused_dates
+from ssjax.frames.libraries import Column, is_table, library_of, with_time_on_axis
+from ssjax.frames.precision import warn_of_lost_variation
+from ssjax.frames.read import LabelledValues, read_concrete
+from ssjax.frames.times import as_labels
 from ssjax.inference.batch.results import is_key_array
 from ssjax.inference.batch.stacking import (
     PADDING_DT,
@@ -23,7 +28,11 @@ from ssjax.inference.batch.stacking import (
     times_of_each,
 )
 from ssjax.models.base import Model
+from ssjax.models.components.covariates import check_alignment, labelled_covariates, without_labels
 from ssjax.models.parameters import is_per_step
+
+# The series of one array are judged for rounding this many at a time, which bounds the memory.
+_SERIES_JUDGED_AT_ONCE = 1024
 
 
 class _HostTiming(NamedTuple):
@@ -33,6 +42,15 @@ class _HostTiming(NamedTuple):
     end: np.ndarray
     valid: bool = True
     """False if the series' times were refused, so that it must fail."""
+
+
+class _HostSeries(NamedTuple):
+    """The data of a batch, in NumPy."""
+
+    values: np.ndarray | list[np.ndarray]
+    """One array with series on its first axis, or a list of arrays."""
+    labels: "list[Column | None]"
+    """The index or the dates of each series."""
 
 
 class Panel:
@@ -57,7 +75,8 @@ class Panel:
         for one in model if is_list else [model]:
             require_model(one)
 
-        self._ys = _host_series(ys)
+        host = _host_series(ys, has_times=times is not None)
+        self._ys = host.values
         self.count = len(self._ys)
         self.lengths = _lengths_of(self._ys)
         self._unequal_lengths = bool(self.lengths.min() < self.lengths.max())
@@ -76,6 +95,8 @@ class Panel:
         _check_channels(distinct, self._first_model.channels)
         self._dtype = _common_dtype(distinct, default=self._first_model.dtype)
         self._timings = None if times is None else self._checked_timings(times)
+        self._check_alignment(model, host.labels, times)
+        self._warn_of_lost_variation()
 
     def read(self, indices: np.ndarray, length: int) -> Series:
         """The series at `indices`, stacked, and padded with missing rows to `length`."""
@@ -102,6 +123,34 @@ class Panel:
             )
         chosen = [self._ys[i].reshape(-1, channels) for i in indices]
         return stack_padded(chosen, fill=np.nan, length=length, dtype=self._dtype)
+
+    def _check_alignment(self, model: PyTree, labels: "list[Column | None]", times: Any) -> None:
+        """Raise if any series is labelled otherwise than its model's covariates."""
+        if not labelled_covariates(model) or (times is None and all(x is None for x in labels)):
+            return
+        starts = np.broadcast_to(first_row(self.state), self.count)
+        for i, own_times in enumerate(times_of_each(times, self.count)):
+            if isinstance(model, list | tuple):
+                own_model = model[i]
+            else:
+                own_model = take(self.model, i) if self.separate_models else model
+            # A series whose times were refused fails alone, and must not stop the others here.
+            has_times = self._timings is not None and self._timings[i].valid
+            try:
+                check_alignment(
+                    own_model, starts[i], labels[i], as_labels(own_times) if has_times else None
+                )
+            except ValueError as error:
+                raise ValueError(f"Series {i}: {error}") from None
+
+    def _warn_of_lost_variation(self) -> None:
+        if not isinstance(self._ys, np.ndarray):
+            for series in self._ys:
+                warn_of_lost_variation(series, self._dtype, "ys")
+            return
+        for first in range(0, self.count, _SERIES_JUDGED_AT_ONCE):
+            some = self._ys[first : first + _SERIES_JUDGED_AT_ONCE]
+            warn_of_lost_variation(some.swapaxes(0, 1), self._dtype, "ys")
 
     def _require_one_for_each(self, name: str, tree: PyTree) -> PyTree:
         """`tree` on the host, after checking that each array has a leading axis over series."""
@@ -151,32 +200,40 @@ class Panel:
         return _HostTiming(dts=np.asarray(timing.dts), end=np.asarray(timing.end))
 
 
-def _host_series(ys: Any) -> np.ndarray | list[np.ndarray]:
+def _host_series(ys: Any, *, has_times: bool) -> _HostSeries:
     """`ys` as one array with series on its first axis, or as a list of arrays."""
-    if hasattr(ys, "columns"):
+    if is_table(ys):
         raise TypeError(
             "A table could be one series or many. Pass `[table[name] for name in table]` for a "
             "series in each column, or a list of tables for series with several channels."
         )
+    ys = with_time_on_axis(ys, 1)
     if isinstance(ys, list | tuple):
-        all_series = [_host_array(series) for series in ys]
+        each = [_read_series(series, has_times=has_times) for series in ys]
+        all_series = [series.values for series in each]
+        labels = [series.labels for series in each]
         has_time_axis = all(series.ndim > 0 for series in all_series)
     else:
-        all_series = _host_array(ys)
+        # The series of an xarray array share its coordinates.
+        has_coordinates = library_of(ys) == "xarray" and ys.ndim > 1 and len(ys) > 0
+        shared = _read_series(ys[0], has_times=has_times).labels if has_coordinates else None
+        all_series = read_concrete(ys.to_numpy() if has_coordinates else ys, "ys").values
         has_time_axis = all_series.ndim > 1
+        labels = [shared] * len(all_series) if has_time_axis else []
     if not has_time_axis:
         raise ValueError(
             "`ys` must hold several series: a list of them, or an array of shape (series, time) "
             "or (series, time, channels)."
         )
     require_some_series(len(all_series))
-    return all_series
+    return _HostSeries(values=all_series, labels=list(labels))
 
 
-def _host_array(ys: Any) -> np.ndarray:
-    values = real_numbers(ys)
-    assert values is not None, "Traced data have been refused."
-    return values
+def _read_series(ys: Any, *, has_times: bool) -> LabelledValues:
+    read = read_concrete(ys, "ys")
+    if not has_times:
+        warn_of_unused_dates(read, "ys")
+    return read
 
 
 def _lengths_of(all_series: np.ndarray | list[np.ndarray]) -> np.ndarray:
@@ -207,6 +264,10 @@ def _stack_models(models: Sequence[Model], lengths: np.ndarray) -> Model:
     """The models as one with a leading axis. `PerStep` rows are padded with NaN."""
     if len(models) != len(lengths):
         raise ValueError(f"There are {len(lengths)} series and {len(models)} models.")
+    kinds = {tuple(rows.label_kind for rows in labelled_covariates(model)) for model in models}
+    if len(kinds) > 1:
+        # Models that are labelled in different ways cannot share one structure.
+        models = without_labels(list(models))
     structure = jax.tree.structure(models[0], is_leaf=is_per_step)
     for i, model in enumerate(models):
         if jax.tree.structure(model, is_leaf=is_per_step) != structure:

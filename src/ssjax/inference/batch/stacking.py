@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from ssjax.backend.checks import concrete, is_traced
 from ssjax.core.series import Series, prepare
+from ssjax.frames.libraries import is_table, library_of, with_time_on_axis
 from ssjax.models.base import Model
 
 AnyArray: TypeAlias = np.ndarray | Array
@@ -26,8 +27,8 @@ PADDING_DT = 1.0
 def times_are_shared(times: Any) -> bool:
     """Whether `times` is None or one array for all series, and not one array for each."""
     if isinstance(times, list | tuple):
-        return not times or np.ndim(times[0]) == 0
-    return np.ndim(times) < 2
+        return not times or _rank(times[0]) == 0
+    return _rank(times) < 2
 
 
 def times_of_each(times: Any, count: int) -> Sequence[Any]:
@@ -73,6 +74,7 @@ def stack_series(model: Model, ys: Any, times: Any) -> Series:
     """
     if not _holds_several_series(ys):
         return _stack_prepared([prepare(model, ys, times)])
+    ys = with_time_on_axis(ys, 1)
     require_some_series(len(ys))
     own_times = times_of_each(times, len(ys))
     one_traced_array = not isinstance(ys, list | tuple) and concrete(ys) is None
@@ -88,9 +90,16 @@ def _holds_several_series(ys: Any) -> bool:
         return False
     # A list of numbers, or of lists of numbers, is the rows of one series.
     is_list = isinstance(ys, list | tuple) and len(ys) > 0
-    if is_list and all(getattr(item, "shape", ()) for item in ys):
+    if is_list and all(getattr(item, "shape", ()) or library_of(item) for item in ys):
         return True
-    return np.ndim(ys) == 3
+    return _rank(ys[0]) == 2 if is_list else _rank(ys) == 3
+
+
+def _rank(data: Any) -> int:
+    """`np.ndim`, without converting a frame or a series, which may hold what NumPy cannot."""
+    if library_of(data) is None:
+        return np.ndim(data)
+    return 2 if is_table(data) else getattr(data, "ndim", 1)
 
 
 def _stack_prepared(all_series: list[Series]) -> Series:

@@ -37,7 +37,7 @@ def residuals(
 
     Args:
         filtered: From `filter`, with "expected" and "expected_cov" kept.
-        data: What was filtered. A pandas index gives the times.
+        data: What was filtered. Its dates or index are the times.
         times: The time of each row.
         channel: A name or a position.
         lags: How many autocorrelations to show.
@@ -47,7 +47,7 @@ def residuals(
         raise ValueError('Residuals need a result that has kept "expected" and "expected_cov".')
     length, channels = filtered.expected.shape
     shown = select_channel(data, channel, channels)
-    index = plot_index(times, length, data)
+    index = plot_index(times, length, shown.index)
     mean = np.asarray(filtered.expected[:, shown.position])
     variance = np.asarray(filtered.expected_cov[:, shown.position, shown.position])
     # A prediction from a diffuse state has infinite variance, and so no standardised innovation.

@@ -32,7 +32,7 @@ def components(
 
     Args:
         smoothed: From `smooth`.
-        data: What was smoothed. A pandas index gives the times.
+        data: What was smoothed. Its dates or index are the times.
         times: The time of each row.
         channel: A name or a position.
         axes: One for each component, and with `data` two more.
@@ -41,7 +41,7 @@ def components(
         raise ValueError("This result has no components to plot.")
     length, channels = next(iter(smoothed.components.values())).mean.shape
     shown = select_channel(data, channel, channels)
-    index = plot_index(times, length, data)
+    index = plot_index(times, length, shown.index)
     # With data, the fit is drawn above the components and the remainder below them.
     extra_panels = 0 if shown.values is None else 2
     panels = canvas.stacked_axes(
@@ -96,7 +96,7 @@ def forecast(
 
     Args:
         forecast: From `forecast`.
-        data: The past, or as much of its end as should be shown. A pandas index gives the times.
+        data: The past, or as much of its end as should be shown. Its dates or index are the times.
         times: The time of each row of `data`.
         future_times: The time of each forecast; by default the past goes on at its usual step.
         channel: A name or a position.
@@ -105,7 +105,7 @@ def forecast(
     steps, channels = forecast.mean.shape
     shown = select_channel(data, channel, channels)
     (ax,) = canvas.stacked_axes(ax, [_FORECAST_HEIGHT])
-    past = plot_index(times, 0 if shown.values is None else len(shown.values), data)
+    past = plot_index(times, 0 if shown.values is None else len(shown.values), shown.index)
     if future_times is None:
         future_times = _extrapolate_times(past, steps)
     if shown.values is not None:

@@ -1,17 +1,20 @@
 """Picking one channel, and the times, out of what a plot is given."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
+from ssjax.frames.read import read_concrete
+from ssjax.frames.times import as_labels, plain_times
 from ssjax.io.plot.canvas import short_label
 
-PlotData: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
-PlotTimes: TypeAlias = pd.Index | ArrayLike
+PlotData: TypeAlias = Any
+"""An array, or a series or a frame of any library."""
+PlotTimes: TypeAlias = Any
+"""An array, an index, or a series of any library."""
 
 
 class PlottedChannel(NamedTuple):
@@ -22,6 +25,8 @@ class PlottedChannel(NamedTuple):
     """None if the plot was given no data."""
     label: str
     """Empty if it has no name."""
+    index: pd.Index | None
+    """The date column or the index of the data; None if they have neither."""
 
 
 def channel_position(channel: Hashable, names: Sequence[Hashable]) -> int:
@@ -35,25 +40,29 @@ def channel_position(channel: Hashable, names: Sequence[Hashable]) -> int:
 
 def select_channel(data: PlotData | None, channel: Hashable, channels: int) -> PlottedChannel:
     """One of a result's `channels` channels, with its values and name if `data` has them."""
-    if isinstance(data, pd.DataFrame):
-        position = channel_position(channel, list(data.columns))
-        name = data.columns[position]
-    else:
+    if data is None:
         position = channel_position(channel, range(channels))
-        name = getattr(data, "name", None)
-    values = None
-    if data is not None:
-        table = np.asarray(data, float)
-        values = table.reshape(len(table), -1)[:, position]
-    label = "" if name is None else short_label(name)
-    return PlottedChannel(position=position, values=values, label=label)
+        return PlottedChannel(position=position, values=None, label="", index=None)
+    read = read_concrete(data, "data")
+    names = read.column_names
+    is_frame = names is not None and read.values.ndim == 2
+    position = channel_position(channel, names if names and is_frame else range(channels))
+    table = np.asarray(read.values, float).reshape(len(read.values), -1)
+    return PlottedChannel(
+        position=position,
+        values=table[:, position],
+        label="" if names is None else short_label(names[position]),
+        index=read.labels,
+    )
 
 
-def plot_index(times: PlotTimes | None, length: int, data: PlotData | None = None) -> pd.Index:
-    """Dates or numbers to plot against: `times`, or the index of `data`, or the row numbers."""
+def plot_index(times: PlotTimes | None, length: int, labels: pd.Index | None = None) -> pd.Index:
+    """Dates or numbers to plot against: `times`, or the data's labels, or the row numbers."""
     if times is None:
-        times = data.index if isinstance(data, pd.Series | pd.DataFrame) else range(length)
-    index = times if isinstance(times, pd.Index) else pd.Index(times)
+        times = range(length) if labels is None else labels
+    given = as_labels(times)
+    plain = plain_times(given)
+    index = pd.Index(given if plain is None else plain)
     if len(index) != length:
         raise ValueError(f"There are {len(index)} times for {length} rows.")
     if isinstance(index, pd.PeriodIndex):

@@ -1,13 +1,19 @@
 """The effect of known covariates."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssjax.frames.labels import label_codes
+from ssjax.frames.precision import warn_of_lost_variation
+from ssjax.frames.read import read_values
 from ssjax.math.gaussian.diffuse import exact_zeros_over_time
 from ssjax.models.base import Index
 from ssjax.models.components.base import Component, Elapsed
+from ssjax.models.components.covariates import LabelledPerStep
 from ssjax.models.constraints import REAL, SCALE
 from ssjax.models.parameters import ParameterLike, PerStep, checked, parameter, parameter_shape
 
@@ -18,7 +24,8 @@ class Regression(Component):
     It takes irregular times.
 
     Args:
-        covariates: Shape (T, k), or (T,) for one. To forecast, include the future rows.
+        covariates: Shape (T, k), or (T,) for one. To forecast, include the future rows. If
+            both they and the data have an index or dates, these must agree row by row.
         scale: The standard deviation of each coefficient's drift in one unit of time, as one
             number or k. Zero, the default, fixes the coefficients, and `fit` leaves it at zero.
         name: The component's name in a sum.
@@ -30,12 +37,12 @@ class Regression(Component):
 
     def __init__(
         self,
-        covariates: ParameterLike | PerStep,
+        covariates: Any,
         scale: ParameterLike = 0.0,
         *,
         name: str = "regression",
     ) -> None:
-        rows = covariates if isinstance(covariates, PerStep) else PerStep(covariates)
+        rows = _as_rows(covariates)
         rows = jax.tree.map(lambda x: x[:, None] if x.ndim == 1 else x, rows)
         rows = checked(self, "covariates", rows, ndim=2)
         self.covariates = jax.tree.map(exact_zeros_over_time, rows)
@@ -64,3 +71,26 @@ class Regression(Component):
 
     def observation_weights(self, index: Index) -> Float[Array, " k"]:
         return self.covariates.at(index)
+
+
+def _as_rows(covariates: Any) -> PerStep:
+    """Any array, series or frame as a `PerStep`, which keeps the labels of the rows."""
+    if isinstance(covariates, PerStep):
+        return covariates
+    read = None if _is_jax_or_marked(covariates) else read_values(covariates, "covariates")
+    if read is None:
+        return PerStep(covariates)
+    if read.labels is None:
+        rows = PerStep(read.values)
+    else:
+        rows = LabelledPerStep(read.values, label_codes(read.labels))
+    warn_of_lost_variation(read.values, rows.values.dtype, "covariates")
+    return rows
+
+
+def _is_jax_or_marked(covariates: Any) -> bool:
+    """Whether they are on a device already, or hold a `Fixed` or a `Free` that must be kept."""
+    if not isinstance(covariates, list | tuple):
+        return isinstance(covariates, jax.Array | eqx.Module)
+    nodes = jax.tree.leaves(covariates, is_leaf=lambda node: isinstance(node, eqx.Module))
+    return any(isinstance(node, eqx.Module) for node in nodes)

@@ -1,0 +1,81 @@
+"""Comparing the row labels of two sets of data, and judging dates that are not used as times."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Int
+
+from ssjax.frames.libraries import Column
+from ssjax.frames.notices import warn_caller
+from ssjax.frames.read import LabelledValues
+from ssjax.frames.times import plain_times, without_zone
+
+LabelKind: TypeAlias = Literal["dates", "durations", "numbers", "names"]
+
+# Steps of the calendar vary: February is 28/31 of January, and a day may have 23 or 25 hours.
+# A row that is absent makes a step twice the shortest.
+_MOST_UNEVEN_STEPS = 1.15
+
+
+class LabelCodes(NamedTuple):
+    """Row labels as integers, which are equal where the labels are, whichever library made them."""
+
+    codes: Int[np.ndarray, " time"]
+    """Microseconds for dates and durations, the bits of a float for numbers, or else a hash."""
+    kind: LabelKind
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether the labels are 0, 1, 2, ..., which pandas gives to rows that have none."""
+        rows = np.arange(len(self.codes))
+        return self.kind == "numbers" and np.array_equal(self.codes.view(np.float64), rows)
+
+    def describe(self, row: int) -> str:
+        """A row's label, for a message."""
+        code = self.codes[row]
+        if self.kind == "dates":
+            return str(np.datetime_as_string(code.view("datetime64[us]"), unit="auto"))
+        if self.kind == "durations":
+            return str(code.view("timedelta64[us]").item())
+        return f"{code.view(np.float64):.15g}" if self.kind == "numbers" else "a name of its own"
+
+
+def label_codes(labels: Column) -> LabelCodes:
+    """The codes of an index, a date column or an array of times."""
+    plain = plain_times(labels, "the row labels")
+    if plain is None:
+        import pandas as pd
+
+        hashes = pd.util.hash_array(np.array([str(label) for label in labels], object))
+        return LabelCodes(codes=hashes.view(np.int64), kind="names")
+    times = without_zone(plain)
+    if times.dtype.kind == "M":
+        return LabelCodes(codes=times.astype("datetime64[us]").view(np.int64), kind="dates")
+    if times.dtype.kind == "m":
+        return LabelCodes(codes=times.astype("timedelta64[us]").view(np.int64), kind="durations")
+    return LabelCodes(codes=times.astype(np.float64).view(np.int64), kind="numbers")
+
+
+def warn_of_unused_dates(data: LabelledValues, name: str) -> None:
+    """Warn if rows that are to be taken one unit apart have dates that say otherwise.
+
+    An index is often uneven by design, as that of trading days is, so only its order is judged.
+    """
+    labels = data.labels
+    if labels is None or (data.date_column is None and labels.dtype.kind != "M"):
+        return
+    dates = without_zone(labels)
+    steps = np.diff(dates[~np.isnat(dates)]).view(np.int64)
+    if not steps.size:
+        return
+    if steps.min() < 0:
+        warn_caller(
+            f"The dates of `{name}` are out of order, but its rows are taken as they stand. "
+            "Sort the rows by time."
+        )
+    elif data.date_column is not None and steps.max() > _MOST_UNEVEN_STEPS * steps.min():
+        warn_caller(
+            f"The dates in column {data.date_column!r} of `{name}` are unevenly spaced, but its "
+            "rows are taken one unit apart. Pass that column as `times`, add the absent rows as "
+            "missing values, or drop the column to count rows."
+        )
