@@ -16,7 +16,7 @@ import ssjax as sj
 from ssjax.core.series import prepare
 from ssjax.inference.batch.stacking import stack_series
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error:Explicitly requested dtype")
 
 ROWS = 120
 LEVEL = sj.LocalLevel(0.1) + sj.Noise(1.0)
@@ -89,7 +89,12 @@ def test_dates_centuries_apart_do_not_wrap():
 
 
 def test_a_step_takes_any_missing_row():
-    model = sj.LinearGaussian(np.eye(1), np.eye(1), np.ones((2, 1)), np.eye(2))
+    model = sj.LinearGaussian(
+        transition=np.eye(1),
+        transition_cov=np.eye(1),
+        observation=np.ones((2, 1)),
+        observation_cov=np.eye(2),
+    )
     method = sj.Kalman()
     state, _ = method.step(model, method.init(model), np.ones(2))
 
@@ -144,6 +149,7 @@ def test_covariates_of_other_rows_are_refused(form):
         lambda: sj.batch(sj.filter, [regression(X[12:]), model], [late, late]),
         lambda: sj.detect(late, model=model),
         lambda: sj.filter(regression(form(YS, DATES)), Y[12:]),
+        lambda: jax.jit(lambda: sj.log_likelihood(regression(X), late))(),
         lambda: jax.grad(lambda m: sj.log_likelihood(m, late))(model),
     ]:
         with pytest.raises(ValueError, match="labelled 2024-03-28T12:00, but would be paired"):

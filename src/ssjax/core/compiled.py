@@ -23,6 +23,8 @@ from ssjax.models.parameters import cast, float_dtype, unwrap
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_PLAIN_OBSERVATIONS = (float, np.floating, np.integer, jax.Array)
+
 
 class _Binder:
     """Binds a method as a `Partial`. Equinox's own binding takes as long as a whole Kalman step."""
@@ -61,8 +63,9 @@ class CompiledMethod(Method[State]):
     ) -> tuple[State, Step]:
         if dt is not None and not is_traced(dt):
             _check_time_delta(model, state, dt)
-        is_plain_array = type(y) is np.ndarray and y.dtype.kind == "f"
-        if not (is_plain_array or isinstance(y, (float, np.floating, jax.Array))):
+        # A masked array is a subclass, and so is left out.
+        is_plain_array = type(y) is np.ndarray and y.dtype.kind in "fiub"
+        if not (is_plain_array or isinstance(y, _PLAIN_OBSERVATIONS)):
             y = _observation(model, y)
         return _compiled_step(self, model, state, y, dt)
 

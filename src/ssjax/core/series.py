@@ -120,6 +120,12 @@ def require_model(model: Any) -> None:
         raise TypeError(f"The first argument must be an ssjax model, but got {model!r}.")
 
 
+def working_dtype(*floats: np.dtype) -> np.dtype:
+    """The widest of these floating-point types that JAX allows, and at least float32."""
+    is_wide = any(dtype.itemsize > np.dtype(np.float32).itemsize for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float64 if is_wide else np.float32)
+
+
 def _observations(model: Model, ys: Any, values: np.ndarray | None) -> Float[Array, "time p"]:
     """`ys` on the device, given its concrete values, which are None if it is traced."""
     has_dtype = hasattr(ys, "dtype") or library_of(ys) is not None
@@ -130,7 +136,7 @@ def _observations(model: Model, ys: Any, values: np.ndarray | None) -> Float[Arr
     ys = jnp.asarray(ys) if values is None or placed_elsewhere else values
     dtype = model.dtype
     if has_dtype and jnp.issubdtype(ys.dtype, jnp.floating):
-        dtype = jnp.result_type(ys.dtype, jnp.float32)
+        dtype = working_dtype(ys.dtype)
 
     channels = model.channels
     if ys.ndim == 1 and channels == 1:

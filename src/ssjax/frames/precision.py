@@ -43,8 +43,9 @@ def loses_variation(values: np.ndarray, dtype: DTypeLike) -> bool:
     with np.errstate(over="ignore"):
         error = sample.astype(np.float32) - sample
     # Noise on a steep trend shows only in second differences. Those of a smooth curve are small
-    # too, but differencing again shrinks them, where it makes those of noise larger.
-    is_noisy = np.nansum(np.abs(np.diff(second, axis=0)), axis=0) > np.nansum(abs(second), axis=0)
+    # too, but keep their sign from row to row, where those of noise mostly change it.
+    turns = np.sign(second[1:]) * np.sign(second[:-1])
+    is_noisy = np.nansum(turns, axis=0) < 0
     spoilt = _is_spoilt(sample, error, order=1) | (is_noisy & _is_spoilt(sample, error, order=2))
     return bool(spoilt.any())
 

@@ -79,7 +79,7 @@ def time_array(times: Any, name: str = "times") -> np.ndarray:
     plain = plain_times(labels.ravel() if labels.ndim != 1 else labels, name)
     if plain is None:
         raise TypeError(
-            f"`{name}` must hold numbers or dates, but starts with {np.ravel(labels)[0]!r}. Text "
+            f"`{name}` must hold numbers or dates, but starts with {np.ravel(labels)[:1].item()!r}. Text "
             "must all be in ISO 8601, such as 2024-01-31T12:00. Convert any other text first."
         )
     values = without_zone(plain).reshape(labels.shape)

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from ssjax.backend.checks import is_traced
 from ssjax.backend.trees import take
 from ssjax.core.clock import TIME_PARTS, clock_of, first_row
-from ssjax.core.series import Series, check_rows, require_model
+from ssjax.core.series import Series, check_rows, require_model, working_dtype
 from ssjax.core.times import timing_of
 from ssjax.frames.labels import warn_of_unused_dates
 from ssjax.frames.libraries import Column, is_table, library_of, with_time_on_axis
@@ -257,7 +257,7 @@ def _common_dtype(all_series: Sequence[np.ndarray], default: np.dtype) -> np.dty
     """The widest floating-point type among the series, at least float32; `default` if none is."""
     dtypes = {series.dtype for series in all_series}
     floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
-    return jnp.result_type(jnp.float32, *floats) if floats else default
+    return working_dtype(*floats) if floats else default
 
 
 def _stack_models(models: Sequence[Model], lengths: np.ndarray) -> Model:

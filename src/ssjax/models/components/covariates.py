@@ -36,15 +36,19 @@ class LabelledPerStep(PerStep):
 
     @property
     def labels(self) -> LabelCodes | None:
-        """None under `jit`, and if the values have been replaced by another number of rows."""
+        """None under `jit`, and if they no longer belong to the values."""
         digits = self.label_digits
         # Under `grad` alone, this gives the numbers back.
         digits = concrete(jax.lax.stop_gradient(digits) if is_traced(digits) else digits)
         if digits is None or len(digits) != parameter_shape(self.values)[0]:
             return None
         # In a batch of models, shorter covariates are padded with NaN.
-        digits = np.ascontiguousarray(digits[~np.isnan(digits[:, 0])], _DIGIT)
-        return LabelCodes(codes=digits.view(_CODE)[:, 0], kind=self.label_kind)
+        digits = digits[~np.isnan(digits[:, 0])]
+        whole = np.ascontiguousarray(digits, _DIGIT)
+        if not np.array_equal(whole, digits):
+            # Arithmetic on every leaf of the model, such as a weight decay, has changed them.
+            return None
+        return LabelCodes(codes=whole.view(_CODE)[:, 0], kind=self.label_kind)
 
 
 def labelled_covariates(model: PyTree) -> list[LabelledPerStep]:

@@ -42,10 +42,17 @@ class Regression(Component):
         *,
         name: str = "regression",
     ) -> None:
-        rows = _as_rows(covariates)
+        read = None if _is_jax_or_marked(covariates) else read_values(covariates, "covariates")
+        covariates = covariates if read is None else read.values
+        rows = covariates if isinstance(covariates, PerStep) else PerStep(covariates)
         rows = jax.tree.map(lambda x: x[:, None] if x.ndim == 1 else x, rows)
         rows = checked(self, "covariates", rows, ndim=2)
-        self.covariates = jax.tree.map(exact_zeros_over_time, rows)
+        rows = jax.tree.map(exact_zeros_over_time, rows)
+        if read is not None:
+            warn_of_lost_variation(read.values, rows.values.dtype, "covariates")
+            if read.labels is not None:
+                rows = LabelledPerStep(rows.values, label_codes(read.labels))
+        self.covariates = rows
         self.scale = checked(self, "scale", scale)
         self.name = name
         shape = parameter_shape(self.scale)
@@ -71,21 +78,6 @@ class Regression(Component):
 
     def observation_weights(self, index: Index) -> Float[Array, " k"]:
         return self.covariates.at(index)
-
-
-def _as_rows(covariates: Any) -> PerStep:
-    """Any array, series or frame as a `PerStep`, which keeps the labels of the rows."""
-    if isinstance(covariates, PerStep):
-        return covariates
-    read = None if _is_jax_or_marked(covariates) else read_values(covariates, "covariates")
-    if read is None:
-        return PerStep(covariates)
-    if read.labels is None:
-        rows = PerStep(read.values)
-    else:
-        rows = LabelledPerStep(read.values, label_codes(read.labels))
-    warn_of_lost_variation(read.values, rows.values.dtype, "covariates")
-    return rows
 
 
 def _is_jax_or_marked(covariates: Any) -> bool:
