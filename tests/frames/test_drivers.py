@@ -94,6 +94,7 @@ def test_a_step_takes_any_missing_row():
         transition_cov=np.eye(1),
         observation=np.ones((2, 1)),
         observation_cov=np.eye(2),
+        diffuse=True,
     )
     method = sj.Kalman()
     state, _ = method.step(model, method.init(model), np.ones(2))

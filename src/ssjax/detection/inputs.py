@@ -9,6 +9,7 @@ from ssjax.detection.timeline import NO_TIMES, TimeStyle, ticks_of_labels
 from ssjax.frames.cells import refuse_infinite
 from ssjax.frames.read import read_concrete
 from ssjax.frames.times import as_labels
+from ssjax.models.components.covariates import check_alignment
 
 
 class InputTable(NamedTuple):
@@ -34,6 +35,13 @@ class InputTable(NamedTuple):
     def channels(self) -> tuple[Any, ...]:
         """The column names, or else their numbers."""
         return self.column_names or tuple(range(self.values.shape[1]))
+
+    def check_covariates(self, model: Any, first_row: int, *, labels_are_times: bool) -> None:
+        """Raise if the model's covariates, from `first_row` on, are labelled for other rows."""
+        if labels_are_times:
+            check_alignment(model, first_row, labels=None, times=self.labels)
+        else:
+            check_alignment(model, first_row, labels=self.labels)
 
     def time_at(self, row: int) -> Any:
         """The label of a row, or else its number."""

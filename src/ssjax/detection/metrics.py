@@ -281,8 +281,8 @@ def _checked_pair(labels: Any, scores: Any, name: str = "scores") -> _LabelledSc
 
 def _corpus(labels: Any, scores: Any) -> list[_LabelledScores]:
     """One series or a list of them, as a list."""
-    is_list = isinstance(labels, list | tuple) and len(labels) > 0
-    if not (is_list and (library_of(labels[0]) or np.ndim(labels[0]) > 0)):
+    first = next(iter(labels), None) if isinstance(labels, list | tuple) else None
+    if library_of(first) is None and np.asarray(first).ndim == 0:
         return [_checked_pair(labels, scores)]
     if len(labels) != len(scores):
         raise ValueError(f"There are {len(labels)} series of labels but {len(scores)} of scores.")

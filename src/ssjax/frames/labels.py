@@ -44,9 +44,9 @@ def label_codes(labels: Column) -> LabelCodes:
     """The codes of an index, a date column or an array of times."""
     plain = plain_times(labels, "the row labels")
     if plain is None:
-        import pandas as pd
+        from pandas.util import hash_array
 
-        hashes = pd.util.hash_array(np.array([str(label) for label in labels], object))
+        hashes = hash_array(np.array([str(label) for label in labels], object))
         return LabelCodes(codes=hashes.view(np.int64), kind="names")
     times = without_zone(plain)
     if times.dtype.kind == "M":

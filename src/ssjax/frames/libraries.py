@@ -31,7 +31,7 @@ class Columns(NamedTuple):
     columns: list[Column]
     names: list[Hashable] | None
     """None if the columns have no names."""
-    index: "pd.Index | None" = None
+    labels: "pd.Index | None" = None
     is_vector: bool = False
     """Whether it is a series, and so has no axis over columns."""
 
@@ -91,11 +91,11 @@ def _pandas_columns(data: Any) -> Columns:
 
     if isinstance(data, pd.DataFrame):
         columns = [_pandas_column(column) for _, column in data.items()]
-        return Columns(columns=columns, names=list(data.columns), index=data.index)
+        return Columns(columns=columns, names=list(data.columns), labels=data.index)
     return Columns(
         columns=[_pandas_column(data)],
         names=None if data.name is None else [data.name],
-        index=data.index if isinstance(data, pd.Series) else None,
+        labels=data.index if isinstance(data, pd.Series) else None,
         is_vector=True,
     )
 
@@ -144,7 +144,7 @@ def _narwhals_columns(data: Any, name: str) -> Columns:
         index = pd.Index(_narwhals_column(frame[_UNNAMED_INDEX]))
         frame = frame.drop(_UNNAMED_INDEX)
     columns = [_narwhals_column(column) for column in frame.iter_columns()]
-    return Columns(columns=columns, names=list(frame.columns), index=index)
+    return Columns(columns=columns, names=list(frame.columns), labels=index)
 
 
 def _narwhals_column(column: "narwhals.Series[Any]") -> Column:
@@ -171,10 +171,12 @@ def _xarray_columns(data: Any, name: str) -> Columns:
         index = _xarray_index(data, data.dims[0])
         if data.ndim == 1:
             names = None if data.name is None else [data.name]
-            return Columns(columns=[_xarray_column(data)], names=names, index=index, is_vector=True)
+            return Columns(
+                columns=[_xarray_column(data)], names=names, labels=index, is_vector=True
+            )
         channels = data.indexes.get(data.dims[1])
         names = None if channels is None else list(channels)
-        return Columns(columns=list(data.to_numpy().T), names=names, index=index)
+        return Columns(columns=list(data.to_numpy().T), names=names, labels=index)
 
     variables = data.data_vars
     dimensions = {variable.dims for variable in variables.values()}
@@ -186,7 +188,7 @@ def _xarray_columns(data: Any, name: str) -> Columns:
         )
     ((time,),) = dimensions
     columns = [_xarray_column(variable) for variable in variables.values()]
-    return Columns(columns=columns, names=list(variables), index=_xarray_index(data, time))
+    return Columns(columns=columns, names=list(variables), labels=_xarray_index(data, time))
 
 
 def _xarray_column(array: Any) -> Column:

@@ -56,7 +56,7 @@ def read_values(data: Any, name: str) -> LabelledValues | None:
     if not channels:
         found = "only dates" if dates else "no column"
         raise NotNumericError(f"`{name}` must hold real numbers, but has {found}.")
-    index = None if table.index is None else _index(table.index)
+    index = None if table.labels is None else _index(table.labels)
     return LabelledValues(
         values=channels[0] if table.is_vector else np.column_stack(channels),
         column_names=None if table.names is None else tuple(channel_names),

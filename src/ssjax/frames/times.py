@@ -57,13 +57,13 @@ def plain_times(labels: Column, name: str = "times") -> "Column | None":
 
     if not types:
         return np.full(len(cells), np.nan)
+    cells[missing] = None
     if all_are(datetime.timedelta, np.timedelta64):
-        return pd.to_timedelta(np.where(missing, None, cells))
+        return pd.to_timedelta(cells)
     if all_are(numbers.Integral) and not missing.any():
         return cells.astype(np.int64)
     if all_are(numbers.Real, decimal.Decimal):
         return np.where(missing, np.nan, cells).astype(float)
-    cells[missing] = None
     if all_are(pd.Period):
         return pd.PeriodIndex(cells)
     if all_are(str):
@@ -78,9 +78,10 @@ def time_array(times: Any, name: str = "times") -> np.ndarray:
     labels = as_labels(times, name)
     plain = plain_times(labels.ravel() if labels.ndim != 1 else labels, name)
     if plain is None:
+        first = np.ravel(labels)[:1].item()
         raise TypeError(
-            f"`{name}` must hold numbers or dates, but starts with {np.ravel(labels)[:1].item()!r}. Text "
-            "must all be in ISO 8601, such as 2024-01-31T12:00. Convert any other text first."
+            f"`{name}` must hold numbers or dates, but starts with {first!r}. Text must all be in "
+            "ISO 8601, such as 2024-01-31T12:00. Convert any other text first."
         )
     values = without_zone(plain).reshape(labels.shape)
     _refuse_missing(~np.isfinite(values), name)

@@ -23,7 +23,6 @@ from ssjax.filters.cebass.method import CEBASS
 from ssjax.inference.filter import filter as run_filter
 from ssjax.math.linalg import diagonal, matmul
 from ssjax.models.base import LinearModel
-from ssjax.models.components.covariates import check_alignment
 
 # A shock moves a channel if it does so by more than this share of its largest effect.
 _NEGLIGIBLE_EFFECT = 1e-6
@@ -46,7 +45,7 @@ def detect_with_user_model(
     """CE-BASS's anomalies, with its own probabilities. The level and the band are its forecasts."""
     if not np.isfinite(table.values).any():
         raise ValueError("Too few rows: the data have no observed value.")
-    check_alignment(model, 0, table.labels)
+    table.check_covariates(model, 0, labels_are_times=use_times)
     times = None
     if use_times and table.ticks is not None:
         timeline = Timeline.of(table.ticks, table.style)

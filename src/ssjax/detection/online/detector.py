@@ -29,7 +29,6 @@ from ssjax.detection.settings import DetectorSettings
 from ssjax.detection.timeline import Timeline, label_of_tick, steps_between
 from ssjax.frames.libraries import is_table, library_of, xarray_row
 from ssjax.frames.read import read_concrete
-from ssjax.models.components.covariates import check_alignment
 
 # Where an alarm lies in the window at whose last row its event is settled.
 _SETTLED_ALARM_INDEX = tuning.HISTORY_ROWS - 1 - tuning.SETTLING_ROWS
@@ -214,7 +213,10 @@ def take_rows(
     """`update` on a checked table. Training rows come with their held-out seasonal part."""
     is_training = training_seasonal is not None
     first_row = detector.rows_seen
-    check_alignment(detector.monitor.forecaster.model, first_row, table.labels)
+    forecaster = detector.monitor.forecaster
+    table.check_covariates(
+        forecaster.model, first_row, labels_are_times=forecaster.model_takes_times
+    )
     length = len(table.values)
     row_numbers = np.arange(first_row, first_row + length)
     ticks = row_numbers.astype(float) if table.ticks is None else table.ticks

@@ -88,11 +88,13 @@ def stack_series(model: Model, ys: Any, times: Any) -> Series:
 def _holds_several_series(ys: Any) -> bool:
     if isinstance(ys, Series):
         return False
+    if not isinstance(ys, list | tuple):
+        return _rank(ys) == 3
+    if not len(ys):
+        return False
     # A list of numbers, or of lists of numbers, is the rows of one series.
-    is_list = isinstance(ys, list | tuple) and len(ys) > 0
-    if is_list and all(getattr(item, "shape", ()) or library_of(item) for item in ys):
-        return True
-    return _rank(ys[0]) == 2 if is_list else _rank(ys) == 3
+    are_arrays = all(getattr(item, "shape", ()) or library_of(item) for item in ys)
+    return are_arrays or _rank(next(iter(ys))) == 2
 
 
 def _rank(data: Any) -> int:

@@ -47,7 +47,7 @@ def residuals(
         raise ValueError('Residuals need a result that has kept "expected" and "expected_cov".')
     length, channels = filtered.expected.shape
     shown = select_channel(data, channel, channels)
-    index = plot_index(times, length, shown.index)
+    index = plot_index(times, length, shown.labels)
     mean = np.asarray(filtered.expected[:, shown.position])
     variance = np.asarray(filtered.expected_cov[:, shown.position, shown.position])
     # A prediction from a diffuse state has infinite variance, and so no standardised innovation.

@@ -41,7 +41,7 @@ def components(
         raise ValueError("This result has no components to plot.")
     length, channels = next(iter(smoothed.components.values())).mean.shape
     shown = select_channel(data, channel, channels)
-    index = plot_index(times, length, shown.index)
+    index = plot_index(times, length, shown.labels)
     # With data, the fit is drawn above the components and the remainder below them.
     extra_panels = 0 if shown.values is None else 2
     panels = canvas.stacked_axes(
@@ -105,7 +105,7 @@ def forecast(
     steps, channels = forecast.mean.shape
     shown = select_channel(data, channel, channels)
     (ax,) = canvas.stacked_axes(ax, [_FORECAST_HEIGHT])
-    past = plot_index(times, 0 if shown.values is None else len(shown.values), shown.index)
+    past = plot_index(times, 0 if shown.values is None else len(shown.values), shown.labels)
     if future_times is None:
         future_times = _extrapolate_times(past, steps)
     if shown.values is not None:

@@ -25,7 +25,7 @@ class PlottedChannel(NamedTuple):
     """None if the plot was given no data."""
     label: str
     """Empty if it has no name."""
-    index: pd.Index | None
+    labels: pd.Index | None
     """The date column or the index of the data; None if they have neither."""
 
 
@@ -42,7 +42,7 @@ def select_channel(data: PlotData | None, channel: Hashable, channels: int) -> P
     """One of a result's `channels` channels, with its values and name if `data` has them."""
     if data is None:
         position = channel_position(channel, range(channels))
-        return PlottedChannel(position=position, values=None, label="", index=None)
+        return PlottedChannel(position=position, values=None, label="", labels=None)
     read = read_concrete(data, "data")
     names = read.column_names
     is_frame = names is not None and read.values.ndim == 2
@@ -52,7 +52,7 @@ def select_channel(data: PlotData | None, channel: Hashable, channels: int) -> P
         position=position,
         values=table[:, position],
         label="" if names is None else short_label(names[position]),
-        index=read.labels,
+        labels=read.labels,
     )
 
 
