@@ -1,5 +1,6 @@
 """Comparing the row labels of two sets of data, and judging dates that are not used as times."""
 
+import hashlib
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -44,10 +45,9 @@ def label_codes(labels: Column) -> LabelCodes:
     """The codes of an index, a date column or an array of times."""
     plain = plain_times(labels, "the row labels")
     if plain is None:
-        from pandas.util import hash_array
-
-        hashes = hash_array(np.array([str(label) for label in labels], object))
-        return LabelCodes(codes=hashes.view(np.int64), kind="names")
+        # Saved models hold these hashes, so they must not depend on a process or a version.
+        hashes = (hashlib.blake2b(str(label).encode(), digest_size=8).digest() for label in labels)
+        return LabelCodes(codes=np.frombuffer(b"".join(hashes), "<i8"), kind="names")
     times = without_zone(plain)
     if times.dtype.kind == "M":
         return LabelCodes(codes=times.astype("datetime64[us]").view(np.int64), kind="dates")
