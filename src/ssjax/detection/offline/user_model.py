@@ -45,6 +45,7 @@ def detect_with_user_model(
     """CE-BASS's anomalies, with its own probabilities. The level and the band are its forecasts."""
     if not np.isfinite(table.values).any():
         raise ValueError("Too few rows: the data have no observed value.")
+    table.check_covariates(model, 0, labels_are_times=use_times)
     times = None
     if use_times and table.ticks is not None:
         timeline = Timeline.of(table.ticks, table.style)
