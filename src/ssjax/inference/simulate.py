@@ -14,10 +14,13 @@ from ssjax.backend import loops
 from ssjax.backend.checks import require_count, require_key
 from ssjax.core.rows import by_row
 from ssjax.core.series import Series, prepare
+from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.linalg import matvec, psd_factor, safe_sqrt
-from ssjax.models.base import LinearModel, TimeDelta
+from ssjax.models.angles import nearest_turn
+from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.noise import Family, Gaussian, markov
 from ssjax.models.noise.sources import Conditioned, PerComponent, attach, check_noises
+from ssjax.models.nonlinear import Nonlinear
 from ssjax.models.parameters import as_floats, cast, unwrap
 
 
@@ -50,8 +53,39 @@ class _SimulationRow(NamedTuple):
     shift: Float[Array, " n"]
 
 
+class _NoisesOf(LinearModel):
+    """The linear model whose states and observations are the noises of a nonlinear one."""
+
+    model: Nonlinear
+
+    @property
+    def state_size(self) -> int:
+        return self.model.state_size
+
+    @property
+    def channels(self) -> int:
+        return self.model.channels
+
+    @property
+    def moves_into_first_step(self) -> bool:
+        # The nonlinear model's `transition_at` has already dealt with the first step.
+        return True
+
+    def build_prior(self) -> Belief:
+        return self.model.prior()
+
+    def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
+        cov = self.model.transition_at(index, dt).cov
+        return Transition(matrix=jnp.zeros_like(cov), offset=jnp.zeros_like(cov[0]), cov=cov)
+
+    def build_emission(self, index: Index) -> Emission:
+        cov = self.model.emission_at(index).cov
+        matrix = jnp.zeros((self.channels, self.state_size), cov.dtype)
+        return Emission(matrix=matrix, offset=jnp.zeros_like(cov[0]), cov=cov)
+
+
 def simulate(
-    model: LinearModel,
+    model: LinearModel | Nonlinear,
     steps: int | None = None,
     *,
     key: PRNGKeyArray,
@@ -66,7 +100,8 @@ def simulate(
 ) -> Simulation:
     """Draw a series of `steps` rows, or one row for each of `times`.
 
-    Diffuse states start at the prior's mean, which is zero for components.
+    Diffuse states start at the prior's mean, which is zero for components. Observed angles of a
+    `Nonlinear` model lie between -pi and pi.
 
     Args:
         model: How the data arise.
@@ -81,8 +116,8 @@ def simulate(
         kernel: How those variables persist, as in `RBPF`.
         per_component: Whether each channel and each shock has its own, as in `RBPF`.
     """
-    if not isinstance(model, LinearModel):
-        raise TypeError(f"`simulate` needs a linear-Gaussian model, but got {model!r}.")
+    if not isinstance(model, LinearModel | Nonlinear):
+        raise TypeError(f"`simulate` needs a linear-Gaussian or Nonlinear model, not {model!r}.")
     if steps is None and times is not None:
         steps = len(times)
     steps = require_count("steps", steps)
@@ -98,7 +133,10 @@ def simulate(
         kernel=kernel,
         per_component=per_component,
     )
-    return _simulate(model, series, require_key(key, "simulate"), outlier_rows, shift_rows, noises)
+    key = require_key(key, "simulate")
+    if isinstance(model, Nonlinear):
+        return _simulate_nonlinear(model, series, key, outlier_rows, shift_rows, noises)
+    return _simulate(model, series, key, outlier_rows, shift_rows, noises)
 
 
 def _dense_rows(
@@ -154,11 +192,44 @@ def _simulate(
         outlier=outliers,
         shift=shifts,
     )
-    prior = model.prior()
-    prior_normals = jax.random.normal(prior_key, prior.mean.shape, dtype)
-    initial_state = prior.mean + matvec(psd_factor(prior.cov), prior_normals)
-    _, simulation = loops.scan(draw_row, initial_state, rows)
+    _, simulation = loops.scan(draw_row, _draw(prior_key, model.prior()), rows)
     return simulation
+
+
+@eqx.filter_jit
+def _simulate_nonlinear(
+    model: Nonlinear,
+    series: Series,
+    key: PRNGKeyArray,
+    outliers: Float[Array, "time p"],
+    shifts: Float[Array, "time n"],
+    noises: _NoiseSettings,
+) -> Simulation:
+    """The noises are additive, so they are drawn first, with the outliers and the shifts."""
+    steps = len(series.ys)
+    model = cast(unwrap(model), series.ys.dtype)
+    prior_key, noise_key = jax.random.split(key)
+    added = _simulate(_NoisesOf(model=model), series, noise_key, outliers, shifts, noises)
+    model_rows, model_at = by_row(model, 0, steps)
+
+    def draw_row(
+        state: Float[Array, " n"], row: tuple[Index, TimeDelta, PyTree, Simulation]
+    ) -> tuple[Array, Simulation]:
+        number, dt, model_row, noise = row
+        current = model_at(model_row)
+        state = current.transition_at(number, dt).function(state) + noise.states
+        y = current.emission_at(number).function(state) + noise.observations
+        y = nearest_turn(y, jnp.zeros_like(y), model.observation_angles)
+        return state, Simulation(states=state, observations=y)
+
+    rows = (jnp.arange(steps, dtype=jnp.int32), series.dts, model_rows, added)
+    _, simulation = loops.scan(draw_row, _draw(prior_key, model.prior()), rows)
+    return simulation
+
+
+def _draw(key: PRNGKeyArray, belief: Belief) -> Float[Array, " n"]:
+    normals = jax.random.normal(key, belief.mean.shape, belief.mean.dtype)
+    return belief.mean + matvec(psd_factor(belief.cov), normals)
 
 
 def _given_mixing_variables(

@@ -6,10 +6,11 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ssjax.models.constraints import LENGTH, Constraint
-from ssjax.models.parameters import learned_constraints
+from ssjax.models.constraints import LENGTH, Constraint, Partial
+from ssjax.models.parameters import learned_constraints, with_array_parameters
 
 Params: TypeAlias = Float[Array, " size"]
 """The unconstrained parameters. They have no units, and zero stands for the starting values."""
@@ -30,17 +31,37 @@ class _LearnedLeaf(NamedTuple):
     span: slice
     """Its entries in the flat vector."""
 
+    def unconstrained(self, params: Params) -> Array:
+        """Its coordinates in its own shape, with zeros for the entries that are held."""
+        own = params[self.span]
+        if isinstance(self.constraint, Partial):
+            positions = np.flatnonzero(self.constraint.entries.learned)
+            own = jnp.zeros(self.start.size, params.dtype).at[positions].set(own)
+        return own.reshape(self.start.shape)
+
+    def own_entries(self, values: Array) -> Array:
+        """The entries of an array of its shape that have a coordinate."""
+        if isinstance(self.constraint, Partial):
+            return values[self.constraint.entries.learned]
+        return values.ravel()
+
+
+def _coordinate_count(leaf: Array, constraint: Constraint | None) -> int:
+    if isinstance(constraint, Partial):
+        return int(constraint.entries.learned.sum())
+    return 0 if constraint is None else leaf.size
+
 
 def learned_size(start: PyTree) -> int:
     """How many numbers a fit from `start` learns."""
-    leaves = zip(jax.tree.leaves(start), learned_constraints(start), strict=True)
-    return sum(leaf.size for leaf, constraint in leaves if constraint is not None)
+    start = with_array_parameters(start)
+    return sum(map(_coordinate_count, jax.tree.leaves(start), learned_constraints(start)))
 
 
 class Coordinates:
     """The map from unconstrained parameters to a pytree like `start`.
 
-    Leaves that are not learned have no coordinate, so no optimizer can touch them.
+    Entries that are not learned have no coordinate, so no optimizer can touch them.
 
     Args:
         start: The starting values, whose marks say what is learned.
@@ -48,15 +69,17 @@ class Coordinates:
     """
 
     def __init__(self, start: PyTree, unit: Float[Array, ""]) -> None:
+        start = with_array_parameters(start)
         self._leaves, self._structure = jax.tree.flatten(start)
         self._unit = unit
         self._learned: list[_LearnedLeaf] = []
         self.size = 0
         for position, constraint in enumerate(learned_constraints(start)):
             leaf = self._leaves[position]
-            if constraint is None or leaf.size == 0:
+            count = _coordinate_count(leaf, constraint)
+            if constraint is None or count == 0:
                 continue
-            span = slice(self.size, self.size + leaf.size)
+            span = slice(self.size, self.size + count)
             self._learned.append(
                 _LearnedLeaf(position=position, start=leaf, constraint=constraint, span=span)
             )
@@ -66,9 +89,10 @@ class Coordinates:
         """The learned leaves, in natural units."""
         values = []
         for leaf in self._learned:
-            unconstrained = params[leaf.span].reshape(leaf.start.shape)
-            start = leaf.start.astype(params.dtype)
-            values.append(leaf.constraint.apply(unconstrained, start, self._unit))
+            # Held entries keep their precision, even if that of the data is lower.
+            holds_some = isinstance(leaf.constraint, Partial)
+            start = jnp.asarray(leaf.start, None if holds_some else params.dtype)
+            values.append(leaf.constraint.apply(leaf.unconstrained(params), start, self._unit))
         return values
 
     def tree(self, params: Params) -> PyTree:
@@ -93,7 +117,7 @@ class Coordinates:
         rows = [jnp.zeros((0, self.size), dtype)]
         for leaf in self._learned:
             if wanted(leaf.constraint):
-                own_entries = leaf.constraint.inflation(leaf.start.astype(dtype)).ravel()
+                own_entries = leaf.own_entries(leaf.constraint.inflation(leaf.start.astype(dtype)))
                 row = jnp.pad(own_entries, (leaf.span.start, self.size - leaf.span.stop))
                 rows.append(row[None])
         return jnp.concatenate(rows)

@@ -2,7 +2,6 @@
 
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -16,7 +15,8 @@ from ssjax.learning.optimize import (
     DescentState,
     has_line_search,
     initial_optimizer_state,
-    with_dtypes_of,
+    needs_curvature,
+    optimizer_step,
 )
 
 # The descent aims at this share of the tolerance, so that weakly determined scales settle too.
@@ -144,7 +144,7 @@ class OptaxDescent(DeterministicDescent):
             self.key,
             point,
             state.optimizer_state,
-            small=not searches,
+            small=not (searches or needs_curvature(state.optimizer_state)),
         )
         moved = state._replace(
             unconstrained_params=state.proposal,
@@ -163,12 +163,12 @@ def _propose(
     point: Point,
     optimizer_state: PyTree,
 ) -> tuple[Params, PyTree]:
-    updates, after = optax.with_extra_args_support(optimizer).update(
-        point.grad,
+    change, after = optimizer_step(
+        optimizer,
         optimizer_state,
         point.params,
         value=point.loss,
         grad=point.grad,
-        value_fn=lambda params: loss(params, key),
+        loss=lambda params: loss(params, key),
     )
-    return point.params + jnp.asarray(updates), with_dtypes_of(optimizer_state, after)
+    return point.params + change, after

@@ -23,7 +23,8 @@ from ssjax.learning.optimize import (
     DescentState,
     has_line_search,
     initial_optimizer_state,
-    with_dtypes_of,
+    needs_curvature,
+    optimizer_step,
 )
 
 _STEPS_PER_WINDOW = 20
@@ -98,10 +99,10 @@ class StochasticDescent(Descent[StationarityTest]):
 
     def begin(self, flow: ControlFlow, params: Params) -> tuple[PyTree, StationarityTest]:
         optimizer_state = flow.call(initial_optimizer_state, self.optimizer, params)
-        if has_line_search(optimizer_state):
+        if has_line_search(optimizer_state) or needs_curvature(optimizer_state):
             raise ValueError(
-                "This method draws random numbers, so its loss is too noisy for a line search. "
-                "Leave out `optimizer`, or pass one such as `optax.adam(0.1)`."
+                "This method draws random numbers, so its loss is too noisy for a line search or "
+                "a Hessian. Leave out `optimizer`, or pass one such as `optax.adam(0.1)`."
             )
         moments = flow.call(_RunningMoments.empty, params)
         return optimizer_state, StationarityTest(
@@ -115,8 +116,8 @@ class StochasticDescent(Descent[StationarityTest]):
 
     def after_evaluation(self, state: _State, value: Float[Array, ""], grad: Array) -> _State:
         """The state after a step that found this loss and gradient at the proposal."""
-        updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
-            grad, state.optimizer_state, state.proposal, value=value
+        change, optimizer_state = optimizer_step(
+            self.optimizer, state.optimizer_state, state.proposal, value=value, grad=grad, loss=None
         )
 
         windows = state.convergence.stationary_windows
@@ -126,8 +127,8 @@ class StochasticDescent(Descent[StationarityTest]):
         accepted = state._replace(
             unconstrained_params=state.proposal,
             loss=value,
-            proposal=state.proposal + step_factor * jnp.asarray(updates),
-            optimizer_state=with_dtypes_of(state.optimizer_state, optimizer_state),
+            proposal=state.proposal + step_factor * change,
+            optimizer_state=optimizer_state,
             convergence=StationarityTest(moments=moments, stationary_windows=windows),
             history=state.history.at[state.steps].set(value),
         )

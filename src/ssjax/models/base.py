@@ -25,6 +25,7 @@ from ssjax.math.gaussian.belief import (
 )
 from ssjax.math.structured import BlockKind, BlockPattern, StructuredMatrix, fastest_patterns
 from ssjax.models.parameters import cast, float_dtype, unwrap
+from ssjax.models.time_scales import warn_of_short_time_scales
 
 Index: TypeAlias = Int[Array, ""]
 """The number of a step: the row of the series, counted from 0."""
@@ -272,6 +273,7 @@ class LinearModel(Model):
 
     def check_time_deltas(self, dts: np.ndarray) -> None:
         if not self.discrete_time:
+            warn_of_short_time_scales(self, dts)
             return
         uneven = np.flatnonzero(dts != 1)
         if uneven.size:
@@ -308,6 +310,10 @@ class LinearModel(Model):
         if not isinstance(other, LinearModel):
             return NotImplemented
         return Sum([self, other])
+
+    def __radd__(self, other: int) -> Self:
+        """`sum` starts from zero."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def _plain(self) -> Self:
         """The model as its hooks see it: no `Fixed` or `Free`, and one dtype."""

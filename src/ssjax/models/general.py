@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ssjax.backend.checks import require_count
 from ssjax.models.base import Model
 from ssjax.models.constraints import REAL
-from ssjax.models.parameters import as_floats, checked, float_dtype, parameter
+from ssjax.models.parameters import StaticLeaf, as_floats, checked, float_dtype, parameter
 
 
 class When(NamedTuple):
@@ -101,7 +101,10 @@ class GeneralModel(Model):
         _require_functions(initial=initial, transition=transition, log_density=log_density, **given)
         if not isinstance(conjugate, Conjugate | None):
             raise TypeError(f"`conjugate` must be an `ssjax.Conjugate`, but got {conjugate!r}.")
-        self.parameters = jax.tree.map(lambda x: checked(self, "parameters", x), parameters)
+        self.parameters = jax.tree.map(
+            lambda x: StaticLeaf(value=x) if callable(x) else checked(self, "parameters", x),
+            parameters,
+        )
         self.conjugate = conjugate
         self.initial = initial
         self.transition = transition

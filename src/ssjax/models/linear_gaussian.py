@@ -16,13 +16,13 @@ from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
 from ssjax.models.parameters import (
     ParameterLike,
     PerStep,
+    array_parameter,
     as_floats,
     at_step,
+    axis_size,
     checked,
     float_dtype,
     is_per_step,
-    parameter,
-    parameter_shape,
     step_shape,
     unwrap,
 )
@@ -35,8 +35,8 @@ class LinearGaussian(LinearModel):
     offset may be a `PerStep`, and any covariance may be singular. A scalar stands for a 1 by 1
     matrix. A constant covariance may be a vector of variances, which is faster for many channels.
 
-    `fit` learns Q and R, keeping their zeros, unless they vary by step. Wrap anything else in
-    `Free` to learn it too.
+    `fit` learns Q and R, keeping their zeros, unless they vary by step. Wrap anything else, or
+    single entries of it, in `Free` to learn it too.
 
     Args:
         transition: A, of shape (n, n).
@@ -56,15 +56,19 @@ class LinearGaussian(LinearModel):
 
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     prior_before_first: bool = eqx.field(static=True)
-    transition: Float[Array, "n n"] | PerStep = parameter(REAL, learned=False)
-    transition_cov: Float[Array, "n n"] | PerStep = parameter(COVARIANCE)
-    observation: Float[Array, "p n"] | PerStep = parameter(REAL, learned=False)
-    observation_cov: Float[Array, "p p"] | PerStep = parameter(COVARIANCE)
-    initial_mean: Float[Array, " n"] = parameter(LOCATION, learned=False)
-    initial_cov: Float[Array, "n n"] = parameter(COVARIANCE, learned=False)
-    transition_offset: Float[Array, " n"] | PerStep = parameter(LOCATION, learned=False)
-    observation_offset: Float[Array, " p"] | PerStep = parameter(LOCATION, learned=False)
-    noise_input: Float[Array, "n k"] | PerStep | None = parameter(REAL, learned=False)
+    transition: Float[Array, "n n"] | PerStep = array_parameter(REAL, ndim=2, learned=False)
+    transition_cov: Float[Array, "n n"] | PerStep = array_parameter(COVARIANCE, ndim=2)
+    observation: Float[Array, "p n"] | PerStep = array_parameter(REAL, ndim=2, learned=False)
+    observation_cov: Float[Array, "p p"] | PerStep = array_parameter(COVARIANCE, ndim=2)
+    initial_mean: Float[Array, " n"] = array_parameter(LOCATION, ndim=1, learned=False)
+    initial_cov: Float[Array, "n n"] = array_parameter(COVARIANCE, ndim=2, learned=False)
+    transition_offset: Float[Array, " n"] | PerStep = array_parameter(
+        LOCATION, ndim=1, learned=False
+    )
+    observation_offset: Float[Array, " p"] | PerStep = array_parameter(
+        LOCATION, ndim=1, learned=False
+    )
+    noise_input: Float[Array, "n k"] | PerStep | None = array_parameter(REAL, ndim=2, learned=False)
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -143,13 +147,13 @@ class LinearGaussian(LinearModel):
 
     @property
     def channels(self) -> int:
-        return parameter_shape(self.observation)[-2]
+        return axis_size(self.observation, axis=-2)
 
     @property
     def shock_names(self) -> tuple[str, ...]:
         if self.noise_input is None:
             return super().shock_names
-        return numbered_names(self.name, parameter_shape(self.noise_input)[-1])
+        return numbered_names(self.name, axis_size(self.noise_input, axis=-1))
 
     @property
     def discrete_time(self) -> bool:

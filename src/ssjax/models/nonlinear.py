@@ -1,6 +1,6 @@
 """A state-space model given by two functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,18 +11,23 @@ from jaxtyping import Array, Float, PyTree
 
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
+from ssjax.models.angles import angle_positions, nearest_turn
 from ssjax.models.base import Index, Model, TimeDelta
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
 from ssjax.models.parameters import (
     ParameterLike,
     PerStep,
+    array_parameter,
+    as_array_tree,
     as_floats,
     at_step,
+    axis_size,
     checked,
     is_per_step,
     parameter,
     step_shape,
     unwrap,
+    with_static_leaves,
 )
 
 
@@ -36,9 +41,9 @@ class NoisyMap(NamedTuple):
 class Nonlinear(Model):
     """The model `x[t] = f(x[t-1]) + N(0, Q)`, `y[t] = h(x[t]) + N(0, R)`.
 
-    Filter it with `Extended` or `Unscented`. It moves one step for each row. Covariances are given
-    and learned as in `LinearGaussian`. Define the functions once: a new one means a new
-    compilation. To save the model, first name its functions with `register`.
+    Filter it with `Extended`, `Unscented`, `Bootstrap` or `Auxiliary`. It moves one step for each
+    row. Covariances are given and learned as in `LinearGaussian`. Define the functions once: a new
+    one means a new compilation. To save the model, first name its functions with `register`.
 
     Args:
         transition: f, a JAX function from a state of shape (n,) to the next.
@@ -47,8 +52,13 @@ class Nonlinear(Model):
         observation_cov: R, of shape (p, p).
         initial_mean: The state's mean at the first observation, of shape (n,).
         initial_cov: Its covariance. There is no diffuse start, as f needs a point to expand about.
-        arguments: A pytree of arrays, which both functions then get as a second argument. They
-            see the current row of any `PerStep` in it, and `fit` learns whatever is `Free`.
+        arguments: A pytree, such as arrays or an Equinox network, which both functions then get as
+            a second argument. They see the current row of any `PerStep` in it, and `fit` learns
+            whatever is `Free`.
+        observation_angles: The positions of the channels that are angles in radians, such as a
+            bearing. Their innovations are taken the short way round the circle.
+        state_angles: The positions of the states that are angles, if f wraps them. Each then moves
+            by less than pi in a step, and is reported without wrapping.
         prior_before_first: Whether the prior describes the step before the first observation.
     """
 
@@ -56,10 +66,12 @@ class Nonlinear(Model):
     observation: Callable[..., Any] = eqx.field(static=True)
     prior_before_first: bool = eqx.field(static=True)
     observation_size: int = eqx.field(static=True)
-    transition_cov: Float[Array, "n n"] | PerStep = parameter(COVARIANCE)
-    observation_cov: Float[Array, "p p"] | PerStep = parameter(COVARIANCE)
-    initial_mean: Float[Array, " n"] = parameter(LOCATION, learned=False)
-    initial_cov: Float[Array, "n n"] = parameter(COVARIANCE, learned=False)
+    observation_angles: tuple[int, ...] = eqx.field(static=True)
+    state_angles: tuple[int, ...] = eqx.field(static=True)
+    transition_cov: Float[Array, "n n"] | PerStep = array_parameter(COVARIANCE, ndim=2)
+    observation_cov: Float[Array, "p p"] | PerStep = array_parameter(COVARIANCE, ndim=2)
+    initial_mean: Float[Array, " n"] = array_parameter(LOCATION, ndim=1, learned=False)
+    initial_cov: Float[Array, "n n"] = array_parameter(COVARIANCE, ndim=2, learned=False)
     arguments: PyTree = parameter(REAL, learned=False)
 
     def __init__(
@@ -72,6 +84,8 @@ class Nonlinear(Model):
         initial_mean: ParameterLike,
         initial_cov: ParameterLike,
         arguments: PyTree = None,
+        observation_angles: Sequence[int] = (),
+        state_angles: Sequence[int] = (),
         prior_before_first: bool = False,
     ) -> None:
         if any(is_per_step(unwrap(value)) for value in (initial_mean, initial_cov)):
@@ -81,12 +95,16 @@ class Nonlinear(Model):
         self.prior_before_first = bool(prior_before_first)
         mean = jax.tree.map(jnp.atleast_1d, as_floats(initial_mean))
         self.initial_mean = checked(self, "initial_mean", mean, ndim=1)
-        self.arguments = jax.tree.map(as_floats, arguments)
+        self.arguments = as_array_tree(arguments)
         n = self.state_size
         size = self._output_size("transition")
         if size != n:
             raise ValueError(f"`transition` must return the {n} states, but returns {size} values.")
         self.observation_size = self._output_size("observation")
+        self.observation_angles = angle_positions(
+            "observation_angles", observation_angles, self.channels
+        )
+        self.state_angles = angle_positions("state_angles", state_angles, n)
         self.transition_cov = self._covariance("transition_cov", transition_cov, n)
         self.observation_cov = self._covariance("observation_cov", observation_cov, self.channels)
         self.initial_cov = self._covariance("initial_cov", initial_cov, n)
@@ -94,7 +112,7 @@ class Nonlinear(Model):
     @property
     def state_size(self) -> int:
         """The number n of states."""
-        return unwrap(self.initial_mean).shape[0]
+        return axis_size(self.initial_mean, axis=-1)
 
     @property
     def channels(self) -> int:
@@ -111,7 +129,7 @@ class Nonlinear(Model):
 
     def prior(self) -> Belief:
         """The distribution of the state, before the first step's transition."""
-        cov = _cov_at(self.initial_cov, jnp.asarray(0))
+        cov = _cov_at(self.initial_cov, jnp.asarray(0), self.state_size)
         return Belief(mean=unwrap(self.initial_mean), cov=cov)
 
     def transition_at(self, index: Index, dt: TimeDelta = None) -> NoisyMap:
@@ -121,15 +139,15 @@ class Nonlinear(Model):
         legal = True if dt is None else (dt == 1) | jnp.equal(index, 0)
 
         def move(x: Array) -> Array:
-            moved = jnp.where(legal, self._evaluate(self.transition, x, index), jnp.nan)
-            return jnp.where(moves, moved, x)
+            moved = nearest_turn(self._evaluate(self.transition, x, index), x, self.state_angles)
+            return jnp.where(moves, jnp.where(legal, moved, jnp.nan), x)
 
-        cov = jnp.where(moves, _cov_at(self.transition_cov, index), 0)
+        cov = jnp.where(moves, _cov_at(self.transition_cov, index, self.state_size), 0)
         return NoisyMap(function=move, cov=cov)
 
     def emission_at(self, index: Index) -> NoisyMap:
         """The observation equation of step `index`."""
-        cov = _cov_at(self.observation_cov, index)
+        cov = _cov_at(self.observation_cov, index, self.channels)
         return NoisyMap(function=lambda x: self._evaluate(self.observation, x, index), cov=cov)
 
     def _evaluate(self, function: Callable[..., Any], x: Array, index: Index) -> Array:
@@ -139,7 +157,7 @@ class Nonlinear(Model):
             arguments = jax.tree.map(
                 lambda node: at_step(node, index), unwrap(self.arguments), is_leaf=is_per_step
             )
-            result = function(x, arguments)
+            result = function(x, with_static_leaves(arguments))
         return jnp.atleast_1d(jnp.asarray(result, x.dtype))
 
     def _output_size(self, name: str) -> int:
@@ -170,5 +188,9 @@ class Nonlinear(Model):
         return checked(self, name, value)
 
 
-def _cov_at(cov: Array | PerStep, index: Index) -> Float[Array, "k k"]:
-    return linalg.covariance_matrix(at_step(unwrap(cov), index))
+def _cov_at(cov: Array | PerStep, index: Index, size: int) -> Float[Array, "k k"]:
+    matrix = linalg.covariance_matrix(jnp.atleast_1d(at_step(unwrap(cov), index)))
+    # One that was put in by `equinox.tree_at` is unchecked, and would broadcast.
+    if matrix.shape != (size, size):
+        raise ValueError(f"A covariance must have shape {(size, size)}, but has {matrix.shape}.")
+    return matrix

@@ -24,6 +24,7 @@ from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.gaussian.smoothing import rts_step
 from ssjax.math.linalg import matmul, matvec, outer
+from ssjax.models.angles import nearest_turn
 from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import POSITIVE, VARIANCE
 from ssjax.models.nonlinear import NoisyMap, Nonlinear
@@ -37,6 +38,8 @@ class _OneStep(LinearModel):
     belief: Belief
     transition: Transition
     emission: Emission
+    expected: Float[Array, " p"]
+    """The mean of the observation, before it is seen."""
 
     @property
     def state_size(self) -> int:
@@ -106,7 +109,9 @@ class LinearizingFilter(CompiledMethod[GaussianState]):
         self, model: Nonlinear | LinearModel, state: Any, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[Any, Step]:
         if isinstance(model, Nonlinear):
+            angles = model.observation_angles
             model = self._one_step(model, state.belief, state.clock.row, dt)
+            y = nearest_turn(y, model.expected, angles)
         return self.correction.step(model, state, y, dt=dt)
 
     def forward_pass(
@@ -145,8 +150,23 @@ class LinearizingFilter(CompiledMethod[GaussianState]):
     def _one_step(self, model: Nonlinear, belief: Belief, row: Index, dt: TimeDelta) -> _OneStep:
         transition = self.linearize(model.transition_at(row, dt), belief)
         predicted = gaussian.predict(belief, transition)
-        emission = Emission.of(self.linearize(model.emission_at(row), predicted))
-        return _OneStep(name="state", belief=belief, transition=transition, emission=emission)
+        observation = _without_jumps(model.emission_at(row), predicted, model.observation_angles)
+        emission = Emission.of(self.linearize(observation, predicted))
+        return _OneStep(
+            name="state",
+            belief=belief,
+            transition=transition,
+            emission=emission,
+            expected=matvec(emission.matrix, predicted.mean) + emission.offset,
+        )
+
+
+def _without_jumps(mapping: NoisyMap, belief: Belief, angles: tuple[int, ...]) -> NoisyMap:
+    """`mapping`, with its angles cut opposite their values at the mean, and not at pi."""
+    if not angles:
+        return mapping
+    centre = mapping.function(belief.mean)
+    return mapping._replace(function=lambda x: nearest_turn(mapping.function(x), centre, angles))
 
 
 class Extended(LinearizingFilter):

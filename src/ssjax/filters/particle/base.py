@@ -20,6 +20,7 @@ from ssjax.filters.particle.dynamics import (
     Dynamics,
     GeneralDynamics,
     LinearDynamics,
+    NonlinearDynamics,
     States,
     draw_around,
 )
@@ -30,9 +31,10 @@ from ssjax.math.sampling.resampling import SCHEMES, Scheme
 from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.constraints import REAL
 from ssjax.models.general import GeneralModel, When
-from ssjax.models.parameters import ParameterLike, checked, parameter
+from ssjax.models.nonlinear import Nonlinear
+from ssjax.models.parameters import Free, ParameterLike, checked, parameter
 
-ParticleModel: TypeAlias = GeneralModel | LinearModel
+ParticleModel: TypeAlias = GeneralModel | Nonlinear | LinearModel
 
 
 class ParticleState(NamedTuple):
@@ -103,6 +105,8 @@ class ParticleFilter(CompiledMethod[ParticleState]):
         resample_below: ParameterLike = 0.5,
     ) -> None:
         require_choice("resampling", resampling, SCHEMES)
+        if isinstance(resample_below, Free):
+            raise ValueError("`resample_below` has no gradient, so it cannot be `Free`.")
         require("resample_below", resample_below, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
         self.resample_below = checked(self, "resample_below", resample_below, ndim=0)
         self.particles = require_count("particles", particles)
@@ -143,11 +147,12 @@ class ParticleFilter(CompiledMethod[ParticleState]):
                 f"{name} learns parameters, so it needs a GeneralModel with `{field}`. To "
                 "learn the scales of a linear model, use LearningSMC."
             )
-        if not isinstance(model, GeneralModel | LinearModel):
+        if not isinstance(model, ParticleModel):
             raise TypeError(
-                f"{name} needs a GeneralModel or a linear model, but got {type(model).__name__}."
+                f"{name} needs a GeneralModel, a Nonlinear or a linear model, but got "
+                f"{type(model).__name__}."
             )
-        if isinstance(model, LinearModel):
+        if not isinstance(model, GeneralModel):
             variances = concrete(linalg.diagonal(model.emission_at(jnp.asarray(0)).cov))
             if variances is not None and not variances.all():
                 raise ValueError(
@@ -165,7 +170,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             key=next_key,
             clock=Clock.start(model.dtype),
         )
-        if isinstance(model, LinearModel):
+        if not isinstance(model, GeneralModel):
             prior = model.prior()
             return state._replace(
                 states=self._draw_from(initial_key, prior),
@@ -200,6 +205,13 @@ class ParticleFilter(CompiledMethod[ParticleState]):
                 y, _ = refuse_gradient(type(self).__name__, (y, model.parameters))
             when = When(row=row, dt=jnp.ones((), y.dtype) if dt is None else dt)
             dynamics = GeneralDynamics(model=model, when=when)
+        elif isinstance(model, Nonlinear):
+            dynamics = NonlinearDynamics(
+                transition=model.transition_at(row, dt),
+                emission=model.emission_at(row),
+                state_angles=model.state_angles,
+                observation_angles=model.observation_angles,
+            )
         else:
             dynamics = LinearDynamics(
                 transition=model.transition_at(row, dt), emission=model.emission_at(row)

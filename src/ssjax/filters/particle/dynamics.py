@@ -10,7 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.sampling import draws
+from ssjax.models.angles import nearest_turn, on_one_turn
 from ssjax.models.general import GeneralModel, When
+from ssjax.models.nonlinear import NoisyMap
 
 States: TypeAlias = Float[Array, "size n"]
 
@@ -123,7 +125,47 @@ class LinearDynamics(NamedTuple):
         return means, jnp.broadcast_to(self.emission.cov, (*means.shape, means.shape[1]))
 
 
-Dynamics: TypeAlias = GeneralDynamics | LinearDynamics
+class NonlinearDynamics(NamedTuple):
+    """A row of a `Nonlinear` model, with the methods of `GeneralDynamics`."""
+
+    transition: NoisyMap
+    emission: NoisyMap
+    state_angles: tuple[int, ...]
+    observation_angles: tuple[int, ...]
+
+    def move(self, key: PRNGKeyArray, parameters: None, states: States) -> States:
+        """A draw of each particle's state at this row."""
+        moved = draw_around(key, self.look_ahead(key, None, states), self.transition.cov)
+        return on_one_turn(moved, self.state_angles)
+
+    def look_ahead(self, key: PRNGKeyArray, parameters: None, states: States) -> States:
+        """Each particle's expected state at this row."""
+        return jax.vmap(self.transition.function)(states)
+
+    def log_densities(
+        self, parameters: None, states: States, y: Float[Array, " p"]
+    ) -> Float[Array, " size"]:
+        """The log density of the observed cells under each particle."""
+        # Given the particle, its signal is a known state that is observed directly.
+        cov = self.emission.cov
+        direct = Emission(matrix=jnp.eye(len(y), dtype=y.dtype), offset=jnp.zeros_like(y), cov=cov)
+
+        def one_particle(state: Float[Array, " n"]) -> Float[Array, ""]:
+            signal = nearest_turn(self.emission.function(state), y, self.observation_angles)
+            _, innovation = gaussian.update(Belief(mean=signal, cov=jnp.zeros_like(cov)), direct, y)
+            return innovation.log_density
+
+        return jax.vmap(one_particle)(states)
+
+    def observe(
+        self, parameters: None, states: States
+    ) -> tuple[Float[Array, "size p"], Float[Array, "size p p"]]:
+        """The mean and covariance of the observation under each particle."""
+        means = on_one_turn(jax.vmap(self.emission.function)(states), self.observation_angles)
+        return means, jnp.broadcast_to(self.emission.cov, (*means.shape, means.shape[1]))
+
+
+Dynamics: TypeAlias = GeneralDynamics | LinearDynamics | NonlinearDynamics
 
 
 def threefry_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:

@@ -20,9 +20,10 @@ from ssjax.models.parameters import ParameterLike, cast, checked, parameter
 class Bootstrap(ParticleFilter):
     """Move each particle by the transition, and weigh it by the observation (Gordon et al. 1993).
 
-    It takes a `GeneralModel` or a linear one. Use it when the observations are not much sharper
-    than the transitions. The likelihood estimate is unbiased, and its gradient is a consistent
-    estimate if the model's draws are differentiable in the parameters. A step costs O(particles).
+    It takes a `GeneralModel`, a `Nonlinear` or a linear one. Use it when the observations are not
+    much sharper than the transitions. The likelihood estimate is unbiased, and its gradient is a
+    consistent estimate if the model's draws are differentiable in the parameters. A step costs
+    O(particles).
 
     Args:
         particles: How many.

@@ -16,14 +16,20 @@ from ssjax.backend.trees import select
 from ssjax.core.series import Series
 from ssjax.filters.kalman.smoother import kalman_smooth
 from ssjax.learning.coordinates import Coordinates, Params
-from ssjax.learning.em.step import EMStep, log_likelihood_for_gradient
+from ssjax.learning.em.step import (
+    EMStep,
+    learned_fields,
+    log_likelihood_for_gradient,
+    where_learned,
+)
 from ssjax.learning.optimize import initial_optimizer_state, with_dtypes_of
 from ssjax.math import linalg
 from ssjax.math.gaussian.factors import latent_values
 from ssjax.math.linalg import matmul, matvec
 from ssjax.math.orthogonal import nearest_orthonormal
+from ssjax.models.constraints import Partial
 from ssjax.models.gp.gpfa import GPFA
-from ssjax.models.parameters import Fixed, cast, unwrap
+from ssjax.models.parameters import cast, unwrap
 
 # The kernels take this many steps of L-BFGS in each step of EM.
 _KERNEL_STEPS = 4
@@ -114,7 +120,14 @@ def _maximize(
 ) -> tuple[GPFA, Bool[Array, "*p"]]:
     """The best loading, then offset, then noise; and where the noise is held at the floor."""
     mixing = model.mixing()
-    if isinstance(start.loading, Fixed):
+    learned = learned_fields(start)
+    loading = learned.get("orthonormal_loading" if model.orthogonal else "unconstrained_loading")
+    if isinstance(loading, Partial) or "noise_floor" in learned:
+        raise ValueError(
+            "`em` has no closed form for a GPFA's `noise_floor`, nor for a `loading` of which only "
+            "some entries are learned. Use `fit`."
+        )
+    if loading is None:
         loading_change = jnp.zeros_like(mixing.loading)
     elif model.orthogonal:
         # For orthonormal columns the quadratic term is constant, which leaves Procrustes' problem.
@@ -129,18 +142,16 @@ def _maximize(
         loading_change * (matmul(loading_change, sums.latent_products) - 2 * sums.cross_products),
         axis=1,
     )
-    offset_change = jnp.zeros_like(noise) if isinstance(start.offset, Fixed) else noise / sums.rows
+    offset_change = where_learned(learned.get("offset"), noise / sums.rows, jnp.zeros_like(noise))
 
-    if isinstance(start.noise_scale, Fixed):
-        noise_scale = model.noise_scale
-        floored = jnp.zeros(floor.shape, bool)
-    else:
-        variances = (noise_squares - offset_change * noise) / sums.rows
-        if model.orthogonal:
-            variances = jnp.mean(variances)
-        # The model adds the square of its own `noise_floor` to that of its scale.
-        noise_scale = linalg.safe_sqrt(jnp.maximum(variances, floor) - model.noise_floor**2)
-        floored = variances <= floor
+    variances = (noise_squares - offset_change * noise) / sums.rows
+    if model.orthogonal:
+        variances = jnp.mean(variances)
+    # The model adds the square of its own `noise_floor` to that of its scale.
+    noise_scale = linalg.safe_sqrt(jnp.maximum(variances, floor) - model.noise_floor**2)
+    noise_scale = where_learned(learned.get("noise_scale"), noise_scale, model.noise_scale)
+    none_floored = jnp.zeros(floor.shape, bool)
+    floored = where_learned(learned.get("noise_scale"), variances <= floor, none_floored)
 
     improved = eqx.tree_at(
         lambda model: (model.loading, model.offset, model.noise_scale),

@@ -17,14 +17,14 @@ from ssjax.inference.batch.stacking import stack_series
 from ssjax.learning.em.factors import improve_factors
 from ssjax.learning.em.matrices import improve_matrices
 from ssjax.learning.em.scales import improve_scales
-from ssjax.learning.em.step import EMStep
+from ssjax.learning.em.step import EMStep, where_learned
 from ssjax.learning.objective import is_all_missing
 from ssjax.math.linalg import diagonal
 from ssjax.models.base import LinearModel
 from ssjax.models.constraints import POSITIVE
 from ssjax.models.gp.gpfa import GPFA
 from ssjax.models.linear_gaussian import LinearGaussian
-from ssjax.models.parameters import learned_constraints
+from ssjax.models.parameters import learned_constraints, with_array_parameters
 
 _FLOAT64_TOLERANCE = 1e-9
 _FLOAT32_TOLERANCE = 1e-6
@@ -61,7 +61,8 @@ def em(
 
     It learns what `fit` would, in closed-form steps that never lower the likelihood. That suits
     large matrices; for a few scales `fit` is faster. Of a sum of components it learns the scales,
-    and asks that anything else be `Fixed`. A step costs a filter and a smoother.
+    and asks that anything else be `Fixed`. Marks on single entries are honoured, except within a
+    covariance matrix or a GPFA's loading. A step costs a filter and a smoother.
 
     With a robust method, each step first runs that filter and treats as missing the rows, or for
     `Cellwise` the cells, that it finds outlying. The likelihood may fall when that set changes.
@@ -80,6 +81,7 @@ def em(
     """
     if not isinstance(model, LinearModel):
         raise TypeError(f"`em` has no closed-form steps for a {type(model).__name__}. Use `fit`.")
+    model = with_array_parameters(model)
     method = as_method(method)
     data = stack_series(model, ys, times)
     if is_all_missing(data):
@@ -196,7 +198,7 @@ def _with_learned_values(start: LinearModel, learned: LinearModel) -> LinearMode
     old_leaves, structure = jax.tree.flatten(start)
     leaves = zip(old_leaves, jax.tree.leaves(learned), learned_constraints(start), strict=True)
     return structure.unflatten(
-        old if constraint is None else new for old, new, constraint in leaves
+        where_learned(constraint, new, old) for old, new, constraint in leaves
     )
 
 

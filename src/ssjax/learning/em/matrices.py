@@ -10,16 +10,17 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ssjax.core.series import Series
 from ssjax.learning.em.moments import EquationMoments, smoothed_moments
-from ssjax.learning.em.step import EMStep
+from ssjax.learning.em.step import EMStep, learned_fields, where_learned
 from ssjax.math import linalg
 from ssjax.math.linalg import diagonal, matmul, matvec, outer, sandwich
-from ssjax.models.constraints import Constraint, Covariance
+from ssjax.models.constraints import Constraint, Covariance, Partial
 from ssjax.models.linear_gaussian import LinearGaussian
-from ssjax.models.parameters import at_step, is_per_step, learned_constraints, unwrap
+from ssjax.models.parameters import at_step, is_per_step, unwrap
 
 # A channel counts as floored if its variance was raised by more than this share of the largest
 # rise. A channel outside the degenerate directions is raised only by rounding.
@@ -51,7 +52,8 @@ def improve_matrices(
     start: LinearGaussian, model: LinearGaussian, data: Series, floor: Float[Array, " p"]
 ) -> EMStep:
     """One step from `model`. The marks of `start` say which parameters are learned."""
-    learned = _learned_fields(start)
+    learned = learned_fields(start)
+    _require_closed_form(start, learned)
     moments = jax.vmap(smoothed_moments, in_axes=(None, 0))(model, data)
     new_values: dict[str, Array] = {}
     floored = jnp.zeros(floor.shape, bool)
@@ -61,9 +63,15 @@ def improve_matrices(
         (_PRIOR, moments.prior),
     ):
         rows = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), by_series)
-        regression = _regress_noise(
-            rows, with_slope=equation.matrix in learned, with_intercept=equation.offset in learned
-        )
+        slope = None if equation.matrix is None else learned.get(equation.matrix)
+        intercept = learned.get(equation.offset)
+        if isinstance(slope, Partial) or isinstance(intercept, Partial):
+            cov = linalg.covariance_matrix(getattr(model, equation.cov))
+            regression = _regress_noise_in_part(rows, cov, slope=slope, intercept=intercept)
+        else:
+            regression = _regress_noise(
+                rows, with_slope=slope is not None, with_intercept=intercept is not None
+            )
         matrix_change = regression.slope
         offset_change = regression.intercept
         if equation == _TRANSITION and model.noise_input is not None:
@@ -84,7 +92,9 @@ def improve_matrices(
             if equation == _OBSERVATION:
                 cov, floored = _raise_to_floor(cov, old_cov, floor)
                 cov = jnp.where(pattern, cov, 0)
-            new_values[equation.cov] = cov if old_cov.ndim == 2 else diagonal(cov)
+                floored = where_learned(learned[equation.cov], floored, jnp.zeros_like(floored))
+            cov = cov if old_cov.ndim == 2 else diagonal(cov)
+            new_values[equation.cov] = where_learned(learned[equation.cov], cov, old_cov)
 
     improved = eqx.tree_at(
         lambda model: [getattr(model, name) for name in new_values],
@@ -94,14 +104,8 @@ def improve_matrices(
     return EMStep(log_likelihood=jnp.sum(moments.log_likelihood), model=improved, floored=floored)
 
 
-def _learned_fields(model: LinearGaussian) -> dict[str, Constraint]:
-    """The constraint of each field that is learned. Raises if one has no closed-form step."""
-    learned = {}
-    leaves = jax.tree.leaves_with_path(model)
-    for (path, _), constraint in zip(leaves, learned_constraints(model), strict=True):
-        if constraint is not None:
-            learned[path[0].name] = constraint
-
+def _require_closed_form(model: LinearGaussian, learned: dict[str, Constraint]) -> None:
+    """Raise if one of the learned fields has no closed-form step."""
     per_step = {name for name in vars(model) if is_per_step(unwrap(getattr(model, name)))}
     no_closed_form = per_step | {"noise_input"}
     if per_step & {"transition_cov", "noise_input"}:
@@ -114,7 +118,19 @@ def _learned_fields(model: LinearGaussian) -> dict[str, Constraint]:
             f"`em` has no closed form for `{min(refused)}` here: it learns neither `noise_input`, "
             "nor a `PerStep`, nor a matrix or offset whose noise varies by step. Use `fit`."
         )
-    return learned
+    for name, constraint in learned.items():
+        if not isinstance(constraint, Partial):
+            continue
+        if name.endswith("_cov") and constraint.entries.learned.ndim == 2:
+            raise ValueError(
+                f"`em` has no closed form for the matrix `{name}` with marks on single entries. "
+                "Give it as a vector of variances, or use `fit`."
+            )
+        if name in ("transition", "transition_offset") and model.noise_input is not None:
+            raise ValueError(
+                f"`em` has no closed form for single entries of `{name}` if there is a "
+                "`noise_input`. Use `fit`."
+            )
 
 
 def _regress_noise(
@@ -150,6 +166,54 @@ def _regress_noise(
         intercept=average.noise_mean - matvec(slope, average.state_mean),
         residual_cov=linalg.symmetrize(residual_cov),
     )
+
+
+def _regress_noise_in_part(
+    rows: EquationMoments,
+    cov: Float[Array, "k k"],
+    *,
+    slope: Constraint | None,
+    intercept: Constraint | None,
+) -> _NoiseRegression:
+    """The regression in which the coefficients of held entries are zero.
+
+    The channels then have different regressors, so it is generalised least squares under the
+    present noise covariance `cov`: a conditional maximisation, which still raises the likelihood.
+    With W its inverse, z the state and a 1, and B the coefficients, the learned entries of
+    `W (E[noise z'] - B E[z z'])` are zero.
+    """
+    _, k, n = rows.cross_cov.shape
+    wanted = np.hstack([_learned_mask(slope, (k, n)), _learned_mask(intercept, (k,))[:, None]])
+    channels, columns = np.nonzero(wanted)
+
+    def included_only(stacked: Array) -> Array:
+        return jnp.where(rows.included, stacked.T, 0).T
+
+    count = jnp.maximum(jnp.sum(rows.included), 1).astype(cov.dtype)
+    average = jax.tree.map(lambda stacked: jnp.sum(included_only(stacked), axis=0) / count, rows)
+    regressors = included_only(jnp.pad(rows.state_mean, ((0, 0), (0, 1)), constant_values=1))
+    noises = included_only(rows.noise_mean)
+    moment = jnp.pad(average.state_cov, (0, 1)) + matmul(regressors.T, regressors) / count
+    cross = jnp.pad(average.cross_cov, ((0, 0), (0, 1))) + matmul(noises.T, regressors) / count
+
+    weights = linalg.psd_solve(cov, jnp.eye(k, dtype=cov.dtype))
+    normal_matrix = weights[np.ix_(channels, channels)] * moment[np.ix_(columns, columns)]
+    solution = linalg.psd_solve(normal_matrix, matmul(weights, cross)[channels, columns][:, None])
+    coefficients = jnp.zeros_like(cross).at[channels, columns].set(solution[:, 0])
+
+    noise_moment = average.noise_cov + matmul(noises.T, noises) / count
+    explained = matmul(coefficients, (2 * cross - matmul(coefficients, moment)).T)
+    return _NoiseRegression(
+        slope=coefficients[:, :n],
+        intercept=coefficients[:, n],
+        residual_cov=linalg.symmetrize(noise_moment - explained),
+    )
+
+
+def _learned_mask(constraint: Constraint | None, shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(constraint, Partial):
+        return constraint.entries.learned
+    return np.full(shape, constraint is not None)
 
 
 def _covariance_pattern(cov: Array, constraint: Constraint) -> Bool[Array, "k k"]:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ssjax.core.series import Series
-from ssjax.learning.em.step import EMStep, log_likelihood_for_gradient
+from ssjax.learning.em.step import EMStep, log_likelihood_for_gradient, where_learned
 from ssjax.math.linalg import diagonal, safe_sqrt
 from ssjax.models.base import LinearModel
 from ssjax.models.components.white_noise import Noise
-from ssjax.models.constraints import SCALE
-from ssjax.models.parameters import learned_constraints
+from ssjax.models.constraints import SCALE, Constraint, Partial
+from ssjax.models.parameters import has_per_step, learned_constraints
 
 
 def improve_scales(
@@ -25,11 +25,12 @@ def improve_scales(
     _require_only_scales(start)
     leaves, structure = jax.tree.flatten(model)
     component_of_leaf = [part for part in model.components.values() for _ in jax.tree.leaves(part)]
+    constraints = learned_constraints(start)
     # The learned scales, by their positions among the leaves.
     scales = {
         position: leaves[position]
-        for position, constraint in enumerate(learned_constraints(start))
-        if constraint == SCALE
+        for position, constraint in enumerate(constraints)
+        if _is_scale(constraint)
     }
 
     def with_scales(scales: dict[int, Array]) -> LinearModel:
@@ -57,9 +58,10 @@ def improve_scales(
             own_floor = floor if scale.shape == floor.shape else jnp.min(floor)
             # Never above the present variance, or the step could lower the likelihood.
             own_floor = jnp.minimum(own_floor, scale**2)
-            floored |= variance < own_floor
+            is_below = variance < own_floor
+            floored |= where_learned(constraints[position], is_below, jnp.zeros_like(is_below))
             variance = jnp.maximum(variance, own_floor)
-        new_scales[position] = safe_sqrt(variance)
+        new_scales[position] = where_learned(constraints[position], safe_sqrt(variance), scale)
     return EMStep(log_likelihood=log_likelihood, model=with_scales(new_scales), floored=floored)
 
 
@@ -75,11 +77,19 @@ def _sum_of_log_deviations(model: LinearModel) -> Float[Array, ""]:
     return jnp.sum(jnp.log(jnp.where(variances > 0, variances, 1))) / 2
 
 
+def _is_scale(constraint: Constraint | None) -> bool:
+    return (constraint.whole if isinstance(constraint, Partial) else constraint) == SCALE
+
+
 def _require_only_scales(model: LinearModel) -> None:
     for name, component in model.components.items():
         leaves = jax.tree.leaves_with_path(component)
         for (path, leaf), constraint in zip(leaves, learned_constraints(component), strict=True):
-            if constraint not in (None, SCALE) and leaf.size:
+            if constraint is None or not leaf.size:
+                continue
+            if has_per_step(getattr(component, path[0].name)):
+                raise ValueError(f"`em` cannot learn the `PerStep` of `{name}`. Use `fit`.")
+            if not _is_scale(constraint):
                 raise ValueError(
                     f"`em` learns only the scales of components, not "
                     f"`{name}{jax.tree_util.keystr(path)}`. Wrap it in `Fixed`, or use `fit`."

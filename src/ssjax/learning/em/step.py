@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ssjax.core.scan import sequential_scan
@@ -10,7 +12,8 @@ from ssjax.filters.kalman import irregular
 from ssjax.filters.kalman.smoother import log_density_of
 from ssjax.filters.kalman.step import GaussianState, initial_kalman_state, kalman_step
 from ssjax.models.base import LinearModel
-from ssjax.models.parameters import cast, unwrap
+from ssjax.models.constraints import Constraint, Partial
+from ssjax.models.parameters import cast, learned_constraints, unwrap
 
 
 class EMStep(NamedTuple):
@@ -22,6 +25,23 @@ class EMStep(NamedTuple):
     """The improved model."""
     floored: Bool[Array, " p"]
     """The channels whose noise variance in the improved model is held at the floor."""
+
+
+def learned_fields(model: LinearModel) -> dict[str, Constraint]:
+    """The constraint of each of the model's own fields that is learned, wholly or in part."""
+    learned = {}
+    leaves = jax.tree.leaves_with_path(model)
+    for (path, _), constraint in zip(leaves, learned_constraints(model), strict=True):
+        if constraint is not None:
+            learned[path[0].name] = constraint
+    return learned
+
+
+def where_learned(constraint: Constraint | None, new: Array, old: Array) -> Array:
+    """`new` in the entries of a parameter that are learned, and `old` in the others."""
+    if isinstance(constraint, Partial):
+        return jnp.where(constraint.entries.learned, new, old)
+    return old if constraint is None else new
 
 
 def log_likelihood_for_gradient(model: LinearModel, series: Series) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ from ssjax.math.gaussian.belief import Belief
 from ssjax.math.structured import BlockKind
 from ssjax.models.components.base import Component, Elapsed
 from ssjax.models.constraints import SCALE, LagPolynomial
-from ssjax.models.parameters import ParameterLike, checked, parameter, parameter_shape
+from ssjax.models.parameters import ParameterLike, array_parameter, axis_size, checked, parameter
 
 
 class ARMA(Component):
@@ -22,8 +22,8 @@ class ARMA(Component):
     It has `max(len(ar), len(ma) + 1)` states, in the form of Harvey (1989).
     """
 
-    ar: Float[Array, " ar"] = parameter(LagPolynomial())
-    ma: Float[Array, " ma"] = parameter(LagPolynomial(moving_average=True))
+    ar: Float[Array, " ar"] = array_parameter(LagPolynomial(), ndim=1)
+    ma: Float[Array, " ma"] = array_parameter(LagPolynomial(moving_average=True), ndim=1)
     scale: Float[Array, ""] = parameter(SCALE)
     name: str = eqx.field(static=True)
 
@@ -49,7 +49,7 @@ class ARMA(Component):
 
     @property
     def state_size(self) -> int:
-        return max(parameter_shape(self.ar)[-1], parameter_shape(self.ma)[-1] + 1)
+        return max(axis_size(self.ar, axis=-1), axis_size(self.ma, axis=-1) + 1)
 
     @property
     def shock_names(self) -> tuple[str, ...]:

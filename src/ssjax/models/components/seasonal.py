@@ -1,5 +1,6 @@
 """Patterns that repeat: seasons and cycles."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Literal
 
@@ -9,14 +10,24 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ssjax.backend.checks import require, require_choice, require_count
+from ssjax.backend.checks import concrete, is_traced, require, require_choice, require_count
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.structured import BlockKind
 from ssjax.models.base import Index
 from ssjax.models.components.base import Component, Elapsed, rotation
-from ssjax.models.constraints import FRACTION, POSITIVE, SCALE
-from ssjax.models.parameters import ParameterLike, checked, parameter
+from ssjax.models.constraints import FRACTION, PERIOD, SCALE
+from ssjax.models.durations import Duration, in_seconds
+from ssjax.models.parameters import (
+    Free,
+    ParameterLike,
+    TimeLike,
+    checked,
+    has_per_step,
+    parameter,
+    unwrap,
+)
+from ssjax.models.time_scales import LENGTHSCALES_TO_FORGET, row_spacing, warn_of_short_period
 
 
 class Seasonal(Component):
@@ -27,7 +38,8 @@ class Seasonal(Component):
     irregular times: prefer it, with a few harmonics, for long periods.
 
     Args:
-        period: The length of the pattern, in rows or in the units of `times`.
+        period: The length of the pattern, in rows or in the units of `times`. For dates give a
+            duration, and `harmonics`. In the trigonometric form `fit` learns it if it is `Free`.
         scale: The standard deviation of the drift in one unit of time; zero fixes the pattern.
         harmonics: How many harmonics the trigonometric form keeps; all, by default.
         form: "dummy" or "trigonometric". The default is the dummy form, unless `harmonics` is
@@ -35,34 +47,56 @@ class Seasonal(Component):
         name: The component's name in a sum.
     """
 
-    period: float = eqx.field(static=True)
+    known_period: float | None = eqx.field(static=True)
+    """The period, unless it is `Free` or traced. Read `period`."""
     harmonics: int | None = eqx.field(static=True)
     """None in the dummy form."""
     scale: Float[Array, ""] = parameter(SCALE)
+    variable_period: Float[Array, ""] | None = parameter(PERIOD, learned=False)
+    """The period, if it is `Free` or traced."""
     name: str = eqx.field(static=True)
 
     def __init__(
         self,
-        period: float,
+        period: TimeLike,
         scale: ParameterLike = 0.01,
         *,
         harmonics: int | None = None,
         form: Literal["dummy", "trigonometric"] | None = None,
         name: str = "seasonal",
     ) -> None:
-        POSITIVE.check("Seasonal.period", period)
         require_choice("form", form, (None, "dummy", "trigonometric"))
-        self.period = float(period)
-        dummy_fits = harmonics is None and self.period.is_integer()
+        if harmonics is not None:
+            harmonics = require_count("harmonics", harmonics)
+        start = _starting_period(period, harmonics)
+        is_free = isinstance(period, Free)
+        dummy_fits = harmonics is None and start is not None and start.is_integer()
         if form == "dummy" and not dummy_fits:
             raise ValueError("The dummy form needs a whole `period` and takes no `harmonics`.")
-        if harmonics is None:
-            require("Seasonal.period", period, lambda x: x >= 2, "at least 2 without `harmonics`")
+        if start is not None and harmonics is None:
+            require("Seasonal.period", start, lambda x: x >= 2, "at least 2 without `harmonics`")
             if form == "trigonometric" or not dummy_fits:
-                harmonics = int(period // 2)
-        self.harmonics = None if harmonics is None else require_count("harmonics", harmonics)
+                harmonics = int(start // 2)
+        if is_free and (harmonics is None or 2 * harmonics == start):
+            raise ValueError(
+                "`Seasonal.period` is `Free`, but the dummy form and a harmonic of period / 2 "
+                "exist only at a whole period. To learn it, keep fewer than period / 2 `harmonics`."
+            )
+        is_variable = is_free or start is None
+        self.known_period = None if is_variable else start
+        self.variable_period = (
+            checked(self, "variable_period", period, ndim=0) if is_variable else None
+        )
+        self.harmonics = harmonics
         self.scale = checked(self, "scale", scale, ndim=0)
         self.name = name
+
+    @property
+    def period(self) -> Float[Array, ""] | float:
+        """The length of the pattern; in seconds, if it was given as a duration."""
+        period = self.variable_period if self.known_period is None else self.known_period
+        assert period is not None
+        return period
 
     @property
     def state_size(self) -> int:
@@ -96,12 +130,15 @@ class Seasonal(Component):
     @property
     def _top_harmonic_alternates(self) -> bool:
         """Whether it flips sign at each unit of time, which leaves it no conjugate state."""
-        return self.harmonics is not None and 2 * self.harmonics == self.period
+        return self.harmonics is not None and 2 * self.harmonics == self.known_period
 
     def check_time_deltas(self, dts: np.ndarray) -> None:
         if self.harmonics is None:
             illegal = dts != 1
-            remedy = "use `harmonics=` for the trigonometric form"
+            remedy = (
+                "pass `harmonics=` and a `period` in the units of `times`: for dates a duration, "
+                "such as `np.timedelta64(7, 'D')`, or `np.timedelta64(1, 'Y')` for a year"
+            )
         else:
             illegal = self._top_harmonic_alternates & (dts % 1 != 0)
             remedy = "keep fewer than period / 2 `harmonics`"
@@ -109,8 +146,13 @@ class Seasonal(Component):
             first = np.flatnonzero(illegal)[0]
             raise ValueError(
                 f"Seasonal {self.name!r} has no meaning for these irregular times: the time delta "
-                f"into row {first + 1} is {dts[first]:g}. Mark absent rows with NaN, or {remedy}."
+                f"into row {first + 1} is {dts[first]:g}. If each row is one step, such as a day "
+                "or a calendar month, leave out `times` and mark absent rows with NaN. Otherwise "
+                f"{remedy}."
             )
+        period = concrete(unwrap(self.period))
+        if period is not None:
+            warn_of_short_period("Seasonal.period", float(period.min()), dts)
 
     def transition_matrix(self, dt: Elapsed) -> Float[Array, "n n"]:
         # A traced time delta cannot raise, so an illegal one gives NaN, which fails the series.
@@ -140,13 +182,33 @@ class Seasonal(Component):
         return np.arange(self.state_size) % 2 == 0
 
 
+def _starting_period(period: TimeLike, harmonics: int | None) -> float | None:
+    """A season's period as a number; None if it is traced."""
+    if has_per_step(period):
+        raise ValueError("`Seasonal.period` cannot vary by step, so it takes no `PerStep`.")
+    value = unwrap(period)
+    if harmonics is None and (isinstance(value, Duration) or is_traced(value)):
+        raise ValueError(
+            "A `period` that is a duration, or traced, does not say how many rows a season has. "
+            "Pass `harmonics`: up to 3 for a week of daily rows, or 6 for a year of monthly ones."
+        )
+    if is_traced(value):
+        return None
+    if isinstance(value, Duration):
+        value = in_seconds(value)
+    if np.ndim(value):
+        raise ValueError(f"`Seasonal.period` must be a scalar, but has shape {np.shape(value)}.")
+    PERIOD.check("Seasonal.period", value)
+    return float(np.asarray(value))
+
+
 class Cycle(Component):
     """A sinusoid whose amplitude and phase drift (Harvey 1989). It takes irregular times.
 
     Unlike a season's, its period is learned by `fit`, as is its damping.
 
     Args:
-        period: The length of one cycle, in rows or in the units of `times`.
+        period: The length of one cycle, in rows or in the units of `times`; for dates, a duration.
         scale: The standard deviation of the shocks in one unit of time.
         damping: The share of the amplitude that survives one unit of time. A damped cycle
             starts at its stationary distribution. With 1 or None it never decays, and starts
@@ -154,14 +216,14 @@ class Cycle(Component):
         name: The component's name in a sum.
     """
 
-    period: Float[Array, ""] = parameter(POSITIVE)
+    period: Float[Array, ""] = parameter(PERIOD)
     scale: Float[Array, ""] = parameter(SCALE)
     damping: Float[Array, ""] | None = parameter(FRACTION)
     name: str = eqx.field(static=True)
 
     def __init__(
         self,
-        period: ParameterLike,
+        period: TimeLike,
         scale: ParameterLike = 1.0,
         damping: ParameterLike | None = 0.9,
         *,
@@ -180,6 +242,19 @@ class Cycle(Component):
     @property
     def prior_is_time_invariant(self) -> bool:
         return True
+
+    def check_time_deltas(self, dts: np.ndarray) -> None:
+        super().check_time_deltas(dts)
+        spacing = row_spacing(dts)
+        damping = None if self.damping is None or not spacing else concrete(unwrap(self.damping))
+        if damping is not None and -np.log(damping.min()) * spacing > LENGTHSCALES_TO_FORGET:
+            warnings.warn(
+                f"`Cycle.damping` is {damping.min():g} for each unit of time, and the rows are "
+                f"{spacing:g} apart, so the cycle is white noise at these times. Dates count in "
+                f"seconds: to keep 0.9 from row to row, pass `damping=0.9 ** (1 / {spacing:g})` "
+                "in float64, or use `kernels.DampedOscillator`.",
+                stacklevel=2,
+            )
 
     def build_prior(self) -> Belief:
         if self.damping is None:

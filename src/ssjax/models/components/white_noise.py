@@ -1,6 +1,7 @@
 """Observation noise."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -8,29 +9,45 @@ from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import SCALE
-from ssjax.models.parameters import ParameterLike, checked, parameter, parameter_shape
+from ssjax.models.parameters import (
+    ParameterLike,
+    PerStep,
+    at_step,
+    axis_size,
+    checked,
+    has_per_step,
+    parameter,
+    parameter_shape,
+    step_shape,
+)
 
 
 class Noise(LinearModel):
     """Independent Gaussian noise on each observation, with no state.
 
-    `scale` is a standard deviation: one for all channels, or a vector with one for each.
+    `scale` is a standard deviation: one for all channels, or a vector with one for each. For known
+    error bars it is a `PerStep` of shape (T,) or (T, p), which `fit` leaves as it is. Add a second
+    `Noise` to learn the scatter that they do not explain.
     """
 
-    scale: Float[Array, "*p"] = parameter(SCALE)
+    scale: Float[Array, "*p"] | PerStep = parameter(SCALE)
     name: str = eqx.field(static=True)
 
-    def __init__(self, scale: ParameterLike = 1.0, *, name: str = "noise") -> None:
-        self.scale = checked(self, "scale", scale)
-        self.name = name
-        if len(self._shape) > 1:
+    def __init__(self, scale: ParameterLike | PerStep = 1.0, *, name: str = "noise") -> None:
+        scale = checked(self, "scale", scale)
+        shape = step_shape(scale)
+        varies = has_per_step(scale)
+        if len(shape) > 1:
+            when = " at each step" if varies else ""
             raise ValueError(
-                f"`Noise.scale` must be a scalar or a vector, but has shape {self._shape}."
+                f"`Noise.scale` must be a scalar or a vector{when}, but has shape {shape}. For an "
+                "error bar in each row, give a `PerStep` of shape (T,) or (T, p)."
             )
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return parameter_shape(self.scale)
+        if varies and not shape:
+            # The last axis is then that of the channels, in the whole array and in each row.
+            scale = jax.tree.map(lambda rows: rows[:, None], scale)
+        self.scale = scale
+        self.name = name
 
     @property
     def state_size(self) -> int:
@@ -38,11 +55,11 @@ class Noise(LinearModel):
 
     @property
     def channels(self) -> int:
-        return self._shape[-1] if self._shape else 1
+        return axis_size(self.scale, axis=-1)
 
     @property
     def fits_any_channels(self) -> bool:
-        return not self._shape
+        return self.channels == 1 if has_per_step(self.scale) else not parameter_shape(self.scale)
 
     def build_prior(self) -> Belief:
         return Belief(mean=jnp.zeros(0, self.dtype), cov=jnp.zeros((0, 0), self.dtype))
@@ -56,6 +73,6 @@ class Noise(LinearModel):
         return Emission(
             matrix=jnp.zeros((p, 0), self.dtype),
             offset=jnp.zeros(p, self.dtype),
-            cov=linalg.diagonal_matrix(jnp.broadcast_to(self.scale**2, p)),
+            cov=linalg.diagonal_matrix(jnp.broadcast_to(at_step(self.scale, index) ** 2, p)),
             independent=True,
         )

@@ -1,6 +1,6 @@
 """The sets that parameters live in, and the unconstrained coordinates that `fit` uses for each."""
 
-from ssjax.models.constraints.base import Constraint
+from ssjax.models.constraints.base import Constraint, Entries
 from ssjax.models.constraints.elementwise import (
     Fraction,
     FractionOrZero,
@@ -11,9 +11,10 @@ from ssjax.models.constraints.elementwise import (
     Threshold,
 )
 from ssjax.models.constraints.matrices import Covariance, Orthonormal
+from ssjax.models.constraints.partial import Partial
 from ssjax.models.constraints.vectors import LagPolynomial, Simplex
 
-__all__ = ["Constraint", "Covariance", "LagPolynomial"]
+__all__ = ["Constraint", "Covariance", "Entries", "LagPolynomial", "Partial"]
 
 REAL = Real()
 LOCATION = Real(in_data_units=True)
@@ -21,7 +22,8 @@ OFFSET = Offset()
 LOWER_BOUND = LowerBound()
 
 POSITIVE = Positive()
-LENGTH = Positive(is_lengthscale=True)
+PERIOD = Positive(time_scale="period")
+LENGTH = Positive(time_scale="lengthscale")
 SCALE = Positive(power=1)
 VARIANCE = Positive(power=2)
 THRESHOLD = Threshold()

@@ -1,10 +1,22 @@
 """What a constraint provides."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Mask = Bool[np.ndarray, "..."]
+"""A flag for each entry of a parameter. It is structure, and never traced."""
+
+
+class Entries(NamedTuple):
+    """What a fit does with each entry of a parameter."""
+
+    learned: Mask
+    released: Mask
+    """Those of the learned entries that are marked `Free`."""
 
 
 class Constraint(abc.ABC):
@@ -21,6 +33,34 @@ class Constraint(abc.ABC):
     @abc.abstractmethod
     def apply(self, unconstrained: Array, start: Array, unit: Float[Array, ""]) -> Array:
         """The value at these coordinates around `start`. `unit` is the typical size of the data."""
+
+    def apply_to_some(
+        self, unconstrained: Array, start: Array, unit: Float[Array, ""], entries: Entries
+    ) -> Array:
+        """`apply`, if only some entries are learned. It is NaN where it would leave the set.
+
+        The others have coordinates of zero, and the caller puts their starting values back. The
+        default suits a constraint that holds for each entry by itself.
+        """
+        return self.apply(unconstrained, start, unit)
+
+    def tied(self, marked: Mask) -> Mask:
+        """The entries that a mark on these applies to."""
+        return marked
+
+    def movable(self, start: np.ndarray, learned: Mask) -> Mask:
+        """The entries that can leave this start, if these are learned."""
+        return learned
+
+    @property
+    def why_immovable(self) -> str:
+        """The cause and the remedy, for an entry that is not `movable`."""
+        return "it cannot move from its starting value"
+
+    @property
+    def is_time(self) -> bool:
+        """Whether the values are in the units of `times`, and so may be given as durations."""
+        return False
 
     @property
     def is_noise(self) -> bool:

@@ -1,14 +1,14 @@
 """Constraints that hold for each entry of an array by itself."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ssjax.backend.checks import require
-from ssjax.models.constraints.base import Constraint
+from ssjax.models.constraints.base import Constraint, Mask
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +50,12 @@ class Positive(Constraint):
 
     power: int = 0
     """1 for a standard deviation and 2 for a variance. Those may be zero, and then stay zero."""
-    is_lengthscale: bool = False
-    """Whether it is the lengthscale of a kernel, in units of time."""
+    time_scale: Literal["period", "lengthscale"] | None = None
+    """What it is, if it is in units of time."""
+
+    @property
+    def is_time(self) -> bool:
+        return self.time_scale is not None
 
     @property
     def is_noise(self) -> bool:
@@ -65,6 +69,13 @@ class Positive(Constraint):
 
     def apply(self, unconstrained: Array, start: Array, unit: Float[Array, ""]) -> Array:
         return start * jnp.exp(unconstrained * max(self.power, 1))
+
+    def movable(self, start: np.ndarray, learned: Mask) -> Mask:
+        return learned & (start != 0) & np.isfinite(start)
+
+    @property
+    def why_immovable(self) -> str:
+        return "it is learned on a log scale, so start it at a finite value above zero"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,3 +104,10 @@ class FractionOrZero(Fraction):
 
     def check(self, name: str, value: Any) -> None:
         require(name, value, lambda x: (x >= 0) & (x < 1), "at least 0 and less than 1")
+
+    def movable(self, start: np.ndarray, learned: Mask) -> Mask:
+        return learned & (start != 0)
+
+    @property
+    def why_immovable(self) -> str:
+        return "it is learned on a logit scale, so start it above zero"

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ssjax.backend.checks import concrete, require
 from ssjax.math import linalg
 from ssjax.math.linalg import matmul
 from ssjax.math.orthogonal import nearest_orthonormal
-from ssjax.models.constraints.base import Constraint
+from ssjax.models.constraints.base import Constraint, Entries, Mask
 
 _ORTHONORMAL_TOLERANCE = 1e-3
 """Loose enough for a matrix that was printed to four decimals."""
@@ -50,6 +51,34 @@ class Covariance(Constraint):
 
         return jnp.vectorize(apply_to_matrix, signature="(n,n),(n,n)->(n,n)")(unconstrained, start)
 
+    def apply_to_some(
+        self, unconstrained: Array, start: Array, unit: Float[Array, ""], entries: Entries
+    ) -> Array:
+        if start.ndim < 2:
+            return self.apply(unconstrained, start, unit)
+        off_diagonal = ~np.eye(start.shape[-1], dtype=bool)
+        released = entries.released[..., off_diagonal]
+        if not entries.learned[..., off_diagonal].all() or released.any() != released.all():
+            return _move_entries(unconstrained, start, entries)
+        # Only variances are held, and rescaling a row and its column puts one back.
+        moved = Covariance(full=bool(released.all())).apply(unconstrained, start, unit)
+        ratios = _variances(start) * linalg.safe_reciprocal(_variances(moved))
+        held = ~np.diagonal(entries.learned, axis1=-2, axis2=-1)
+        return moved * _outer(jnp.where(held, linalg.safe_sqrt(ratios), 1))
+
+    def tied(self, marked: Mask) -> Mask:
+        return marked if marked.ndim < 2 else marked | np.swapaxes(marked, -1, -2)
+
+    def movable(self, start: np.ndarray, learned: Mask) -> Mask:
+        if start.ndim < 2:
+            return learned & (start != 0)
+        has_noise = np.diagonal(start, axis1=-2, axis2=-1) != 0
+        return learned & has_noise[..., :, None] & has_noise[..., None, :]
+
+    @property
+    def why_immovable(self) -> str:
+        return "a variance of zero stays zero, as do its covariances, so start it above zero"
+
     def inflation(self, start: Array) -> Array:
         if start.ndim < 2:
             return jnp.ones_like(start)
@@ -57,6 +86,44 @@ class Covariance(Constraint):
 
     def released(self) -> Constraint:
         return Covariance(full=True)
+
+
+def _move_entries(unconstrained: Array, start: Array, entries: Entries) -> Array:
+    """Variances on a log scale and correlations on an arctanh scale, each by itself.
+
+    No factor of the matrix can hold a covariance in general. So the result is NaN where it is not
+    positive semi-definite, which no fit accepts.
+    """
+    is_variance = np.eye(start.shape[-1], dtype=bool)
+    variances = _variances(start) * jnp.exp(2 * _variances(unconstrained))
+    below = jnp.tril(unconstrained, -1)
+    change = jnp.tanh(below + jnp.swapaxes(below, -1, -2))
+    change = jnp.where(entries.released | (start != 0), change, 0)
+    # tanh(arctanh(r) + u), in a form that is finite at a correlation of 1.
+    before = _correlations(start)
+    correlations = jnp.where(is_variance, 1, (before + change) / (1 + before * change))
+    moved = jnp.where(entries.learned, correlations * _outer(linalg.safe_sqrt(variances)), start)
+
+    def least_eigenvalue(cov: Array) -> Array:
+        return jnp.linalg.eigvalsh(_correlations(lax.stop_gradient(cov))).min()
+
+    # A singular start may itself be indefinite, by rounding.
+    rounding = start.shape[-1] ** 2 * jnp.finfo(start.dtype).eps
+    legal = least_eigenvalue(moved) >= jnp.minimum(least_eigenvalue(start), 0) - rounding
+    return moved + jnp.where(legal, 0, jnp.nan)
+
+
+def _variances(cov: Float[Array, "... n n"]) -> Float[Array, "... n"]:
+    return jnp.diagonal(cov, axis1=-2, axis2=-1)
+
+
+def _outer(scales: Float[Array, "... n"]) -> Float[Array, "... n n"]:
+    return scales[..., :, None] * scales[..., None, :]
+
+
+def _correlations(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """Zero in the row and the column of a variance that is zero."""
+    return cov * _outer(linalg.safe_reciprocal(linalg.safe_sqrt(_variances(cov))))
 
 
 def _is_covariance(value: np.ndarray) -> bool:
@@ -97,6 +164,14 @@ class Orthonormal(Constraint):
                     "The `loading` must have orthonormal columns. Use `np.linalg.qr(loading)[0]`, "
                     "or pass `orthogonal=False`."
                 )
+
+    def tied(self, marked: Mask) -> Mask:
+        if marked.any() and not marked.all():
+            raise ValueError(
+                "The entries of an orthonormal `loading` move together, so they cannot be marked "
+                "one by one. Mark the whole matrix, or pass `orthogonal=False`."
+            )
+        return marked
 
     def apply(self, unconstrained: Array, start: Array, unit: Float[Array, ""]) -> Array:
         rows, k = start.shape

@@ -5,13 +5,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from ssjax.backend.checks import require
-from ssjax.models.constraints.base import Constraint
+from ssjax.models.constraints.base import Constraint, Entries, Mask
 
 _SUM_TOLERANCE = 1e-4
 """How far from 1 the sum of given probabilities may be."""
+_COEFFICIENT_UNIT = 0.25
+"""The change in a lag's coefficient for a unit coordinate, so that a first step seldom leaves the
+stationary set."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +34,25 @@ class Simplex(Constraint):
         is_largest = jnp.arange(start.shape[-1]) == jnp.argmax(start, axis=-1, keepdims=True)
         weights = start * jnp.exp(jnp.where(is_largest, 0, unconstrained))
         return weights / jnp.sum(weights, axis=-1, keepdims=True)
+
+    def apply_to_some(
+        self, unconstrained: Array, start: Array, unit: Float[Array, ""], entries: Entries
+    ) -> Array:
+        """The learned probabilities of each row share what the held ones leave."""
+        own = jnp.where(entries.learned, start, 0)
+        total = jnp.sum(own, axis=-1, keepdims=True)
+        return total * self.apply(unconstrained, jnp.where(total > 0, own, 1), unit)
+
+    def movable(self, start: np.ndarray, learned: Mask) -> Mask:
+        positive = np.atleast_1d(learned & (start > 0))
+        return positive & (positive.sum(axis=-1, keepdims=True) > 1)
+
+    @property
+    def why_immovable(self) -> str:
+        return (
+            "probabilities sum to 1 and a zero stays zero, so mark at least two in a row, and "
+            "start them above zero"
+        )
 
 
 def _sums_to_one(value: np.ndarray) -> bool:
@@ -61,6 +84,21 @@ class LagPolynomial(Constraint):
         starts_inside = jnp.all(jnp.abs(partials) < 1)
         partials = jnp.tanh(jnp.arctanh(jnp.where(starts_inside, partials, 0)) + unconstrained)
         return jnp.where(starts_inside, sign * _ar_coefficients(partials), start + unconstrained)
+
+    def apply_to_some(
+        self, unconstrained: Array, start: Array, unit: Float[Array, ""], entries: Entries
+    ) -> Array:
+        """The coefficients move freely, and are NaN outside the set, which no fit accepts.
+
+        A partial autocorrelation would not do as a coordinate: it moves every coefficient.
+        """
+        moved = start + _COEFFICIENT_UNIT * unconstrained
+        return moved + jnp.where(self._contains(start) & ~self._contains(moved), jnp.nan, 0)
+
+    def _contains(self, coefficients: Float[Array, " lags"]) -> Bool[Array, ""]:
+        sign = -1 if self.moving_average else 1
+        partials = _partial_autocorrelations(sign * lax.stop_gradient(coefficients))
+        return jnp.all(jnp.abs(partials) < 1)
 
 
 def _is_stationary(coefficients: np.ndarray) -> bool:

@@ -139,7 +139,7 @@ class GPFA(FactorModel):
 
     @property
     def channels(self) -> int:
-        return unwrap(self.offset).shape[-1]
+        return unwrap(self.loading).shape[-2]
 
     @property
     def state_size(self) -> int:
@@ -161,7 +161,8 @@ class GPFA(FactorModel):
         # The fast path relies on orthonormal columns, which a cast or a plain gradient step spoils.
         loading = orthonormalize(self.loading) if self.orthogonal else self.loading
         variances = jnp.broadcast_to(self.noise_scale**2 + self.noise_floor**2, self.channels)
-        return FactorLoadings(loading=loading, offset=self.offset, variances=variances)
+        offset = jnp.broadcast_to(self.offset, self.channels)
+        return FactorLoadings(loading=loading, offset=offset, variances=variances)
 
 
 def _checked_kernels(kernels: Any) -> tuple[Kernel, ...]:

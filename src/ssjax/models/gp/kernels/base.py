@@ -172,6 +172,10 @@ class Kernel(eqx.Module):
     def __add__(self, other: "Kernel") -> "Kernel":
         return KernelSum([self, other]) if isinstance(other, Kernel) else NotImplemented
 
+    def __radd__(self, other: int) -> "Kernel":
+        """`sum` starts from zero."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
     def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
         if isinstance(other, Kernel):
             return KernelProduct(self, other)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ssjax.math.series_expansions import FORGOTTEN, poisson_tails, polynomial
 from ssjax.models.constraints import LENGTH, VARIANCE
 from ssjax.models.gp.kernels.base import BasicKernel, Discretization, Lags, derivative_names
-from ssjax.models.parameters import ParameterLike, checked, parameter
+from ssjax.models.parameters import ParameterLike, TimeLike, checked, parameter
 
 
 class _Matern(BasicKernel):
@@ -24,7 +24,7 @@ class _Matern(BasicKernel):
     variance: Float[Array, ""] = parameter(VARIANCE)
     _states: ClassVar[int]
 
-    def __init__(self, lengthscale: ParameterLike = 1.0, variance: ParameterLike = 1.0) -> None:
+    def __init__(self, lengthscale: TimeLike = 1.0, variance: ParameterLike = 1.0) -> None:
         self.lengthscale = checked(self, "lengthscale", lengthscale, ndim=0)
         self.variance = checked(self, "variance", variance, ndim=0)
 

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from ssjax.backend.trees import select
 from ssjax.math.series_expansions import FORGOTTEN, poisson_tails, polynomial
-from ssjax.models.constraints import POSITIVE, VARIANCE
+from ssjax.models.constraints import PERIOD, POSITIVE, VARIANCE
 from ssjax.models.gp.kernels.base import BasicKernel, Discretization, Lags, angle, derivative_names
-from ssjax.models.parameters import ParameterLike, checked, parameter
+from ssjax.models.parameters import ParameterLike, TimeLike, checked, parameter
 
 # cosh(r) - 1 and sinh(r) / r - 1 as series in r^2, which hold for imaginary r too.
 _SERIES_POWERS = range(1, 10)
@@ -37,12 +37,12 @@ class DampedOscillator(BasicKernel):
     The two states are the value and the slope over w.
     """
 
-    period: Float[Array, ""] = parameter(POSITIVE)
+    period: Float[Array, ""] = parameter(PERIOD)
     quality: Float[Array, ""] = parameter(POSITIVE)
     variance: Float[Array, ""] = parameter(VARIANCE)
 
     def __init__(
-        self, period: ParameterLike, quality: ParameterLike = 1.0, variance: ParameterLike = 1.0
+        self, period: TimeLike, quality: ParameterLike = 1.0, variance: ParameterLike = 1.0
     ) -> None:
         self.period = checked(self, "period", period, ndim=0)
         self.quality = checked(self, "quality", quality, ndim=0)

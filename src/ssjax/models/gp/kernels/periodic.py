@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from ssjax.backend.checks import concrete, require_count
 from ssjax.math import linalg
 from ssjax.models.components.base import rotation
-from ssjax.models.constraints import POSITIVE, VARIANCE
+from ssjax.models.constraints import PERIOD, POSITIVE, VARIANCE
 from ssjax.models.gp.kernels.base import BasicKernel, Discretization, Lags, angle
-from ssjax.models.parameters import ParameterLike, checked, parameter, unwrap
+from ssjax.models.parameters import ParameterLike, TimeLike, checked, parameter, unwrap
 
 _EXTRA_ORDERS = 32
 """The continued fraction for the harmonics' weights starts this far beyond the last of them."""
@@ -29,10 +29,10 @@ class Cosine(BasicKernel):
     Two states. The likelihood has many local maxima in `period`, so start close to it.
     """
 
-    period: Float[Array, ""] = parameter(POSITIVE)
+    period: Float[Array, ""] = parameter(PERIOD)
     variance: Float[Array, ""] = parameter(VARIANCE)
 
-    def __init__(self, period: ParameterLike, variance: ParameterLike = 1.0) -> None:
+    def __init__(self, period: TimeLike, variance: ParameterLike = 1.0) -> None:
         self.period = checked(self, "period", period, ndim=0)
         self.variance = checked(self, "variance", variance, ndim=0)
 
@@ -65,13 +65,13 @@ class Periodic(BasicKernel):
     """
 
     harmonics: int = eqx.field(static=True)
-    period: Float[Array, ""] = parameter(POSITIVE)
+    period: Float[Array, ""] = parameter(PERIOD)
     lengthscale: Float[Array, ""] = parameter(POSITIVE)
     variance: Float[Array, ""] = parameter(VARIANCE)
 
     def __init__(
         self,
-        period: ParameterLike,
+        period: TimeLike,
         lengthscale: ParameterLike = 1.0,
         variance: ParameterLike = 1.0,
         *,

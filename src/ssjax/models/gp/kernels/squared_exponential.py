@@ -14,7 +14,7 @@ from ssjax.math import linalg
 from ssjax.math.series_expansions import FORGOTTEN
 from ssjax.models.constraints import LENGTH, VARIANCE
 from ssjax.models.gp.kernels.base import BasicKernel, Discretization, Lags, derivative_names
-from ssjax.models.parameters import ParameterLike, checked, parameter
+from ssjax.models.parameters import ParameterLike, TimeLike, checked, parameter
 
 _HIGHEST_ORDER = 10
 _EXTRA_TAYLOR_TERMS = 26
@@ -35,7 +35,7 @@ class SquaredExponential(BasicKernel):
     variance: Float[Array, ""] = parameter(VARIANCE)
 
     def __init__(
-        self, lengthscale: ParameterLike = 1.0, variance: ParameterLike = 1.0, *, order: int = 6
+        self, lengthscale: TimeLike = 1.0, variance: ParameterLike = 1.0, *, order: int = 6
     ) -> None:
         self.lengthscale = checked(self, "lengthscale", lengthscale, ndim=0)
         self.variance = checked(self, "variance", variance, ndim=0)

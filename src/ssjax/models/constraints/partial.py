@@ -1,0 +1,32 @@
+"""The constraint on an array of which only some entries are learned."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ssjax.models.constraints.base import Constraint, Entries
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Partial(Constraint):
+    """The values within `whole` whose held entries are those of the start, bit for bit."""
+
+    whole: Constraint
+    entries: Entries
+
+    @property
+    def is_noise(self) -> bool:
+        return self.whole.is_noise
+
+    def check(self, name: str, value: Any) -> None:
+        self.whole.check(name, value)
+
+    def apply(self, unconstrained: Array, start: Array, unit: Float[Array, ""]) -> Array:
+        rounded = start.astype(unconstrained.dtype)
+        moved = self.whole.apply_to_some(unconstrained, rounded, unit, self.entries)
+        return jnp.where(self.entries.learned, moved, start)
+
+    def inflation(self, start: Array) -> Array:
+        return self.whole.inflation(start)
