@@ -88,6 +88,7 @@ def test_nothing_to_fit():
     assert sj.fit(level(sj.Fixed(1), sj.Fixed(2)), NILE).converged
 
 
+@pytest.mark.filterwarnings("ignore:.*far below the spacing")
 def test_a_lengthscale_far_below_the_spacing_is_not_left_on_its_plateau(rng):
     days = np.arange(200.0)
     ys = np.sin(days / 8) + 0.1 * rng.normal(size=200)

@@ -7,14 +7,14 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import ssjax as sj
 from ssjax import Fixed, Free
 from ssjax.learning.coordinates import Coordinates
 from ssjax.models.parameters import fixed_noises
-from tests.oracles import NILE
+from tests.oracles import NILE, unit_level
 
 ROWS = 120
 CORRELATED = np.random.default_rng(0).multivariate_normal([0, 0], [[4, 1.5], [1.5, 1]], ROWS)
@@ -56,14 +56,23 @@ def test_a_held_entry_keeps_its_bits_when_the_data_are_float32():
 def test_a_lag_held_at_zero_reaches_the_maximum_of_statsmodels():
     ys = sj.simulate(sj.ARMA([0.6, 0.0, 0.35]), ROWS, key=jax.random.key(0)).observations
     result = sj.fit(sj.ARMA([0.1, Fixed(0.0), 0.1]), ys)
-    reference = SARIMAX(np.asarray(ys), order=([1, 3], 0, 0), enforce_stationarity=False)
-    reference.ssm.initialize_stationary()
-    reference.loglikelihood_burn = 0
-    reference = reference.fit([0.5, 0.3, 1.0], disp=False, method="nm", xtol=1e-8, maxiter=2000)
+    reference = SARIMAX(np.asarray(ys), order=(3, 0, 0))
+
+    def loss(point):
+        first, third, variance = point
+        if np.abs(np.roots([1, -first, 0, -third])).max() >= 1:
+            return np.inf
+        return -reference.loglike(np.array([first, 0, third, variance]))
+
+    best = minimize(loss, [0.5, 0.3, 1.0], method="Nelder-Mead", tol=1e-8)
     assert result.converged
     assert result.model.ar[1] == result.standard_errors.ar[1] == 0
-    assert_allclose(np.asarray(result.model.ar)[[0, 2]], reference.params[:2], atol=1e-4)
-    assert_allclose(result.log_likelihood, reference.llf, atol=1e-6)
+    assert_allclose(np.asarray(result.model.ar)[[0, 2]], best.x[:2], atol=1e-4)
+    assert_allclose(result.log_likelihood, -best.fun, atol=1e-6)
+    # Adam has no line search, and its steps leave the stationary set on the way.
+    by_adam = sj.fit(sj.ARMA([0.1, Fixed(0.0), 0.1]), ys, optimizer=optax.adam(0.1), max_steps=2000)
+    assert np.isnan(by_adam.history).any()
+    assert_allclose(by_adam.model.ar, result.model.ar, atol=1e-3)
 
 
 @pytest.mark.parametrize(("name", "sign"), [("ar", -1), ("ma", 1)])
@@ -154,6 +163,7 @@ def test_fit_and_em_agree_on_single_loadings_and_offsets():
         (lambda: sj.GPFA([sj.kernels.Matern12()], [[Fixed(1.0)], [0.0]]), "move together"),
         (lambda: Free(np.eye(2), where=[True, False, True]), "shape of the value"),
         (lambda: Free(np.ones(3), where=[0, 1, 2]), "True or False"),
+        (lambda: unit_level(initial_mean=Free(1.0), diffuse=True), "diffuse state"),
         (lambda: sj.Seasonal(Free(12)), "fewer than period / 2"),
         (lambda: sj.Bootstrap(resample_below=Free(0.5)), "no gradient"),
         (lambda: sj.em(white_noise([[Fixed(1.0), 0.1], [0.1, 1.0]]), CORRELATED), "vector of var"),

@@ -153,7 +153,16 @@ class OptaxDescent(DeterministicDescent):
             optimizer_state=optimizer_state,
         )
         # Without a line search the loss may rise for a while, so no step counts as a stall.
-        return self._after_step(loss.flow, state, moved, grad, may_stall=searches)
+        after = self._after_step(loss.flow, state, moved, grad, may_stall=searches)
+        if searches:
+            return after
+        # A step that left the legal values, as it can if some entries are held, is halved.
+        xp = loss.flow.xp
+        overshot = ~xp.isfinite(value) & (state.proposal != state.unconstrained_params).any()
+        halved = state._replace(
+            proposal=(state.unconstrained_params + state.proposal) / 2, steps=after.steps
+        )
+        return loss.flow.select(overshot, halved, after)
 
 
 def _propose(

@@ -313,7 +313,9 @@ class LinearModel(Model):
 
     def __radd__(self, other: int) -> Self:
         """`sum` starts from zero."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        if not isinstance(other, int) or other != 0:
+            return NotImplemented
+        return self
 
     def _plain(self) -> Self:
         """The model as its hooks see it: no `Fixed` or `Free`, and one dtype."""

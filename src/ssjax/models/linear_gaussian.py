@@ -12,7 +12,7 @@ from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta, diffuse_belief, numbered_names
-from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
+from ssjax.models.constraints import COVARIANCE, LOCATION, REAL, Partial
 from ssjax.models.parameters import (
     ParameterLike,
     PerStep,
@@ -23,6 +23,7 @@ from ssjax.models.parameters import (
     checked,
     float_dtype,
     is_per_step,
+    learned_constraints,
     step_shape,
     unwrap,
 )
@@ -111,6 +112,8 @@ class LinearGaussian(LinearModel):
         self.observation_cov = self._shaped("observation_cov", observation_cov, (p, p))
         self.initial_mean = self._shaped("initial_mean", initial_mean, (n,))
         self.initial_cov = self._shaped("initial_cov", initial_cov, (n, n))
+        for field in "initial_mean", "initial_cov":
+            _refuse_free_if_diffuse(field, getattr(self, field), self.diffuse)
         self.transition_offset = self._shaped("transition_offset", transition_offset, (n,))
         self.observation_offset = self._shaped("observation_offset", observation_offset, (p,))
         self.prior_before_first = bool(prior_before_first)
@@ -192,6 +195,23 @@ class LinearGaussian(LinearModel):
             offset=at_step(self.observation_offset, index),
             cov=linalg.covariance_matrix(cov),
             independent=cov.ndim == 1,
+        )
+
+
+def _refuse_free_if_diffuse(name: str, value: Any, diffuse: tuple[bool, ...]) -> None:
+    """Raise if a part of the prior is `Free` only where the likelihood does not depend on it."""
+    if not isinstance(value, eqx.Module):
+        return
+    (constraint,) = learned_constraints(value)
+    ignored = np.array(diffuse)
+    if isinstance(constraint, Partial):
+        if constraint.entries.learned.ndim == 2:
+            ignored = ignored[:, None] | ignored
+        ignored = ignored[constraint.entries.learned].any()
+    if constraint is not None and ignored.all():
+        raise ValueError(
+            f"`{name}` is marked `Free` for a diffuse state, whose prior has nothing to learn. "
+            "Drop the mark, or `diffuse`."
         )
 
 

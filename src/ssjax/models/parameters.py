@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import GetAttrKey, PyTreeDef
+from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -442,7 +442,8 @@ def _leaves_with_places(tree: PyTree) -> Iterator[tuple[Any, _Place]]:
 
 # Tracing one model casts it many times.
 @functools.lru_cache(maxsize=256)
-def _places(structure: PyTreeDef) -> tuple[_Place, ...]:
+def _places(structure: Any) -> tuple[_Place, ...]:
+    """The place of each leaf in a tree of this structure."""
     outline = structure.unflatten(object() for _ in range(structure.num_leaves))
     return tuple(_places_within(outline, _Place()))
 

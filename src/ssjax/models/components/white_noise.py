@@ -34,9 +34,9 @@ class Noise(LinearModel):
     name: str = eqx.field(static=True)
 
     def __init__(self, scale: ParameterLike | PerStep = 1.0, *, name: str = "noise") -> None:
-        scale = checked(self, "scale", scale)
-        shape = step_shape(scale)
-        varies = has_per_step(scale)
+        deviations = checked(self, "scale", scale)
+        shape = step_shape(deviations)
+        varies = has_per_step(deviations)
         if len(shape) > 1:
             when = " at each step" if varies else ""
             raise ValueError(
@@ -45,8 +45,8 @@ class Noise(LinearModel):
             )
         if varies and not shape:
             # The last axis is then that of the channels, in the whole array and in each row.
-            scale = jax.tree.map(lambda rows: rows[:, None], scale)
-        self.scale = scale
+            deviations = jax.tree.map(lambda rows: rows[:, None], deviations)
+        self.scale = deviations
         self.name = name
 
     @property
