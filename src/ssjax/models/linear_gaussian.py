@@ -12,17 +12,18 @@ from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta, diffuse_belief, numbered_names
-from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
+from ssjax.models.constraints import COVARIANCE, LOCATION, REAL, Partial
 from ssjax.models.parameters import (
     ParameterLike,
     PerStep,
+    array_parameter,
     as_floats,
     at_step,
+    axis_size,
     checked,
     float_dtype,
     is_per_step,
-    parameter,
-    parameter_shape,
+    learned_constraints,
     step_shape,
     unwrap,
 )
@@ -35,8 +36,8 @@ class LinearGaussian(LinearModel):
     offset may be a `PerStep`, and any covariance may be singular. A scalar stands for a 1 by 1
     matrix. A constant covariance may be a vector of variances, which is faster for many channels.
 
-    `fit` learns Q and R, keeping their zeros, unless they vary by step. Wrap anything else in
-    `Free` to learn it too.
+    `fit` learns Q and R, keeping their zeros, unless they vary by step. Wrap anything else, or
+    single entries of it, in `Free` to learn it too.
 
     Args:
         transition: A, of shape (n, n).
@@ -56,15 +57,19 @@ class LinearGaussian(LinearModel):
 
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     prior_before_first: bool = eqx.field(static=True)
-    transition: Float[Array, "n n"] | PerStep = parameter(REAL, learned=False)
-    transition_cov: Float[Array, "n n"] | PerStep = parameter(COVARIANCE)
-    observation: Float[Array, "p n"] | PerStep = parameter(REAL, learned=False)
-    observation_cov: Float[Array, "p p"] | PerStep = parameter(COVARIANCE)
-    initial_mean: Float[Array, " n"] = parameter(LOCATION, learned=False)
-    initial_cov: Float[Array, "n n"] = parameter(COVARIANCE, learned=False)
-    transition_offset: Float[Array, " n"] | PerStep = parameter(LOCATION, learned=False)
-    observation_offset: Float[Array, " p"] | PerStep = parameter(LOCATION, learned=False)
-    noise_input: Float[Array, "n k"] | PerStep | None = parameter(REAL, learned=False)
+    transition: Float[Array, "n n"] | PerStep = array_parameter(REAL, ndim=2, learned=False)
+    transition_cov: Float[Array, "n n"] | PerStep = array_parameter(COVARIANCE, ndim=2)
+    observation: Float[Array, "p n"] | PerStep = array_parameter(REAL, ndim=2, learned=False)
+    observation_cov: Float[Array, "p p"] | PerStep = array_parameter(COVARIANCE, ndim=2)
+    initial_mean: Float[Array, " n"] = array_parameter(LOCATION, ndim=1, learned=False)
+    initial_cov: Float[Array, "n n"] = array_parameter(COVARIANCE, ndim=2, learned=False)
+    transition_offset: Float[Array, " n"] | PerStep = array_parameter(
+        LOCATION, ndim=1, learned=False
+    )
+    observation_offset: Float[Array, " p"] | PerStep = array_parameter(
+        LOCATION, ndim=1, learned=False
+    )
+    noise_input: Float[Array, "n k"] | PerStep | None = array_parameter(REAL, ndim=2, learned=False)
     name: str = eqx.field(static=True)
 
     def __init__(
@@ -107,6 +112,8 @@ class LinearGaussian(LinearModel):
         self.observation_cov = self._shaped("observation_cov", observation_cov, (p, p))
         self.initial_mean = self._shaped("initial_mean", initial_mean, (n,))
         self.initial_cov = self._shaped("initial_cov", initial_cov, (n, n))
+        for field in "initial_mean", "initial_cov":
+            _refuse_free_if_diffuse(field, getattr(self, field), self.diffuse)
         self.transition_offset = self._shaped("transition_offset", transition_offset, (n,))
         self.observation_offset = self._shaped("observation_offset", observation_offset, (p,))
         self.prior_before_first = bool(prior_before_first)
@@ -143,13 +150,13 @@ class LinearGaussian(LinearModel):
 
     @property
     def channels(self) -> int:
-        return parameter_shape(self.observation)[-2]
+        return axis_size(self.observation, axis=-2)
 
     @property
     def shock_names(self) -> tuple[str, ...]:
         if self.noise_input is None:
             return super().shock_names
-        return numbered_names(self.name, parameter_shape(self.noise_input)[-1])
+        return numbered_names(self.name, axis_size(self.noise_input, axis=-1))
 
     @property
     def discrete_time(self) -> bool:
@@ -188,6 +195,23 @@ class LinearGaussian(LinearModel):
             offset=at_step(self.observation_offset, index),
             cov=linalg.covariance_matrix(cov),
             independent=cov.ndim == 1,
+        )
+
+
+def _refuse_free_if_diffuse(name: str, value: Any, diffuse: tuple[bool, ...]) -> None:
+    """Raise if a part of the prior is `Free` only where the likelihood does not depend on it."""
+    if not isinstance(value, eqx.Module):
+        return
+    (constraint,) = learned_constraints(value)
+    ignored = np.array(diffuse)
+    if isinstance(constraint, Partial):
+        if constraint.entries.learned.ndim == 2:
+            ignored = ignored[:, None] | ignored
+        ignored = ignored[constraint.entries.learned].any()
+    if constraint is not None and ignored.all():
+        raise ValueError(
+            f"`{name}` is marked `Free` for a diffuse state, whose prior has nothing to learn. "
+            "Drop the mark, or `diffuse`."
         )
 
 

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.frames.read import read_concrete
+from ssjax.frames.times import time_array
 from ssjax.backend.checks import concrete
 from ssjax.models.gp.kernels import Kernel
 
@@ -129,9 +131,7 @@ def _noise_variances(
 def _table(ys: Any, count: int) -> np.ndarray:
     if concrete(ys) is None:
         raise TypeError("`GPFA.from_data` runs in NumPy: call it outside `jit` and `vmap`.")
-    if hasattr(ys, "to_numpy"):
-        ys = ys.to_numpy(dtype=float, na_value=np.nan)
-    ys = np.ma.filled(np.ma.asarray(ys, dtype=float), np.nan)
+    ys = np.asarray(read_concrete(ys, "ys").values, float)
     if ys.ndim != 2 or ys.shape[1] < count:
         raise ValueError(
             f"`ys` must have shape (T, D), with at least one channel for each of the {count} "
@@ -146,9 +146,7 @@ def _table(ys: Any, count: int) -> np.ndarray:
 
 def _elapsed(times: Any, length: int) -> np.ndarray:
     """The time since the first row, in seconds for dates."""
-    values = np.arange(length) if times is None else np.asarray(times)
-    if values.dtype.kind in "OSU":
-        values = np.asarray(times, dtype="datetime64[ns]")
+    values = np.arange(length) if times is None else time_array(times)
     if values.shape != (length,) or not np.all(values[1:] >= values[:-1]):
         raise ValueError(f"`times` must hold {length} times, one for each row and in order.")
     return (values - values[0]) / (np.timedelta64(1, "s") if values.dtype.kind in "mM" else 1)
