@@ -156,22 +156,32 @@ def test_fit_and_em_agree_on_single_loadings_and_offsets():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: sj.Noise([Free(0.0), 1.0]), "log scale"),
-        (lambda: sj.Regression([1.0, 2.0], scale=Free(0.0)), "log scale"),
-        (lambda: sj.noise.GaussianMixture([Free(0.9), 0.1], [1.0, 3.0]), "at least two"),
         (lambda: white_noise([[1.0, Fixed(0.1)], [Free(0.1), 1.0]]), "symmetric"),
         (lambda: sj.GPFA([sj.kernels.Matern12()], [[Fixed(1.0)], [0.0]]), "move together"),
         (lambda: Free(np.eye(2), where=[True, False, True]), "shape of the value"),
         (lambda: Free(np.ones(3), where=[0, 1, 2]), "True or False"),
-        (lambda: unit_level(initial_mean=Free(1.0), diffuse=True), "diffuse state"),
-        (lambda: sj.Seasonal(Free(12)), "fewer than period / 2"),
-        (lambda: sj.Bootstrap(resample_below=Free(0.5)), "no gradient"),
         (lambda: sj.em(white_noise([[Fixed(1.0), 0.1], [0.1, 1.0]]), CORRELATED), "vector of var"),
         (lambda: sj.em(sj.Noise(Free(sj.PerStep(np.ones(100)))), NILE), "PerStep"),
     ],
 )
 def test_a_mark_that_cannot_be_honoured_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: sj.Noise([Free(0.0), 1.0]), "log scale"),
+        (lambda: sj.Regression([1.0, 2.0], scale=Free(0.0)), "log scale"),
+        (lambda: sj.noise.GaussianMixture([Free(0.9), 0.1], [1.0, 3.0]), "at least two"),
+        (lambda: unit_level(initial_mean=Free(1.0), diffuse=True), "diffuse state"),
+        (lambda: sj.Seasonal(Free(12)), "fewer than period / 2"),
+        (lambda: sj.Bootstrap(resample_below=Free(0.5)), "no gradient"),
+    ],
+)
+def test_a_free_that_can_have_no_effect_is_warned_of(build, message):
+    with pytest.warns(UserWarning, match=message):
         build()
 
 

@@ -13,6 +13,7 @@ from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta, diffuse_belief, numbered_names
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL, Partial
+from ssjax.models.marks import warn_of_idle_mark
 from ssjax.models.parameters import (
     ParameterLike,
     PerStep,
@@ -209,7 +210,7 @@ def _refuse_free_if_diffuse(name: str, value: Any, diffuse: tuple[bool, ...]) ->
             ignored = ignored[:, None] | ignored
         ignored = ignored[constraint.entries.learned].any()
     if constraint is not None and ignored.all():
-        raise ValueError(
+        warn_of_idle_mark(
             f"`{name}` is marked `Free` for a diffuse state, whose prior has nothing to learn. "
             "Drop the mark, or `diffuse`."
         )

@@ -1,6 +1,7 @@
 """What the `Fixed` and `Free` marks around an array, and on its entries, come to for each entry."""
 
 import math
+import warnings
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -77,7 +78,7 @@ class Marks(NamedTuple):
     def check(
         self, label: str, constraint: Constraint, shape: tuple[int, ...], start: np.ndarray | None
     ) -> None:
-        """Raise if the marks contradict each other, or `Free` is on what cannot be learned."""
+        """Raise if the marks contradict each other, and warn if `Free` is on what cannot move."""
         own = self._own(shape, constraint)
         if np.any(own.fixed & own.free):
             raise ValueError(f"`{label}` is symmetric, but has `Fixed` opposite `Free`.")
@@ -87,7 +88,7 @@ class Marks(NamedTuple):
         movable = constraint.movable(start, free)
         # A mark on a whole array is of use if any entry can move.
         if np.any(own.free & ~movable) or not movable.any():
-            raise ValueError(
+            warn_of_idle_mark(
                 f"`{label}` is marked `Free` where it cannot be learned: "
                 f"{constraint.why_immovable}."
             )
@@ -111,3 +112,8 @@ def _as_mask(flags: Flags | None, shape: tuple[int, ...]) -> Mask:
             "change the shape of a parameter, replace it together with its marks."
         )
     return np.array(flags, bool).reshape(shape)
+
+
+def warn_of_idle_mark(message: str) -> None:
+    """Say that a `Free` has no effect. The model itself is sound, so it is not refused."""
+    warnings.warn(message, stacklevel=2)

@@ -31,6 +31,7 @@ from ssjax.math.sampling.resampling import SCHEMES, Scheme
 from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.constraints import REAL
 from ssjax.models.general import GeneralModel, When
+from ssjax.models.marks import warn_of_idle_mark
 from ssjax.models.nonlinear import Nonlinear
 from ssjax.models.parameters import Free, ParameterLike, checked, parameter
 
@@ -106,7 +107,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
     ) -> None:
         require_choice("resampling", resampling, SCHEMES)
         if isinstance(resample_below, Free):
-            raise ValueError("`resample_below` has no gradient, so it cannot be `Free`.")
+            warn_of_idle_mark("`resample_below` has no gradient, so `Free` on it learns nothing.")
         require("resample_below", resample_below, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
         self.resample_below = checked(self, "resample_below", resample_below, ndim=0)
         self.particles = require_count("particles", particles)

@@ -33,12 +33,19 @@ SAVED_CLASSES = (
     SavedClass("PerStep", "models.parameters"),
     SavedClass("Sum", "models.base"),
     SavedClass("LinearGaussian", "models.linear_gaussian"),
-    SavedClass("Nonlinear", "models.nonlinear", added_fields={"observation_angles": (), "state_angles": ()}),
+    SavedClass(
+        "Nonlinear", "models.nonlinear", added_fields={"observation_angles": (), "state_angles": ()}
+    ),
     SavedClass("GeneralModel", "models.general"),
     SavedClass("Conjugate", "models.general"),
     SavedClass("LocalLevel", "models.components.trend"),
     SavedClass("LocalLinearTrend", "models.components.trend"),
-    SavedClass("Seasonal", "models.components.seasonal", old_fields={"period": "known_period"}, added_fields={"variable_period": None}),
+    SavedClass(
+        "Seasonal",
+        "models.components.seasonal",
+        old_fields={"period": "known_period"},
+        added_fields={"variable_period": None},
+    ),
     SavedClass("Cycle", "models.components.seasonal"),
     SavedClass("ARMA", "models.components.arma"),
     SavedClass("Regression", "models.components.regression"),

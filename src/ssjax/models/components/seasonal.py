@@ -18,6 +18,7 @@ from ssjax.models.base import Index
 from ssjax.models.components.base import Component, Elapsed, rotation
 from ssjax.models.constraints import FRACTION, PERIOD, SCALE
 from ssjax.models.durations import Duration, in_seconds
+from ssjax.models.marks import warn_of_idle_mark
 from ssjax.models.parameters import (
     Free,
     ParameterLike,
@@ -78,10 +79,11 @@ class Seasonal(Component):
             if form == "trigonometric" or not dummy_fits:
                 harmonics = int(start // 2)
         if is_free and (harmonics is None or 2 * harmonics == start):
-            raise ValueError(
+            warn_of_idle_mark(
                 "`Seasonal.period` is `Free`, but the dummy form and a harmonic of period / 2 "
                 "exist only at a whole period. To learn it, keep fewer than period / 2 `harmonics`."
             )
+            is_free = False
         is_variable = is_free or start is None
         self.known_period = None if is_variable else start
         self.variable_period = (

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.backend.checks import concrete
 from ssjax.frames.read import read_concrete
 from ssjax.frames.times import time_array
-from ssjax.backend.checks import concrete
 from ssjax.models.gp.kernels import Kernel
 
 FLOOR_SHARE = 1e-4
