@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssjax.backend.checks import concrete, is_traced
 from ssjax.backend.semantics import with_standard_promotion
 from ssjax.core.clock import first_row
-from ssjax.core.method import Method, overrides
+from ssjax.core.method import Method
 from ssjax.core.results import Step
 from ssjax.frames.libraries import is_table
 from ssjax.frames.read import read_values
@@ -49,10 +49,14 @@ class CompiledMethod(Method[State]):
     fields.
     """
 
-    @property
-    def stochastic(self) -> bool | None:
-        """False, unless a subclass says otherwise, or has steps of its own that may draw."""
-        return None if overrides(self, CompiledMethod, "init", "step") else False
+    stochastic = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        has_own_steps = cls.init is not CompiledMethod.init or cls.step is not CompiledMethod.step
+        if has_own_steps and cls.stochastic is False and "stochastic" not in vars(cls):
+            # Its steps may draw, so what its base declared does not hold for it.
+            cls.stochastic = None
 
     def init(self, model: Any, *, key: PRNGKeyArray | None = None) -> State:
         self.check_model(model)

@@ -265,8 +265,6 @@ def _in_whole_blocks(rows: _RowInputs, size: int) -> _RowInputs:
     length = len(rows.y)
     if length % size == 0:
         return rows
-    if rows.real is None:
-        rows = rows._replace(real=jnp.ones(length, bool))
 
     def pad(x: Array) -> Array:
         return jnp.pad(x, [(0, -length % size)] + [(0, 0)] * (x.ndim - 1), mode="edge")
@@ -275,6 +273,6 @@ def _in_whole_blocks(rows: _RowInputs, size: int) -> _RowInputs:
     given = jnp.arange(len(rows.y)) < length
     return rows._replace(
         y=jnp.where(given[:, None], rows.y, jnp.nan),
-        real=rows.real & given,
+        real=given if rows.real is None else rows.real & given,
         eligible=None if rows.eligible is None else rows.eligible & given,
     )

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
 from ssjax.backend import devices
-from ssjax.backend.checks import is_traced, require_count
-from ssjax.backend.eager import Effort, is_eager, take_rows
+from ssjax.backend.checks import require_count
+from ssjax.backend.eager import Effort, array_module, is_eager, take_rows
 from ssjax.core.method import Method, as_method
 from ssjax.core.plan import Plan
 from ssjax.core.planning import plan_call
@@ -168,7 +168,7 @@ def _choose_descent(
     if tolerance is None:
         tolerance = _default_tolerance(dtype, stochastic=stochastic)
     POSITIVE.check("tolerance", tolerance)
-    limit = jnp.asarray(tolerance, dtype) if is_traced(tolerance) else np.asarray(tolerance, dtype)
+    limit = array_module(tolerance).asarray(tolerance, dtype)
     # With nothing to learn no step is taken, and any descent will do.
     if stochastic and learned_size((problem.model, problem.method)) > 0:
         return StochasticDescent(optimizer=optimizer or _ADAM, tolerance=limit, key=key)

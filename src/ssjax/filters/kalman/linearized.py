@@ -83,6 +83,10 @@ class LinearizingFilter(CompiledMethod[GaussianState]):
         """The linear map and noise that stand in for `mapping` when its input follows `belief`."""
 
     @property
+    def stochastic(self) -> bool | None:
+        return self.correction.stochastic
+
+    @property
     def nonsmooth(self) -> bool:
         return self.correction.nonsmooth
 

@@ -31,7 +31,7 @@ _HEAD_ROWS_FOR_A_DIFFUSE_STATE = 4
 
 
 class _Row(NamedTuple):
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     y: Float[Array, "1"]
     dt: TimeDelta
     model_row: PyTree
@@ -47,23 +47,23 @@ def log_likelihood(model: LinearModel, series: Series) -> tuple[Float[Array, ""]
     length = len(series.ys)
     model_rows, model_at = by_row(model, 0, length)
     indices = jnp.arange(length, dtype=jnp.int32)
-    rows = _Row(index=indices, y=series.ys, dt=series.dts, model_row=model_rows)
+    rows = _Row(number=indices, y=series.ys, dt=series.dts, model_row=model_rows)
     prior = model.prior()
     assert prior.start is not None
     states = model.observed_states
 
     def identify(columns: Array, row: _Row) -> tuple[Array, tuple[Array, Array]]:
         current = model_at(row.model_row)
-        columns = diffuse.map_diffuse(current.dynamics_at(row.index, row.dt).matrix, columns)
-        loading = jnp.where(jnp.isnan(row.y), 0, current.emission_at(row.index).matrix[0])
+        columns = diffuse.map_diffuse(current.dynamics_at(row.number, row.dt).matrix, columns)
+        loading = jnp.where(jnp.isnan(row.y), 0, current.emission_at(row.number).matrix[0])
         found = diffuse.identify(columns, loading)
         return found.remaining, (found.gain, found.identifies)
 
     def step(belief: Belief, inputs: tuple[_Row, Array, Array]) -> tuple[Belief, tuple[Array, ...]]:
         row, diffuse_gain, identifies = inputs
         current = model_at(row.model_row)
-        predicted = gaussian.predict(belief, current.dynamics_at(row.index, row.dt))
-        emission = current.emission_at(row.index)
+        predicted = gaussian.predict(belief, current.dynamics_at(row.number, row.dt))
+        emission = current.emission_at(row.number)
         loading = emission.matrix[0]
         noise = emission.cov[0, 0]
 
