@@ -79,8 +79,10 @@ def choose_layout(grid: Grid, options: Options) -> Layout:
     values = None if options.columns is None else _find_columns(options.columns, names, "--columns")
     time = None if options.time is None else _find_columns(options.time, names, "--time")
 
-    for i in [*(time or []), *([] if group is None else [group])]:
+    for i in time or []:
         _check_not_opaque(grid, i)
+    if group is not None:
+        _check_not_opaque(grid, group)
 
     named = (values or []) + (time or [])
     missing = missing_words(options.missing)

@@ -55,7 +55,7 @@ class SheetCells:
         width = 1
         for number, row in enumerate(rows, 1):
             width = max(width, len(row))
-            values = [*row, *[None] * (width - len(row))]
+            values = list(row) + [None] * (width - len(row))
             for column in self._uncalculated.get(number, ()):
                 values[column] = _Uncalculated()
             if self._values_to_repeat or number in self._merged_by_first_row:

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ssjax.core.scan import sequential_scan
+from ssjax.core.method import run
+from ssjax.core.plan import Plan
 from ssjax.core.series import Series
-from ssjax.filters.kalman import irregular
-from ssjax.filters.kalman.smoother import log_density_of
-from ssjax.filters.kalman.step import GaussianState, initial_kalman_state, kalman_step
+from ssjax.filters.kalman.standard import Kalman
 from ssjax.models.base import LinearModel
 from ssjax.models.constraints import Constraint, Partial
-from ssjax.models.parameters import cast, learned_constraints, unwrap
+from ssjax.models.parameters import learned_constraints
 
 
 class EMStep(NamedTuple):
@@ -50,11 +49,4 @@ def log_likelihood_for_gradient(model: LinearModel, series: Series) -> Float[Arr
     A gradient never reuses a converged gain, so this leaves out the loop that would, and saves the
     time of tracing it.
     """
-    model = cast(unwrap(model), series.ys.dtype)
-    state = initial_kalman_state(model)
-    if isinstance(state, GaussianState) and irregular.applies(model, series, state):
-        return irregular.likelihood_pass(model, series, state).log_likelihood
-    forward = sequential_scan(
-        kalman_step, model, series, state, record=None, objective=log_density_of
-    )
-    return forward.log_likelihood
+    return run(model, Kalman(), series._replace(plan=Plan(reuses_gain=False))).log_likelihood
