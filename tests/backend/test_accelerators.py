@@ -22,9 +22,7 @@ def predicates(function, *arguments, platform):
         if operation.name == "func.call":
             return in_region(functions[operation.attributes["callee"].value].body)
         if operation.name in ("stablehlo.case", "stablehlo.if"):
-            # A choice by platform leaves a constant index, or one branch.
-            is_choice = len(operation.regions) > 1 and constant(operation.operands[0]) is None
-            return is_choice + max(map(in_region, operation.regions))
+            return is_choice(operation) + max(map(in_region, operation.regions))
         if operation.name == "stablehlo.while":
             condition, body = operation.regions
             trips = fixed_trips(condition)
@@ -32,6 +30,18 @@ def predicates(function, *arguments, platform):
         return 0
 
     return in_region(functions["main"].body)
+
+
+def is_choice(branching):
+    """False for what a choice by platform leaves: one branch, or branches of one constant."""
+    if len(branching.regions) == 1:
+        return False
+    returned = {
+        constant(value)
+        for region in branching.regions
+        for value in list(region.blocks[0].operations)[-1].operands
+    }
+    return len(returned) > 1 or None in returned
 
 
 def fixed_trips(condition):
@@ -47,7 +57,8 @@ def constant(value):
     source = getattr(value.owner, "operation", None)
     if source is None or source.name != "stablehlo.constant":
         return None
-    return int(np.asarray(source.attributes["value"]))
+    number = np.asarray(source.attributes["value"])
+    return None if number.ndim else number.item()
 
 
 def predicates_a_row(model, method, *, platform="cuda", batched=True):
