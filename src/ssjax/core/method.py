@@ -120,6 +120,15 @@ class Method(eqx.Module, Generic[State]):
             )
         return rts_smooth(model, series, forward.records, first_row(state)), forward
 
+    def forecast_quantiles(
+        self, model: Any, future: Series, state: State, probabilities: Float[Array, " q"]
+    ) -> Float[Array, "steps q p"] | None:
+        """Quantiles of the wholly missing rows of `future`, which follow `state`.
+
+        By default there are none, and `forecast` gives the intervals of a normal distribution.
+        """
+        return None
+
     def outlying_cells(self, model: LinearModel, data: Series) -> Bool[Array, "series time p"]:
         """The cells of several stacked series that `em` should treat as missing."""
         raise TypeError(

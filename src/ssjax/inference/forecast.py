@@ -3,6 +3,7 @@
 import statistics
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
@@ -11,10 +12,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.backend.checks import require_count
 from ssjax.backend.eager import array_module, as_array, take_rows
-from ssjax.core.method import Method
+from ssjax.backend.semantics import with_standard_promotion
+from ssjax.core.method import Method, as_method, cast_inputs, overrides, starting_state
 from ssjax.core.planning import plan_call
 from ssjax.core.results import FilterResult, Forecast
-from ssjax.core.series import prepare
+from ssjax.core.series import Series, prepare
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.inference.filter import filter, lacks_observation_moments
 from ssjax.math.linalg import diagonal, safe_sqrt
@@ -37,8 +39,9 @@ def forecast(
 ) -> Forecast:
     """Filter `ys`, then forecast `steps` rows ahead, or at `future_times` if `times` is given.
 
-    The intervals hold a share `level` of a normal distribution with the forecast's mean and
-    variance, which is exact for the Kalman filter. To forecast from a filter's `.state` alone,
+    The central intervals hold a share `level` of the predictive distribution: the particles'
+    mixture for a method that draws, and otherwise the normal distribution with the forecast's mean
+    and variance, which is exact for the Kalman filter. To forecast from a filter's `.state` alone,
     pass it as `state` with `ys=None`. The other arguments are those of `filter`.
     """
     FRACTION.check("level", level)
@@ -56,7 +59,8 @@ def forecast(
             )
         steps = len(future_times)
     steps = require_count("steps", steps)
-    if ys is not None and future_times is None:
+    has_quantiles = overrides(as_method(method), Method, "forecast_quantiles")
+    if ys is not None and future_times is None and not has_quantiles:
         series = prepare(model, ys, state=state)
         if plan_call(model, method, series, key, state).series.plan.brief:
             # One pass over the past and the future is one program to compile, in place of two.
@@ -72,7 +76,33 @@ def forecast(
     dtype = model.dtype if state is None else float_dtype(state)
     missing = np.full((steps, model.channels), np.nan, dtype)
     future = filter(model, missing, method=method, times=future_times, key=key, state=state)
-    return _from_missing_rows(future, steps, level, past_ok)
+    result = _from_missing_rows(future, steps, level, past_ok)
+    if not has_quantiles:
+        return result
+    series = prepare(model, missing, future_times, state)
+    interval = _quantile_interval(model, method, series, key, state, jnp.asarray(level, dtype))
+    if interval is None:
+        return result
+    lower, upper = interval
+    return result._replace(lower=lower, upper=upper)
+
+
+@eqx.filter_jit
+@with_standard_promotion
+def _quantile_interval(
+    model: Model,
+    method: Method,
+    future: Series,
+    key: PRNGKeyArray | None,
+    state: Any,
+    level: Float[Array, ""],
+) -> tuple[Float[Array, "steps p"], Float[Array, "steps p"]] | None:
+    """The central interval from the method's own quantiles, if it gives them."""
+    model, method = cast_inputs(model, method, future)
+    state = starting_state(model, method, future, key, state)
+    probabilities = jnp.stack([1 - level, 1 + level]) / 2
+    quantiles = method.forecast_quantiles(model, future, state, probabilities)
+    return None if quantiles is None else (quantiles[:, 0], quantiles[:, 1])
 
 
 def _from_missing_rows(

@@ -12,6 +12,7 @@ from ssjax.backend.checks import concrete, require, require_count, require_key
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import warn_of_unused_step
+from ssjax.core.predictive import observed_mixture, quantiles_ahead
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series
 from ssjax.filters.cebass.alignment import find_anomalies
@@ -37,6 +38,7 @@ from ssjax.filters.cebass.state import (
 from ssjax.filters.cebass.step import cebass_step
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling.mixtures import stack_of
+from ssjax.math.sampling.quantiles import NormalMixture
 from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import POSITIVE
 from ssjax.models.parameters import ParameterLike, as_floats, checked, parameter, unwrap
@@ -200,6 +202,21 @@ class CEBASS(CompiledMethod[CEBASSState]):
         warn_of_unused_step(self, CEBASS, "its smoother")
         found, forward = find_anomalies(model, self, series, key)
         return smooth_with_anomalies(model, series, found), forward
+
+    def forecast_quantiles(
+        self,
+        model: LinearModel,
+        future: Series,
+        state: CEBASSState,
+        probabilities: Float[Array, " q"],
+    ) -> Float[Array, "steps q p"]:
+        """Like `expected_cov`, they allow for every anomaly but an outlier in the row itself."""
+
+        def law_of_row(state: CEBASSState, row: Index, dt: TimeDelta) -> NormalMixture:
+            emission = model.emission_at(row)
+            return observed_mixture(state.log_weights, state.beliefs, lambda _: emission)
+
+        return quantiles_ahead(model, self, future, state, probabilities, law_of_row=law_of_row)
 
     def _horizon_table(self, model: LinearModel) -> HorizonTable:
         return tabulate_horizons(self.horizons, model.state_size, model.shock_names)

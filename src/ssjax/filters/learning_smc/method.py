@@ -15,7 +15,9 @@ from ssjax.backend.no_gradient import refuse_gradient
 from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
+from ssjax.core.predictive import observed_mixture, quantiles_ahead
 from ssjax.core.results import Step
+from ssjax.core.series import Series
 from ssjax.filters.learning_smc import bridge, seeding, summaries, z_score
 from ssjax.filters.learning_smc.particles import LagBuffer, Particles, move_hyperparameters
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
@@ -33,10 +35,11 @@ from ssjax.filters.learning_smc.system import (
     unit_scale_system,
 )
 from ssjax.filters.learning_smc.z_score import ProposalContext, ProposalDraw
-from ssjax.math.gaussian.belief import with_infinite_variance
+from ssjax.math.gaussian.belief import Emission, with_infinite_variance
 from ssjax.math.sampling import auxiliary, draws, resampling
+from ssjax.math.sampling.quantiles import NormalMixture
 from ssjax.math.sampling.resampling import SCHEMES, Scheme
-from ssjax.models.base import LinearModel, TimeDelta
+from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import FRACTION, REAL
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
@@ -214,6 +217,38 @@ class LearningSMC(CompiledMethod[LearningState]):
             log_density=updated.log_density,
             info=self._info(random, system, state, updated),
         )
+
+    def forecast_quantiles(
+        self,
+        model: LinearModel,
+        future: Series,
+        state: LearningState,
+        probabilities: Float[Array, " q"],
+    ) -> Float[Array, "steps q p"]:
+        """Unlike `expected_cov`, they include the noises' heavy tails."""
+        channels = model.channels
+
+        def law_of_row(state: LearningState, row: Index, dt: TimeDelta) -> NormalMixture:
+            estimator = state.scale_estimator
+            particles = state.particles
+            system, _ = unit_scale_system(
+                model, estimator.reference_variances, row, dt, future.ys[0]
+            )
+            # The beliefs have had their shocks, so only the channels' weights are left to draw.
+            variances = particles.variances(self.prior, estimator.units(self.prior).values)
+            shape = (2, self.particles, channels)
+            uniforms = draws.uniform(jax.random.fold_in(state.key, row), shape, variances.dtype)
+            weights, _ = state.mixture.draw(uniforms, particles.statistics.shares[:, :channels])
+
+            def emission_of(variances: Float[Array, " p"]) -> Emission:
+                cov = cov_from_loadings(system.channel_loadings, variances)
+                return system.emission.with_cov(cov, independent=system.emission.independent)
+
+            beliefs = particles.filters.belief
+            own_variances = variances[:, :channels] / weights
+            return observed_mixture(state.log_weights, beliefs, emission_of, own_variances)
+
+        return quantiles_ahead(model, self, future, state, probabilities, law_of_row=law_of_row)
 
     def _forecast(
         self, system: UnitScaleSystem, state: LearningState, units: Units

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.branching import branch_on_cpu
@@ -14,7 +15,9 @@ from ssjax.backend.no_gradient import refuse_gradient
 from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
+from ssjax.core.predictive import quantiles_ahead
 from ssjax.core.results import Step
+from ssjax.core.series import Series
 from ssjax.filters.kalman.step import GaussianState, kalman_step
 from ssjax.filters.particle.dynamics import (
     Dynamics,
@@ -24,11 +27,12 @@ from ssjax.filters.particle.dynamics import (
     States,
     draw_around,
 )
-from ssjax.math import linalg
+from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling import auxiliary, mixtures, resampling
+from ssjax.math.sampling.quantiles import NormalMixture
 from ssjax.math.sampling.resampling import SCHEMES, Scheme
-from ssjax.models.base import LinearModel, TimeDelta
+from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import REAL
 from ssjax.models.general import GeneralModel, When
 from ssjax.models.marks import warn_of_idle_mark
@@ -200,23 +204,9 @@ class ParticleFilter(CompiledMethod[ParticleState]):
     def advance(
         self, model: ParticleModel, state: ParticleState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[ParticleState, Step]:
-        row = state.clock.row
-        if isinstance(model, GeneralModel):
-            if self._learns_from is not None:
-                y, _ = refuse_gradient(type(self).__name__, (y, model.parameters))
-            when = When(row=row, dt=jnp.ones((), y.dtype) if dt is None else dt)
-            dynamics = GeneralDynamics(model=model, when=when)
-        elif isinstance(model, Nonlinear):
-            dynamics = NonlinearDynamics(
-                transition=model.transition_at(row, dt),
-                emission=model.emission_at(row),
-                state_angles=model.state_angles,
-                observation_angles=model.observation_angles,
-            )
-        else:
-            dynamics = LinearDynamics(
-                transition=model.transition_at(row, dt), emission=model.emission_at(row)
-            )
+        if isinstance(model, GeneralModel) and self._learns_from is not None:
+            y, _ = refuse_gradient(type(self).__name__, (y, model.parameters))
+        dynamics = _dynamics_at(model, state.clock.row, dt, y.dtype)
         keys = _StepKeys.split(state.key)
 
         def by_particles() -> tuple[ParticleState, Step]:
@@ -242,6 +232,28 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             is_diffuse = state.kalman_belief.in_diffuse_phase
             new_state, step = branch_on_cpu(is_diffuse, by_kalman, by_particles)
         return new_state._replace(key=keys.next_step, clock=state.clock.tick(dt)), step
+
+    def forecast_quantiles(
+        self,
+        model: ParticleModel,
+        future: Series,
+        state: ParticleState,
+        probabilities: Float[Array, " q"],
+    ) -> Float[Array, "steps q p"]:
+        """Given a particle, the row is taken to be normal with its `observation_moments`."""
+
+        def law_of_row(state: ParticleState, row: Index, dt: TimeDelta) -> NormalMixture:
+            dynamics = _dynamics_at(model, row, dt, future.ys.dtype)
+            means, covs = dynamics.observe(self._expected_parameters(model, state), state.states)
+            variances = linalg.diagonal(covs)
+            if state.kalman_belief is not None and isinstance(dynamics, LinearDynamics):
+                exact = gaussian.observe(state.kalman_belief, dynamics.emission)
+                is_diffuse = state.kalman_belief.in_diffuse_phase
+                means = jnp.where(is_diffuse, exact.mean, means)
+                variances = jnp.where(is_diffuse, linalg.diagonal(exact.reported_cov), variances)
+            return NormalMixture(log_weights=state.log_weights, means=means, variances=variances)
+
+        return quantiles_ahead(model, self, future, state, probabilities, law_of_row=law_of_row)
 
     def _particle_step(
         self,
@@ -306,6 +318,20 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             # Before the first row there are no states to look ahead from.
             log_likelihoods = jnp.where(dynamics.when.row == 0, 0, log_likelihoods)
         return auxiliary.defensive_mixture(state.log_weights, log_likelihoods)
+
+
+def _dynamics_at(model: ParticleModel, row: Index, dt: TimeDelta, dtype: DTypeLike) -> Dynamics:
+    if isinstance(model, GeneralModel):
+        when = When(row=row, dt=jnp.ones((), dtype) if dt is None else dt)
+        return GeneralDynamics(model=model, when=when)
+    if isinstance(model, Nonlinear):
+        return NonlinearDynamics(
+            transition=model.transition_at(row, dt),
+            emission=model.emission_at(row),
+            state_angles=model.state_angles,
+            observation_angles=model.observation_angles,
+        )
+    return LinearDynamics(transition=model.transition_at(row, dt), emission=model.emission_at(row))
 
 
 def _particle_info(log_weights: Float[Array, " size"], parameters: PyTree) -> ParticleInfo:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.backend.checks import require, require_choice, require_count, require_key
+from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import run, starting_state, warn_of_unused_step
+from ssjax.core.predictive import observed_mixture, quantiles_ahead
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series
 from ssjax.filters.rbpf.bank import KalmanBank, scalings_at
@@ -20,13 +22,17 @@ from ssjax.filters.rbpf.state import RBPFInfo, RBPFState
 from ssjax.filters.rbpf.step import rbpf_step
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling.mixtures import stack_of
+from ssjax.math.sampling.quantiles import NormalMixture
 from ssjax.math.sampling.resampling import SCHEMES, Scheme, effective_sample_size, keep_gradient
-from ssjax.models.base import LinearModel, TimeDelta
+from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import PERSISTENCE, REAL
 from ssjax.models.noise import Family, Gaussian, StudentT
 from ssjax.models.noise.markov import KernelName, MixingState
-from ssjax.models.noise.sources import PerComponent, Source, attach, check_noises
+from ssjax.models.noise.sources import PerComponent, Source, attach, check_noises, scale_emission
 from ssjax.models.parameters import ParameterLike, checked, parameter
+
+# A forecast copies the particles until it has this many paths, as its quantiles lie in the tails.
+_FORECAST_PATHS = 4000
 
 
 class RBPF(CompiledMethod[RBPFState]):
@@ -158,6 +164,34 @@ class RBPF(CompiledMethod[RBPFState]):
             model, self._sources(model), series, start, forward.records, self.smoothing_paths
         )
         return smoothed, forward
+
+    def forecast_quantiles(
+        self,
+        model: LinearModel,
+        future: Series,
+        state: RBPFState,
+        probabilities: Float[Array, " q"],
+    ) -> Float[Array, "steps q p"]:
+        sources = self._sources(model)
+
+        def law_of_row(state: RBPFState, row: Index, dt: TimeDelta) -> NormalMixture:
+            return observed_mixture(
+                state.log_weights,
+                state.beliefs,
+                lambda scalings: scale_emission(model.emission_at(row), scalings),
+                scalings_at(sources, state.mixing),
+            )
+
+        copies = math.ceil(_FORECAST_PATHS / self.particles)
+        originals = jnp.repeat(jnp.arange(self.particles), copies)
+        paths = RBPFState(
+            beliefs=take(state.beliefs, originals),
+            mixing=take(state.mixing, originals),
+            log_weights=state.log_weights[originals] - math.log(copies),
+            key=state.key,
+            clock=state.clock,
+        )
+        return quantiles_ahead(model, self, future, paths, probabilities, law_of_row=law_of_row)
 
     def _sources(self, model: LinearModel) -> dict[str, Source]:
         return attach(
