@@ -11,6 +11,7 @@ from ssjax.core.plan import Plan
 from ssjax.core.series import Series
 from ssjax.models.base import LinearModel, Model
 from ssjax.models.nonlinear import Nonlinear
+from ssjax.models.parameters import has_per_step
 
 # The work of a pass is counted in entries of a covariance, with this many for a row's overhead.
 _ROW_OVERHEAD = 64
@@ -52,6 +53,8 @@ def plan_call(
     length = series.ys.shape[-2]
     if not length or series.length is not None or not is_eager(model, method, series, others):
         return PlannedCall(series=series, effort=Effort.FULL)
+    # A `PerStep` array has no values for the padding.
+    pad = pad and not has_per_step(model)
     size = padded_size(length) if pad else length
     cpu = on_cpu(model, series, others)
     # The cost of a method that draws lies in its particles, of which the model says nothing.

@@ -30,7 +30,6 @@ from ssjax.learning.standard_errors import covariance, in_natural_units
 from ssjax.learning.stochastic import StochasticDescent
 from ssjax.models.base import Model
 from ssjax.models.constraints import POSITIVE
-from ssjax.models.parameters import has_per_step
 
 # One object for all calls, since a new optimizer means a new compilation.
 # Its moving averages forget fast, since the gradient shrinks by orders of magnitude from a poor
@@ -225,7 +224,7 @@ def _planned_loss(problem: FitProblem, key: PRNGKeyArray | None) -> tuple[FitPro
         sized = FitProblem(model=problem.model, method=problem.method, data=data)
         return sized, HostLoss(sized, call.effort)
 
-    if as_method(problem.method).stochastic is not False or has_per_step(problem.model):
+    if as_method(problem.method).stochastic is not False:
         return planned(pad=False)
     padded, loss = planned(pad=True)
     # An unstable model can overflow in the rows of padding.

@@ -136,14 +136,12 @@ def optimizer_step(
     loss: Callable[[Params], Float[Array, ""]] | None,
 ) -> tuple[Params, PyTree]:
     """The change that an optimizer proposes from this loss and gradient, and its next state."""
-    # optax's optimizers each take what they need of these, and know the loss by two names.
     update = functools.partial(
-        optax.with_extra_args_support(optimizer).update,
-        value=value,
-        grad=grad,
-        value_fn=loss,
-        obj_fn=loss,
+        optax.with_extra_args_support(optimizer).update, value=value, grad=grad, value_fn=loss
     )
+    if needs_curvature(state):
+        # Such an optimizer knows the loss by another name, which a line search would refuse.
+        update = functools.partial(update, obj_fn=loss)
     if not isinstance(state, _Lookahead):
         change, after = update(grad, state, params)
         return jnp.asarray(change), with_dtypes_of(state, after)
