@@ -20,6 +20,7 @@ STUDY = {
     "z-score, 250": {"particles": 250},
     "z-score, 2000": {"particles": 2000},
     "bridge, 2000": {"particles": 2000, "proposal": "bridge"},
+    "z-score, 2000, from the prior": {"particles": 2000, "start": "prior"},
 }
 
 
@@ -61,11 +62,12 @@ def study(model, years, flow, offline):
     print("\nThe mean log scales of the noise and the level, less Gibbs's, +- the spread over keys")
     print(f"Gibbs: {exact} +- {error}; posterior standard deviations {deviation}")
     for name, settings in STUDY.items():
+        # Gibbs's unit gives every start the same prior.
+        prior = sj.NoisePrior(unit=offline.unit) if "start" in settings else None
+        method = sj.LearningSMC(prior=prior, **settings)
         found, hits = [], 0
         for seed in range(10):
-            result = sj.filter(
-                model, flow, method=sj.LearningSMC(**settings), key=jax.random.key(seed)
-            )
+            result = sj.filter(model, flow, method=method, key=jax.random.key(seed))
             hits += lowest(years, sj.lag_smoothed(result)) == (1899, 1913)
             last = result.info.parameters
             found.append(np.log([last.observation_scale[-1, 0], last.transition_scale[-1, 0]]))

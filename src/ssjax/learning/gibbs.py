@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ssjax.backend.checks import require_count, require_key
+from ssjax.backend.checks import is_traced, require_count, require_key
 from ssjax.backend.trees import take
 from ssjax.core.rows import by_row
 from ssjax.core.series import Series, prepare
+from ssjax.filters.learning_smc import trouble
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
 from ssjax.filters.learning_smc.scale_estimator import ScaleEstimator
+from ssjax.filters.learning_smc.scale_monitor import ScaleChange
 from ssjax.filters.learning_smc.sweep import (
     Chains,
     FilteredChains,
@@ -89,13 +92,14 @@ def gibbs(
     A sweep filters forward and samples the noises backward, and then draws the weights, the
     hyperparameters and the precisions from their conditional distributions (Petris, Petrone and
     Campagnoli 2009). One Metropolis move with the state integrated out speeds up the mixing. A
-    sweep costs O(chains T n^3). It has no gradient.
+    sweep costs O(chains T n^3). It has no gradient. Outside `jit` and `vmap` it warns of tied
+    values, and of a series whose scale changes part of the way through.
 
     Args:
         model: The structure. Its scales are placeholders, except that a zero stays zero.
         ys: The observations, (T, p) or (T,), with NaN for missing cells.
         key: A random key.
-        prior: The prior on the noises. By default it is that of `LearningSMC` on the same data.
+        prior: The prior on the noises. By default it is the one that `LearningSMC` starts with.
         chains: How many chains to run side by side.
         draws: How many draws each chain keeps.
         burn_in: How many sweeps come before those.
@@ -107,7 +111,7 @@ def gibbs(
     series = prepare(model, ys, times)
     if not series.ys.shape[0]:
         raise ValueError("`ys` has no rows, so there is nothing to learn from.")
-    return _run_chains(
+    result, change = _run_chains(
         model,
         check_prior(NoisePrior() if prior is None else prior, model),
         series,
@@ -118,6 +122,15 @@ def gibbs(
         burn_in=jnp.asarray(require_count("burn_in", burn_in, minimum=0), jnp.int32),
         thin=jnp.asarray(require_count("thin", thin), jnp.int32),
     )
+    if not is_traced(result.ok):
+        _warn_of_trouble(result, change, np.asarray(series.ys))
+    return result
+
+
+def _warn_of_trouble(result: GibbsResult, change: ScaleChange, ys: np.ndarray) -> None:
+    scales = np.median(np.asarray(result.posterior["observation_scale"]), axis=(0, 1))
+    if not trouble.warn_of_ties("`gibbs`", ys, scales, skips_constant_start=False, stacklevel=3):
+        trouble.warn_of_two_scales(jax.tree.map(np.asarray, change), stacklevel=3)
 
 
 @eqx.filter_jit
@@ -131,9 +144,10 @@ def _run_chains(
     draw_count: int,
     burn_in: Int[Array, ""],
     thin: Int[Array, ""],
-) -> GibbsResult:
+) -> tuple[GibbsResult, ScaleChange]:
     model, prior = cast(unwrap((model, prior)), series.ys.dtype)
-    target, present = _build_target(model, prior, series)
+    target, estimator = _build_target(model, prior, series)
+    present = estimator.reference_variances > 0
     active = target.active
     start_key, sweeps_key, states_key = jax.random.split(key, 3)
 
@@ -169,7 +183,7 @@ def _run_chains(
     by_chain: _KeptDraw = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), kept)
     mean_weights = jnp.where(active, weight_sums / draw_count, 1)
     p = model.channels
-    return GibbsResult(
+    result = GibbsResult(
         posterior={
             "state": by_chain.states,
             "observation_scale": by_chain.scales[..., :p],
@@ -184,12 +198,13 @@ def _run_chains(
         unit=target.units[:p],
         ok=jnp.all(jnp.isfinite(by_chain.states)) & jnp.all(jnp.isfinite(by_chain.scales)),
     )
+    return result, estimator.monitor.change()
 
 
 def _build_target(
     model: LinearModel, prior: NoisePrior, series: Series
-) -> tuple[GibbsTarget, Bool[Array, " m"]]:
-    """What the sweeps sample from, and which of the noises are present in the model."""
+) -> tuple[GibbsTarget, ScaleEstimator]:
+    """What the sweeps sample from, and the estimator after the last row."""
     length = series.ys.shape[0]
     model_rows, model_at = by_row(model, 0, length)
 
@@ -212,7 +227,7 @@ def _build_target(
         initial_belief=estimator.rescale_prior(model, model.prior(), units),
         systems=systems,
     )
-    return target, estimator.reference_variances > 0
+    return target, estimator
 
 
 def _draw_states(

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssjax as sj
-from tests.contract import KEY, MethodContract, assert_same
+from tests.contract import HALF, KEY, MethodContract, assert_same
 from tests.oracles import NILE, NILE_YEARS
 
 LEVEL = sj.LocalLevel(1.0) + sj.Noise(1.0)
@@ -27,7 +27,8 @@ def nile(seed):
 
 @functools.cache
 def reference():
-    return sj.gibbs(LEVEL, NILE, key=KEY, draws=2000)
+    with warnings.catch_warnings(action="error"):
+        return sj.gibbs(LEVEL, NILE, key=KEY, draws=2000)
 
 
 def lowest_years(weights):
@@ -66,11 +67,33 @@ class TestContract(MethodContract):
     def test_float32(self):
         pytest.skip("the trend test runs in float32, which spares compiling one more filter")
 
+    def test_a_restart_is_the_same_by_steps_and_across_saves(self, tmp_path):
+        """One channel starts idle. This reuses the filters that the contract has compiled."""
+        model, method = self.model(), self.method()
+        ys = np.random.default_rng(2).normal(size=(7 * HALF, 2))
+        ys[:25, 0] *= 0.01
+        stepped = resumed = method.init(model, key=KEY)
+        for chunk in np.split(ys, 7):
+            for y in chunk:
+                stepped, _ = method.step(model, stepped, y)
+            sj.save(tmp_path / "state", resumed)
+            resumed = sj.filter(
+                model, chunk, method=method, state=sj.load(tmp_path / "state")
+            ).state
+        assert_same(resumed, stepped)
+        assert np.max(resumed.particles.statistics.counts) <= len(ys) - 25
+
 
 def test_the_nile_breaks_in_1899_and_has_an_outlier_in_1913():
     assert lowest_years(reference()) == (1899, 1913)
     found = [lowest_years(sj.lag_smoothed(nile(seed))) for seed in range(5)]
     assert found.count((1899, 1913)) >= 4
+
+
+def test_the_nile_draws_neither_a_restart_nor_a_warning():
+    assert np.all(nile(0).state.particles.statistics.counts[:, 0] == len(NILE))
+    with warnings.catch_warnings(action="error"):
+        METHOD.warn_of_trouble(LEVEL, nile(0), NILE[:, None])
 
 
 def test_neither_units_nor_placeholder_scales_matter():

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -15,8 +16,8 @@ from ssjax.backend.no_gradient import refuse_gradient
 from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
-from ssjax.core.results import Step
-from ssjax.filters.learning_smc import bridge, seeding, summaries, z_score
+from ssjax.core.results import FilterResult, Step
+from ssjax.filters.learning_smc import bridge, seeding, summaries, trouble, z_score
 from ssjax.filters.learning_smc.particles import LagBuffer, Particles, move_hyperparameters
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
 from ssjax.filters.learning_smc.random_inputs import RandomInputs
@@ -41,6 +42,12 @@ from ssjax.models.constraints import FRACTION, REAL
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 Tree = TypeVar("Tree")
+
+# A restart waits for a multiple of this many rows. Under `vmap` every series pays for each
+# seeding, and this makes those of different series coincide.
+_RESTART_INTERVAL = 10
+# From `warn_of_trouble` to the line that called the driver.
+_WARNING_STACK_LEVEL = 3
 
 
 class LearningState(NamedTuple):
@@ -87,6 +94,10 @@ class LearningSMC(CompiledMethod[LearningState]):
     A particle holds hyperparameters, which move by shrinkage kernels (Liu and West 2001), the
     precisions' sufficient statistics (Storvik 2002), and a Kalman filter. A step costs
     O(particles (n^3 + lag n^2)). It has no gradient.
+
+    The scales are taken to be constant, but the first rows do not get the last word. When the
+    forecast errors change in size for good, as after an idle or a wild start, the filter restarts:
+    it takes new units and new particles from the latest rows, and forgets the earlier ones.
 
     Args:
         particles: How many.
@@ -145,6 +156,20 @@ class LearningSMC(CompiledMethod[LearningState]):
         super().check_model(model)
         check_prior(self.prior, model)
 
+    def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
+        """Warn of tied values, or else of a change of scale that the filter has not followed."""
+        state: LearningState = result.state
+        statistics = jax.tree.map(np.asarray, state.particles.statistics)
+        variances = statistics.sum_of_squares / np.maximum(statistics.counts, 1)
+        scales = np.sqrt(np.exp(np.asarray(state.log_weights)) @ variances)[: model.channels]
+        ys = np.reshape(ys, (-1, model.channels))
+        if trouble.warn_of_ties(
+            "`LearningSMC`", ys, scales, skips_constant_start=True, stacklevel=_WARNING_STACK_LEVEL
+        ):
+            return
+        monitor = jax.tree.map(np.asarray, state.scale_estimator.monitor)
+        trouble.warn_of_unfollowed_change(monitor.change(), stacklevel=_WARNING_STACK_LEVEL)
+
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> LearningState:
         key = require_key(key, "LearningSMC")
         dtype = model.dtype
@@ -188,9 +213,12 @@ class LearningSMC(CompiledMethod[LearningState]):
         estimator = estimator.with_system(system, reference_variances)
         expected, expected_cov = self._forecast(system, state, estimator.units(self.prior))
         estimator = estimator.with_observation(system)
+        restart = estimator.monitor.calls_for_restart(state.row_buffer.rows)
+        restart = restart & (state.clock.row % _RESTART_INTERVAL == 0)
+        estimator = _apply_if(restart, ScaleEstimator.restarted, estimator)
         units = estimator.units(self.prior)
         state = state._replace(scale_estimator=estimator)
-        state = self._reseed_if_due(random.seeding_key, model, state, units)
+        state = self._reseed_if_due(random.seeding_key, model, state, units, restart)
 
         predicted, noise_weights = self._resample_and_propose(random, system, state, units)
         updated = self._update(random, system, predicted, noise_weights, units)
@@ -228,15 +256,20 @@ class LearningSMC(CompiledMethod[LearningState]):
         return mean, with_infinite_variance(cov, predictives.diffuse[0])
 
     def _reseed_if_due(
-        self, key: PRNGKeyArray, model: LinearModel, state: LearningState, units: Units
+        self,
+        key: PRNGKeyArray,
+        model: LinearModel,
+        state: LearningState,
+        units: Units,
+        restart: Bool[Array, ""],
     ) -> LearningState:
-        """During the warm-up, start afresh from the rows so far whenever they say much more."""
+        """Seed from the buffer at a restart, and in the warm-up whenever it says much more."""
         buffer = state.row_buffer
         estimator = state.scale_estimator
         due = buffer.has_new_unit(units)
         if self.start == "gibbs":
             due = due | buffer.has_grown(self.warmup) | buffer.has_moved_unit(units)
-        due = due & (buffer.warmup_rows <= self.warmup)
+        due = restart | (due & (buffer.warmup_rows <= self.warmup))
 
         def reseed(weighted: tuple[Particles, Array]) -> tuple[Particles, Array]:
             particles, _ = weighted

@@ -42,6 +42,11 @@ class RowBuffer(NamedTuple):
             seeded_units=jnp.zeros_like(like.loadings[0]),
         )
 
+    @property
+    def rows(self) -> int:
+        """How many rows the buffer holds."""
+        return self.systems.y.shape[0]
+
     def has_new_unit(self, units: Units) -> Bool[Array, ""]:
         """Whether a unit has become known since the last seeding."""
         return jnp.any(units.known & (self.seeded_units == 0))

@@ -3,7 +3,8 @@
 A pilot Kalman filter runs beside the particles. It starts diffuse and its variances are pure
 numbers, so its forecast errors are free of the model's scales and prior, and of any trend or
 season that the model describes. Their median size gives the unit of a channel. A shock's unit is
-the smallest size at which it moves some channel by that channel's unit.
+the smallest size at which it moves some channel by that channel's unit. The later errors go to a
+`ScaleMonitor`, and at a restart the latest of them give the units anew.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.filters.learning_smc.prior import NoisePrior
+from ssjax.filters.learning_smc.scale_monitor import ScaleMonitor
 from ssjax.filters.learning_smc.system import UnitScaleSystem
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
@@ -59,6 +61,7 @@ class ScaleEstimator(NamedTuple):
     """The most that a unit shock moves a channel: in total, and per row since the shock."""
     response_counts: Int[Array, " k"]
     """How many rows have contributed to each shock's `peak_responses`."""
+    monitor: ScaleMonitor
 
     @staticmethod
     def start(model: LinearModel, dtype: DTypeLike) -> "ScaleEstimator":
@@ -73,6 +76,7 @@ class ScaleEstimator(NamedTuple):
             first_magnitude=jnp.zeros(p, dtype),
             peak_responses=jnp.zeros((2, p, k), dtype),
             response_counts=jnp.zeros(k, jnp.int32),
+            monitor=ScaleMonitor.start(p, _SAMPLE_SIZE, dtype),
         )
 
     @property
@@ -115,13 +119,27 @@ class ScaleEstimator(NamedTuple):
 
         magnitude = jnp.where(jnp.isnan(system.y), 0, jnp.abs(system.y))
         above_rounding = jnp.abs(innovation.residuals) > linalg.rounding_error(magnitude, 0)
+        errors = jnp.where(above_rounding, jnp.abs(innovation.standardized), 0)
+        scored = innovation.precisions > 0
         has_room = jnp.isinf(self.sorted_errors[:, -1])
-        counted = above_rounding & (innovation.precisions > 0) & has_room
-        errors = jnp.where(counted, jnp.abs(innovation.standardized), jnp.inf)
+        counted = above_rounding & scored & has_room
+        # A constant start is not monitored: the warm-up waits for its end.
+        monitored = scored & (self.data_have_varied | jnp.any(counted))
         return self._replace(
             pilot=pilot,
-            sorted_errors=_insert_sorted(self.sorted_errors, errors),
+            sorted_errors=_insert_sorted(self.sorted_errors, jnp.where(counted, errors, jnp.inf)),
             first_magnitude=jnp.where(self.first_magnitude > 0, self.first_magnitude, magnitude),
+            monitor=self.monitor.with_errors(system.y, errors, monitored),
+        )
+
+    def restarted(self) -> "ScaleEstimator":
+        """The estimator with the latest errors in place of the first, where they are not tied."""
+        recent = self.monitor.recent_errors
+        sorted_recent = jnp.sort(jnp.where(recent > 0, recent, jnp.inf), axis=1)
+        varying = self.monitor.is_varying[:, None]
+        return self._replace(
+            sorted_errors=jnp.where(varying, sorted_recent, self.sorted_errors),
+            monitor=self.monitor.restarted(),
         )
 
     def units(self, prior: NoisePrior) -> Units:
