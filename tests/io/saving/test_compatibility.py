@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import ssjax as sj
+from ssjax.filters.learning_smc.scale_monitor import ScaleMonitor
 from ssjax.io.stream.checkpoint import Checkpoint
 from tests.cli.conftest import ssjax  # noqa: F401
 from tests.cli.feeds import HEADER, LINES, TRAIN, VALUES
@@ -98,7 +99,9 @@ def test_version_1_results_open_whole():
     assert results["own psi"].psi.weight(jnp.asarray(3.0)) == 1
     with np.load(path) as archive:
         stored = [name for name in archive.files if name != "header.json"]
-    assert len([leaf for leaf in jax.tree.leaves(results) if eqx.is_array(leaf)]) == len(stored)
+    arrays = [leaf for leaf in jax.tree.leaves(results) if eqx.is_array(leaf)]
+    # The one state of `LearningSMC` has gained a monitor.
+    assert len(arrays) == len(stored) + len(ScaleMonitor._fields)
 
 
 def test_version_1_checkpoints_go_on(ssjax, expected):  # noqa: F811

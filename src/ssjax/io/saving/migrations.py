@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssjax.io.saving.format1_detector import Node, flatten_detector, typed_key
+from ssjax.io.saving.format1_learning_smc import with_scale_monitor
 
 FORMAT_VERSION = 2
 
@@ -20,7 +21,7 @@ class Contents(NamedTuple):
 
 
 def _from_format_1(contents: Contents) -> Contents:
-    """Format 2 saves a detector as a flat record. `names.py` translates the other changes."""
+    """Format 2 has a flat detector and a scale monitor. `names.py` translates the other changes."""
     arrays = dict(contents.arrays)
 
     def rewrite(instance: Node) -> Node:
@@ -28,6 +29,8 @@ def _from_format_1(contents: Contents) -> Contents:
             return typed_key(instance, arrays)
         if instance["class"] == "ssjax.Detector":
             return flatten_detector(instance, arrays)
+        if instance["class"] == "ssjax.Survey":
+            return with_scale_monitor(instance, arrays)
         return instance
 
     trees = {name: _map_instances(rewrite, contents.header[name]) for name in ("value", "notes")}

@@ -220,6 +220,7 @@ SAVED_CLASSES = (
             "mixing": "channel_loadings",
         },
     ),
+    SavedClass("ScaleMonitor", "filters.learning_smc.scale_monitor"),
     SavedClass("StudentMixture", "filters.learning_smc.student_mixture"),
     # Results
     SavedClass("Step", "core.results"),
