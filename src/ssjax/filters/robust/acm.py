@@ -23,7 +23,8 @@ class _PsiFilter(RobustFilter):
     allow_for_channels: bool = eqx.field(static=True)
     """Whether the thresholds move out for rows of many cells, as only the default ones do."""
 
-    def __init__(self, *, psi: PsiLike = None) -> None:
+    def __init__(self, *, psi: PsiLike = None, patience: int | None = None) -> None:
+        self.patience = patience
         self.psi = as_psi(psi)
         self.allow_for_channels = psi is None
 
@@ -48,6 +49,7 @@ class ACM2(_PsiFilter):
     Args:
         psi: One of `ssjax.psi`, or a function of r. The default is `Hampel(2.5, 2.5, 5)`, with the
             thresholds moved out by `sqrt(k) - 2` for a row of more than four cells.
+        patience: After this many rejected rows in succession, accept a new level.
     """
 
     def revise(self, update: Update) -> Revision:
@@ -67,6 +69,7 @@ class ACM(_PsiFilter):
 
     Args:
         psi: As for `ACM2`.
+        patience: After this many rejected rows in succession, accept a new level.
     """
 
     def revise(self, update: Update) -> Revision:

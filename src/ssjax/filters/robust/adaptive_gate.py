@@ -11,6 +11,7 @@ from ssjax.backend.checks import require, require_count
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.results import Step
+from ssjax.filters.robust.recovery import extend_run
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief, Emission, with_diffuse_phase
 from ssjax.models.base import LinearModel, TimeDelta
@@ -128,8 +129,7 @@ class AdaptiveGate(CompiledMethod[AdaptiveGateState]):
         z = jnp.where(judged, y - expected.mean, 0) / jnp.sqrt(variance)
 
         side = jnp.where(jnp.abs(z) > self.threshold, jnp.sign(z), 0)
-        continued_run = jnp.where(side * state.run > 0, state.run, 0)
-        run = jnp.where(judged, continued_run + side, state.run)
+        run = extend_run(state.run, side, judged)
         shifted = jnp.abs(run) >= self.patience
 
         clipped = jnp.clip(z, -self.threshold, self.threshold)

@@ -1,21 +1,39 @@
 """The step that the robust one-pass filters share: a Kalman update, and then a revision of it."""
 
 import abc
-from typing import NamedTuple
+import warnings
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ssjax.core.results import Step
-from ssjax.core.scan import SteadySteps
+from ssjax.backend.checks import require_count
+from ssjax.backend.trees import select
+from ssjax.core.results import FilterResult, ForwardPass, Step
+from ssjax.core.scan import Record, SteadySteps
 from ssjax.core.series import Series
 from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.filters.kalman.step import GaussianState
 from ssjax.filters.robust import screening
 from ssjax.filters.robust.bounded_loss import bounded_log_density
 from ssjax.filters.robust.diffuse_start import guard_diffuse_start, is_guarded
+from ssjax.filters.robust.recovery import RejectedRun, shift_cov
+from ssjax.filters.robust.review import review_start
+from ssjax.filters.robust.state import RobustState
 from ssjax.filters.robust.update import Revision, Update, UpdateTerms
+from ssjax.filters.start.augmented import closed_start
 from ssjax.math import gaussian
+from ssjax.math.linalg import diagonal
 from ssjax.models.base import LinearModel, TimeDelta
+
+# A cell counts as rejected below this weight, if its row lies farther out than a usual one.
+_REJECTED_WEIGHT = 0.5
+# After this many rejected cells in succession a filter is locked out: outliers seldom last so long.
+_LOCKED_OUT_RUN = 20
 
 
 class RobustInfo(NamedTuple):
@@ -43,10 +61,23 @@ class RobustFilter(GaussianFilter):
     which `revise` sees as traced arrays, and `equinox.field(static=True)` for anything else.
 
     The log density is the Gaussian forecast's, so it shows outliers in full; `fit` maximises a
-    version on which their influence is bounded.
+    version on which their influence is bounded. The first rows of a diffuse start stay open to
+    revision, and a gross outlier among them is deleted if the rule would resist one of its size.
+
+    Args:
+        patience: After this many rejected rows in succession, take the series to have moved, and
+            accept the next. By default a filter waits until its forecast has grown wide enough.
     """
 
+    patience: int | None = eqx.field(static=True, default=None, kw_only=True)
+
     nonsmooth = True
+    _rejects_rows: ClassVar[bool] = True
+    """Whether a low weight means that the state did not follow the row."""
+
+    def __check_init__(self) -> None:
+        if self.patience is not None:
+            require_count("patience", self.patience)
 
     @abc.abstractmethod
     def revise(self, update: Update) -> Revision:
@@ -54,7 +85,8 @@ class RobustFilter(GaussianFilter):
 
         It must be a pure JAX function. It is called on missing rows too, where the distance is
         zero and the weight should be 1. A row that identifies a diffuse state cannot be judged,
-        and takes the Kalman update whatever is returned.
+        and takes the Kalman update whatever is returned. During a diffuse start it is also called
+        on trial updates, to learn which outliers the rule resists.
 
         Args:
             update: The Kalman update on this row, with these attributes.
@@ -78,26 +110,85 @@ class RobustFilter(GaussianFilter):
     def outlying_cells(self, model: LinearModel, data: Series) -> Bool[Array, "series time p"]:
         return screening.outlying_cells(model, self, data)
 
-    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> GaussianState:
-        return GaussianState.start(model)
+    def warn_of_trouble(self, model: LinearModel, result: FilterResult) -> None:
+        """Warn if the filter was still rejecting every row when the series ended."""
+        run = getattr(result.state, "run", None)
+        if self.patience is not None or not isinstance(run, RejectedRun):
+            return
+        longest = int(np.max(np.asarray(run.length), initial=0))
+        if longest >= _LOCKED_OUT_RUN:
+            warnings.warn(
+                f"{type(self).__name__} ended locked out: it rejected the last {longest} "
+                "observations of a channel in succession, so its state no longer follows the "
+                "data. The series has probably shifted, or the model's noise is too small. Give "
+                "the filter `patience=10` to accept a new level after 10 rejected rows.",
+                stacklevel=3,
+            )
+
+    def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> Any:
+        return self.own_state(model, GaussianState.start(model))
+
+    def own_state(self, model: LinearModel, state: Any) -> Any:
+        """The state of any filter that carries one Gaussian, as this filter carries it."""
+        if isinstance(state, RobustState):
+            return state
+        return RobustState(
+            belief=state.belief,
+            clock=state.clock,
+            run=RejectedRun.none(model.channels, state.belief.mean.dtype),
+            start=closed_start(state.belief, channels=model.channels),
+        )
+
+    def advance(
+        self, model: LinearModel, state: Any, y: Float[Array, " p"], dt: TimeDelta
+    ) -> tuple[Any, Step]:
+        own = self.own_state(model, state)
+        following, step = super().advance(model, own, y, dt)
+        # A caller's loop needs back the kind of state that it gave, unless rows must be counted.
+        if self.patience is None and type(state) is type(following.kalman_state):
+            return following.kalman_state, step
+        return following, step
+
+    def forward_pass(
+        self, model: LinearModel, series: Series, state: Any, record: Record
+    ) -> ForwardPass:
+        return super().forward_pass(model, series, self.own_state(model, state), record)
 
     def general_step(
-        self, model: LinearModel, state: GaussianState, y: Float[Array, " p"], dt: TimeDelta
-    ) -> tuple[GaussianState, Step]:
+        self, model: LinearModel, state: RobustState, y: Float[Array, " p"], dt: TimeDelta
+    ) -> tuple[RobustState, Step]:
         emission = model.emission_at(state.clock.row)
-        predicted = gaussian.predict(state.belief, model.dynamics_at(state.clock.row, dt))
+        dynamics = model.dynamics_at(state.clock.row, dt)
+        predicted = gaussian.predict(state.belief, dynamics)
         expected = gaussian.observe(predicted, emission)
         terms = UpdateTerms.of(predicted, emission, y, model.observed_states)
         revision = self.revise(Update(internal=terms))
         self._check_revision(revision)
         if predicted.start is not None:
             revision = guard_diffuse_start(revision, terms, is_guarded(state))
+        start = state.start
+        if start is not None:
+            fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, self)
+            revision, start = review_start(fixed.revise, state, dynamics, terms, revision)
+
+        rejected = self._rejected_cells(terms, revision)
+        run = state.run.extended(rejected, terms.error(predicted.mean), terms.observed)
+        if self.patience is not None:
+            overdue = jnp.any(state.run.overdue(self.patience, rejected))
+            accepted = self._accept_shift(model, state, dt, terms, revision, rejected)
+            revision = select(overdue, accepted, revision)
+            if start is not None:
+                # The rows before a shift say nothing of those after it.
+                afresh = start.cleared()._replace(belief=revision.belief, remaining=start.remaining)
+                start = select(overdue & start.is_open, afresh, start)
+
         info = RobustInfo(
             weight=revision.weight,
             residual=revision.innovation.standardized,
             precision=revision.innovation.precisions,
         )
-        return GaussianState(belief=revision.belief, clock=state.clock.tick(dt)), Step(
+        clock = state.clock.tick(dt)
+        return RobustState(belief=revision.belief, clock=clock, run=run, start=start), Step(
             mean=revision.belief.mean,
             cov=revision.belief.reported_cov,
             expected=expected.mean,
@@ -106,8 +197,57 @@ class RobustFilter(GaussianFilter):
             info=info,
         )
 
-    def steady_steps(self, model: LinearModel, state: GaussianState) -> SteadySteps | None:
-        return after_diffuse_phase(self.general_step, state, lasts=is_guarded)
+    def steady_steps(self, model: LinearModel, state: RobustState) -> SteadySteps | None:
+        steady = after_diffuse_phase(self.general_step, state, lasts=is_guarded)
+        start = state.start
+        if steady is None or start is None:
+            return steady
+        return SteadySteps(
+            apply=lambda state, rows: steady.apply(state, rows) & ~state.start.is_open,
+            step=steady.step,
+            reduce=lambda full: steady.reduce(full)._replace(start=None),
+            restore=lambda reduced: steady.restore(reduced)._replace(start=start.cleared()),
+        )
+
+    def _rejected_cells(self, terms: UpdateTerms, revision: Revision) -> Bool[Array, " p"]:
+        """The cells that count towards `patience`."""
+        if not self._rejects_rows:
+            return jnp.zeros_like(terms.observed)
+        rejected = terms.observed & (revision.weight < _REJECTED_WEIGHT)
+        if revision.weight.ndim:
+            return rejected
+        return rejected & (terms.innovation.distance > terms.innovation.scored)
+
+    def _accept_shift(
+        self,
+        model: LinearModel,
+        state: RobustState,
+        dt: TimeDelta,
+        terms: UpdateTerms,
+        revision: Revision,
+        rejected: Bool[Array, " p"],
+    ) -> Revision:
+        """The Kalman update after a shift, without the rejected cells that are not yet overdue."""
+        assert self.patience is not None
+        added = shift_cov(
+            state.run,
+            self.patience,
+            rejected=rejected,
+            error=terms.error(terms.predicted.mean),
+            cov=state.belief.cov,
+            transition=model.transition_at(state.clock.row, dt),
+            loadings=terms.emission.matrix,
+            noise=diagonal(terms.emission.cov),
+        )
+        widened = state.belief._replace(cov=state.belief.cov + added)
+        predicted = gaussian.predict(widened, model.dynamics_at(state.clock.row, dt))
+        if revision.weight.ndim:
+            accepted = ~rejected | state.run.overdue(self.patience, rejected)
+        else:
+            accepted = jnp.asarray(True)
+        y = jnp.where(accepted, terms.y, jnp.nan)
+        belief, _ = gaussian.update(predicted, terms.emission, y, model.observed_states)
+        return revision._replace(belief=belief, weight=accepted.astype(y.dtype))
 
     def _check_revision(self, returned: object) -> None:
         if not isinstance(returned, Revision):

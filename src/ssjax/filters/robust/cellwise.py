@@ -33,11 +33,13 @@ class Cellwise(RobustFilter):
 
     Args:
         psi: One of `ssjax.psi`, or a function of r; `Hampel(2.5, 2.5, 5)` by default.
+        patience: After this many rejected cells of a channel in succession, accept a new level.
     """
 
     psi: Psi
 
-    def __init__(self, *, psi: PsiLike = None) -> None:
+    def __init__(self, *, psi: PsiLike = None, patience: int | None = None) -> None:
+        self.patience = patience
         self.psi = as_psi(psi)
 
     def objective(self, step: Step) -> Float[Array, ""]:

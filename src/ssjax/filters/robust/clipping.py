@@ -19,7 +19,8 @@ class ClippingFilter(RobustFilter):
     _default_multiple: ClassVar[float] = 2.0
     """With no `clip`, the limit as a multiple of the root mean square length on clean data."""
 
-    def __init__(self, *, clip: ParameterLike | None = None) -> None:
+    def __init__(self, *, clip: ParameterLike | None = None, patience: int | None = None) -> None:
+        self.patience = patience
         self.clip = None if clip is None else checked(self, "clip", clip, ndim=0)
 
     def _share_kept(

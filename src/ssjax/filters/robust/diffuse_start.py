@@ -1,10 +1,13 @@
-"""Keeping an outlier among the first rows of a diffuse start from misleading a filter for good."""
+"""A rule's own revision during a diffuse start, where a forecast may rest on a single row.
+
+This widens the covariance for doubtful rows. Gross outliers are for the robust start to delete.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ssjax.backend.trees import select
-from ssjax.filters.kalman.step import GaussianState
+from ssjax.filters.robust.state import RobustState
 from ssjax.filters.robust.update import Revision, UpdateTerms, widened
 from ssjax.math.gaussian import diffuse
 from ssjax.math.linalg import diagonal_matrix, dot, matvec, safe_reciprocal
@@ -17,7 +20,7 @@ _GUARDED_ROWS_PER_STATE = 10
 _INDEPENDENT_SHARE = 0.02
 
 
-def is_guarded(state: GaussianState) -> Bool[Array, ""]:
+def is_guarded(state: RobustState) -> Bool[Array, ""]:
     """Whether the next row is in the diffuse phase, or among the first rows of a diffuse start."""
     start = state.belief.start
     diffuse_states = 0 if start is None else start.diffuse.shape[1]

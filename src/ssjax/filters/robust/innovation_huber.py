@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from ssjax.filters.robust.clipping import ClippingFilter
 from ssjax.filters.robust.update import Revision, Update
 from ssjax.math.linalg import matmul, matvec, psd_solve, safe_sqrt
+from ssjax.models.parameters import ParameterLike
 
 
 class InnovationHuber(ClippingFilter):
@@ -27,6 +28,10 @@ class InnovationHuber(ClippingFilter):
 
     # Every clean row that is clipped moves the state, which costs more than it does in `RLS`.
     _default_multiple: ClassVar[float] = 3.0
+    _rejects_rows: ClassVar[bool] = False
+
+    def __init__(self, *, clip: ParameterLike | None = None) -> None:
+        super().__init__(clip=clip)
 
     def revise(self, update: Update) -> Revision:
         terms = update.internal

@@ -33,6 +33,7 @@ class Masreliez(RobustFilter):
         outlier_mean: Their noise's mean, as one number or one for each channel.
         outlier_cov: Its covariance, as a matrix, or one variance, or one for each channel.
             By default it is 100 R.
+        patience: After this many rejected rows in succession, accept a new level.
     """
 
     contamination: Float[Array, ""] = parameter(CHANCE, learned=False)
@@ -45,7 +46,9 @@ class Masreliez(RobustFilter):
         contamination: ParameterLike = 0.05,
         outlier_mean: ParameterLike = 0.0,
         outlier_cov: ParameterLike | None = None,
+        patience: int | None = None,
     ) -> None:
+        self.patience = patience
         self.contamination = checked(self, "contamination", contamination, ndim=0)
         self.outlier_mean = checked(self, "outlier_mean", outlier_mean)
         if outlier_cov is None:

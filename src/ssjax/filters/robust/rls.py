@@ -29,6 +29,7 @@ class RLS(ClippingFilter):
         clip: The longest move, in the states' units. By default it is twice the root mean square
             length of that step's correction on clean data, which needs no units. See also
             `RLS.calibrated`.
+        patience: After this many rows in succession are cut by half or more, accept the next.
     """
 
     @classmethod

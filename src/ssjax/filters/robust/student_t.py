@@ -36,12 +36,16 @@ class StudentTFilter(RobustFilter):
     Args:
         df: The degrees of freedom; infinity gives the Kalman filter.
         iterations: How often G is revised. The count is fixed, so that gradients exist.
+        patience: After this many rejected rows in succession, accept a new level.
     """
 
     iterations: int = eqx.field(static=True)
     df: Float[Array, ""] = parameter(THRESHOLD, learned=False)
 
-    def __init__(self, *, df: ParameterLike = 4.0, iterations: int = 10) -> None:
+    def __init__(
+        self, *, df: ParameterLike = 4.0, iterations: int = 10, patience: int | None = None
+    ) -> None:
+        self.patience = patience
         self.df = checked(self, "df", df, ndim=0)
         self.iterations = require_count("iterations", iterations)
 

@@ -27,6 +27,7 @@ class WeightedLikelihood(RobustFilter):
             root of the number of channels, and so should this.
         norm: "mahalanobis" for `|e|^2 = e' R^-1 e`, which needs no units, or "euclidean", for
             which `threshold` is in the data's units.
+        patience: After this many rejected rows in succession, accept a new level.
     """
 
     norm: str = eqx.field(static=True)
@@ -37,7 +38,9 @@ class WeightedLikelihood(RobustFilter):
         *,
         threshold: ParameterLike = 5.0,
         norm: Literal["mahalanobis", "euclidean"] = "mahalanobis",
+        patience: int | None = None,
     ) -> None:
+        self.patience = patience
         require_choice("norm", norm, ("mahalanobis", "euclidean"))
         self.threshold = checked(self, "threshold", threshold, ndim=0)
         self.norm = norm

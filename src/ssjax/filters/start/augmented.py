@@ -1,0 +1,192 @@
+"""De Jong's (1991) augmented Kalman filter, with an intervention of unknown size in each slot.
+
+An intervention is an additive outlier in one cell, or an extra shock to the state at one row. For
+their sizes b, the plain Kalman filter's results extend to
+
+    log p(observations | b) = constant + score . b - b' information b / 2
+    state | b, observations ~ N(belief.mean + response b, belief.cov)
+
+So any set of cells can be deleted afterwards, with no need for the model at earlier rows. The slots
+are grouped by component: each channel, and then each shock that the method allows for.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ssjax.math import gaussian
+from ssjax.math.gaussian import diffuse
+from ssjax.math.gaussian.belief import Belief, Dynamics, Emission
+from ssjax.math.linalg import diagonal, matmul, matvec
+from ssjax.math.structured import product
+
+EMPTY = 0
+"""Stands in place of a slot's row, which is counted from 1."""
+
+# A channel's start lasts for this many of its observations for each diffuse state, counted from
+# its last cell that identified one.
+_OBSERVATIONS_PER_STATE = 10
+# It goes on while weak columns add more than this share to a forecast's variance. Until then a long
+# season is extrapolated like a polynomial, and a filter that clips or rejects rows can diverge.
+_WEAK_SHARE = 0.05
+# Slots for each diffuse state, so that three cells which agree can outvote a fourth, and some more.
+_SLOTS_PER_STATE = 4
+_SPARE_SLOTS = 8
+# Beyond this many slots, the channels are taken to share the diffuse states evenly.
+_USUAL_MOST_SLOTS = 256
+# The information matrix grows as the square of the channels, and has no room for more than these.
+_MOST_CHANNELS = 64
+
+
+class RobustStart(NamedTuple):
+    """The augmented filter. Every entry is zero before it opens, and after it has closed."""
+
+    belief: Belief
+    """The Kalman filter's, with no intervention in any slot."""
+    response: Float[Array, "n slots"]
+    score: Float[Array, " slots"]
+    information: Float[Array, "slots slots"]
+    rows: Int[Array, " slots"]
+    """The row of each slot's intervention, counted from 1."""
+    noise: Float[Array, " slots"]
+    """The variance of the observation noise in each slot's cell; zero for a shock."""
+    selected: Bool[Array, " slots"]
+    """The interventions that are at present held to be real."""
+    remaining: Int[Array, " p"]
+    """For how many more observations each channel keeps the start open."""
+
+    @property
+    def is_open(self) -> Bool[Array, ""]:
+        """Whether any row can still be revised."""
+        return jnp.any(self.remaining > 0)
+
+    def cleared(self) -> "RobustStart":
+        """The same shapes, closed."""
+        return jax.tree.map(jnp.zeros_like, self)
+
+
+class StartRow(NamedTuple):
+    """The model's equations at one row, and that row's observation."""
+
+    row: Int[Array, ""]
+    dynamics: Dynamics
+    shock_directions: Float[Array, "n shocks"]
+    """Of the shocks that may be interventions; there need be none."""
+    emission: Emission
+    y: Float[Array, " p"]
+
+    @property
+    def components(self) -> int:
+        """The number of channels and shocks."""
+        return self.y.size + self.shock_directions.shape[1]
+
+
+def closed_start(belief: Belief, *, channels: int, shocks: int = 0) -> RobustStart | None:
+    """A start for beliefs of this shape; None if nothing is diffuse, or for too many channels."""
+    if belief.start is None or channels > _MOST_CHANNELS:
+        return None
+    states, diffuse_states = belief.start.diffuse.shape
+    components = channels + shocks
+    ample = _SLOTS_PER_STATE * diffuse_states + _SPARE_SLOTS
+    least = _SLOTS_PER_STATE * (math.ceil(diffuse_states / channels) + 1)
+    slots = components * max(min(ample, _USUAL_MOST_SLOTS // components), least)
+    dtype = belief.mean.dtype
+    return RobustStart(
+        belief=jax.tree.map(jnp.zeros_like, belief),
+        response=jnp.zeros((states, slots), dtype),
+        score=jnp.zeros(slots, dtype),
+        information=jnp.zeros((slots, slots), dtype),
+        rows=jnp.zeros(slots, jnp.int32),
+        noise=jnp.zeros(slots, dtype),
+        selected=jnp.zeros(slots, bool),
+        remaining=jnp.zeros(channels, jnp.int32),
+    )
+
+
+def slot_components(start: RobustStart, components: int) -> Int[np.ndarray, " slots"]:
+    """The component that each slot belongs to."""
+    return np.repeat(np.arange(components, dtype=np.int32), start.rows.size // components)
+
+
+def least_of_each_component(values: Array, components: int) -> Bool[Array, " slots"]:
+    """For each component, the first of its slots that has the least value."""
+    grouped = values.reshape(components, -1)
+    return (jnp.arange(grouped.shape[1]) == jnp.argmin(grouped, axis=1)[:, None]).ravel()
+
+
+def add_row(start: RobustStart, row: StartRow) -> tuple[RobustStart, Bool[Array, ""]]:
+    """Give each of the row's interventions an empty slot, and take the Kalman step.
+
+    If the interventions add `G b` to the innovation e, whose covariance is S, the information
+    gains `G' S^-1 G`, the score gains `G' S^-1 e`, and the response loses `K G`.
+
+    Returns the start, and whether weak columns made up most of the variance of a forecast.
+    """
+    channels = row.y.size
+    observed = ~jnp.isnan(row.y)
+    component = slot_components(start, row.components)
+    arrives = jnp.concatenate([observed, jnp.full(row.components - channels, jnp.any(observed))])
+    new = least_of_each_component(start.rows, row.components) & arrives[component]
+    placement = (new & (component == np.arange(row.components)[:, None])).astype(row.y.dtype)
+    in_cells = placement[:channels]
+
+    predicted = gaussian.predict(start.belief, row.dynamics)
+    filtered, innovation = gaussian.update(predicted, row.emission, row.y)
+    response = product(row.dynamics.matrix, start.response)
+    if row.components > channels:
+        response = response + matmul(row.shock_directions, placement[channels:])
+    # G, for the uncorrelated residuals that `innovation` holds in place of e.
+    effects = matmul(row.emission.matrix, response) + in_cells
+    loadings = matmul(innovation.inverse_ldl_factor, effects)
+    weighted = loadings.T * innovation.precisions
+
+    remaining, is_wide = _countdown(start.remaining, predicted, filtered, row)
+    following = RobustStart(
+        belief=filtered,
+        response=response - matmul(innovation.gains.T, loadings),
+        score=start.score + matvec(weighted, innovation.residuals),
+        information=start.information + matmul(weighted, loadings),
+        rows=jnp.where(new, row.row + 1, start.rows),
+        noise=start.noise + matvec(in_cells.T, diagonal(row.emission.cov)),
+        selected=start.selected,
+        remaining=remaining,
+    )
+    return following, is_wide
+
+
+def _countdown(
+    remaining: Int[Array, " p"], predicted: Belief, filtered: Belief, row: StartRow
+) -> tuple[Int[Array, " p"], Bool[Array, ""]]:
+    """What remains of the start after this row, and whether the weak columns dominate it."""
+    assert predicted.start is not None and filtered.start is not None
+    matrix = row.emission.matrix
+    observed = ~jnp.isnan(row.y)
+    diffuse_states = predicted.start.diffuse.shape[1]
+    weak_variance = jnp.sum(matmul(matrix, predicted.start.weak) ** 2, axis=1)
+    # Columns that the update could add into the covariance are no longer weak.
+    weak_variance = jnp.where(jnp.any(filtered.start.weak != 0), weak_variance, 0)
+    variance = jnp.sum(matmul(matrix, predicted.cov) * matrix, axis=1) + diagonal(row.emission.cov)
+
+    is_open = jnp.any(remaining > 0)
+    prolonged = is_open & observed & (weak_variance > _WEAK_SHARE * variance)
+    remaining = jnp.maximum(remaining - observed, 0)
+    remaining = jnp.maximum(remaining, jnp.where(prolonged, _SLOTS_PER_STATE * diffuse_states, 0))
+    identifies = observed & diffuse.unknown_cells(predicted, matrix)
+    remaining = jnp.where(identifies, _OBSERVATIONS_PER_STATE * diffuse_states, remaining)
+    return remaining.astype(jnp.int32), jnp.any(observed & (weak_variance > variance))
+
+
+def without_slots(start: RobustStart, dropped: Bool[Array, " slots"]) -> RobustStart:
+    """Empty these slots, which fixes their interventions at zero."""
+    return start._replace(
+        response=jnp.where(dropped, 0, start.response),
+        score=jnp.where(dropped, 0, start.score),
+        information=jnp.where(dropped[:, None] | dropped, 0, start.information),
+        rows=jnp.where(dropped, EMPTY, start.rows),
+        noise=jnp.where(dropped, 0, start.noise),
+        selected=start.selected & ~dropped,
+    )
