@@ -10,6 +10,7 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from ssjax.filters.cebass.state import NO_ANOMALY, SETTLING_ROWS, CEBASSState
@@ -25,6 +26,12 @@ _DUPLICATE_DISTANCE = 0.3
 def duplicates_kept(particles: int) -> int:
     """How many particles stand for the hypothesis that there was no recent anomaly."""
     return math.ceil(particles / _PARTICLES_PER_DUPLICATE)
+
+
+def first_log_weights(particles: int, dtype: DTypeLike) -> Float[Array, " particles"]:
+    """Of particles that are all alike. Only as many have any weight as merging would leave."""
+    alive = duplicates_kept(particles)
+    return jnp.where(jnp.arange(particles) < alive, -math.log(alive), -jnp.inf).astype(dtype)
 
 
 def merge_duplicates(state: CEBASSState, uniform: Float[Array, ""]) -> Float[Array, " particles"]:

@@ -1,6 +1,5 @@
 """The CE-BASS method and its settings."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from ssjax.core.series import Series
 from ssjax.filters.cebass.alignment import find_anomalies
 from ssjax.filters.cebass.backsampling import empty_buffer
 from ssjax.filters.cebass.descendants import ObservedSystem
-from ssjax.filters.cebass.duplicates import duplicates_kept
+from ssjax.filters.cebass.duplicates import first_log_weights
 from ssjax.filters.cebass.horizons import (
     HorizonSets,
     HorizonsLike,
@@ -25,7 +24,9 @@ from ssjax.filters.cebass.horizons import (
     parse_horizons,
     tabulate_horizons,
 )
+from ssjax.filters.cebass.joint import joint_kinds
 from ssjax.filters.cebass.prior import AnomalyPrior, component_names, default_scales
+from ssjax.filters.cebass.restart import review_first_rows
 from ssjax.filters.cebass.smoother import smooth_with_anomalies
 from ssjax.filters.cebass.state import (
     NO_ANOMALY,
@@ -35,6 +36,7 @@ from ssjax.filters.cebass.state import (
     LatestAnomaly,
 )
 from ssjax.filters.cebass.step import cebass_step
+from ssjax.filters.start.mixture import closed_mixture_start
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling.mixtures import stack_of
 from ssjax.models.base import Index, LinearModel, TimeDelta
@@ -52,6 +54,9 @@ class CEBASS(CompiledMethod[CEBASSState]):
     to one channel (additive: an outlier) or to one of the model's shocks (innovative: a level
     shift, a trend change). Use it when anomalies are rare and their kind matters; `anomalies`
     gives its estimates for every row. A step costs O(particles * horizons * n^3).
+
+    With several channels, a row may also hold outliers in several, or several shocks at once. The
+    first rows of a diffuse start stay open to revision, so an outlier among them is found too.
 
     Settings that may differ by *component* take one value, or one for each channel followed by
     one for each of `model.shock_names`.
@@ -132,9 +137,8 @@ class CEBASS(CompiledMethod[CEBASSState]):
         longest = self._horizon_table(model).longest
         lag = longest + SETTLING_ROWS if self.lag is None else self.lag
 
-        # Only as many particles start with any weight as merging duplicates would leave.
-        alive = duplicates_kept(particles)
-        log_weights = jnp.where(jnp.arange(particles) < alive, -math.log(alive), -jnp.inf)
+        shocks = len(model.shock_names)
+        kinds = joint_kinds(model.channels, shocks)
         latest = LatestAnomaly(
             component=jnp.full(particles, NO_ANOMALY, jnp.int32),
             age=jnp.ones(particles, jnp.int32),
@@ -147,12 +151,10 @@ class CEBASS(CompiledMethod[CEBASSState]):
         )
         buffer = None
         if longest > 1:
-            buffer = empty_buffer(
-                history, states=model.state_size, shocks=len(model.shock_names), slots=longest
-            )
+            buffer = empty_buffer(history, states=model.state_size, shocks=shocks, slots=longest)
         return CEBASSState(
             beliefs=stack_of(model.prior(), particles),
-            log_weights=log_weights.astype(dtype),
+            log_weights=first_log_weights(particles, dtype),
             latest=latest,
             history=history,
             ages=jnp.arange(lag + 1, dtype=jnp.int32),
@@ -160,6 +162,8 @@ class CEBASS(CompiledMethod[CEBASSState]):
             mean_dt=jnp.ones((), dtype),
             key=key,
             clock=Clock.start(dtype),
+            start=closed_mixture_start(model.prior(), channels=model.channels, shocks=shocks),
+            joint_sizes=jnp.zeros((lag + 1, *kinds.shape), dtype) if len(kinds) else None,
         )
 
     def advance(
@@ -180,11 +184,12 @@ class CEBASS(CompiledMethod[CEBASSState]):
             emission=model.emission_at(index),
             y=y,
         )
-        state, step = cebass_step(
+        after, step = cebass_step(
             state, system, prior, self._horizon_table(model), self.descendants
         )
         if not self.keep_particles:
             step = step._replace(info=step.info._replace(particles=None))
+        state, step = review_first_rows(state, after, step, system, prior)
         return state._replace(clock=state.clock.tick(dt)), step
 
     def smoothing_pass(

@@ -1,6 +1,7 @@
 """What CE-BASS carries from row to row, and what it reports.
 
-Components are numbered channels first, then the model's shocks.
+Components are numbered channels first, then the model's shocks. The numbers after those stand for
+the kinds of joint anomaly, in several components at once.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssjax.core.clock import Clock
 from ssjax.filters.cebass.windows import Window
+from ssjax.filters.start.mixture import MixtureStart
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.linalg import safe_reciprocal
 
@@ -46,13 +48,24 @@ class AnomalyHistory(NamedTuple):
     sizes: Float[Array, "*particles slots"]
 
     def estimate(
-        self, log_weights: Float[Array, " particles"], component_count: int
+        self,
+        log_weights: Float[Array, " particles"],
+        component_count: int,
+        joint_sizes: Float[Array, "slots kinds components"] | None,
     ) -> AnomalyEstimate:
         """The weighted average over particles, for each slot."""
         present = self.components[..., None] == jnp.arange(component_count)
+        sizes = self.sizes[..., None]
+        if joint_sizes is not None:
+            of_kind = self.components[..., None] == component_count + jnp.arange(
+                joint_sizes.shape[1]
+            )
+            joint = jnp.sum(jnp.where(of_kind[..., None], joint_sizes, 0), axis=2)
+            sizes = jnp.where(present, sizes, joint)
+            present = present | (joint != 0)
         weights = jnp.where(present, jnp.exp(log_weights)[:, None, None], 0)
         probability = jnp.sum(weights, axis=0)
-        size = jnp.sum(weights * self.sizes[..., None], axis=0) * safe_reciprocal(probability)
+        size = jnp.sum(weights * sizes, axis=0) * safe_reciprocal(probability)
         return AnomalyEstimate(probability=jnp.minimum(probability, 1), size=size)
 
 
@@ -101,6 +114,10 @@ class CEBASSState(NamedTuple):
     """The mean time delta so far, at which the default scales are computed."""
     key: PRNGKeyArray
     clock: Clock
+    start: MixtureStart | None = None
+    """The robust start; None if the model has no diffuse state."""
+    joint_sizes: Float[Array, "slots kinds components"] | None = None
+    """The sizes, as first seen, of joint anomalies in `history`; None if none are proposed."""
 
 
 class WeightedParticles(NamedTuple):

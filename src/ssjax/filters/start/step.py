@@ -29,6 +29,8 @@ from ssjax.math.linalg import diagonal, safe_reciprocal, safe_sqrt
 
 # In choosing the slot to give up, the weight of a cell's age beside its leverage.
 _AGE_WEIGHT = 0.1
+# The newest cells are given up last, since they may be the beginning of a shift.
+_PROTECTED_AGE = 0.25
 # A cell is left out if its rounding error is more than this many standard deviations of the noise,
 # and it is more than this many times its forecast.
 _LARGEST_ROUNDING = 0.03
@@ -95,6 +97,7 @@ def _slots_to_free(
     For shocks, and cells with no noise, it is the oldest.
     """
     leverage = 1 - start.noise * safe_reciprocal(estimates.variance)
-    risk = leverage - _AGE_WEIGHT * relative_age(start)
+    age = relative_age(start)
+    risk = jnp.where(age < _PROTECTED_AGE, 2 - age, leverage - _AGE_WEIGHT * age)
     is_full = jnp.all(start.rows.reshape(components, -1) != EMPTY, axis=1)
     return least_of_each_component(risk, components) & is_full[slot_components(start, components)]
