@@ -9,9 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.results import Step
+from ssjax.filters.start.augmented import StartRow
+from ssjax.filters.start.mixture import (
+    MixtureStart,
+    closed_mixture_start,
+    restart_after_gross_outliers,
+)
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import (
     AnyTransition,
@@ -36,6 +43,8 @@ class IMMState(NamedTuple):
     beliefs: Belief
     log_weights: Float[Array, " modes"]
     clock: Clock
+    start: MixtureStart | None = None
+    """The robust start, for a diffuse model whose modes scale the observation noise."""
 
 
 class IMMInfo(NamedTuple):
@@ -54,7 +63,9 @@ class IMM(CompiledMethod[IMMState]):
     turning. It draws no random numbers, and is an approximation that more time does not improve.
     A step costs one Kalman step for each mode, and O(modes^2 n^2) to mix them.
 
-    The modes are the model with its noises rescaled, and then any `alternatives`.
+    The modes are the model with its noises rescaled, and then any `alternatives`. If they differ
+    in `observation_scales` and there are no alternatives, the first rows of a diffuse start stay
+    open to revision, so that a gross outlier among them is outlived.
 
     Args:
         transition_scales: For each mode, a factor on the process noise's standard deviation.
@@ -135,7 +146,12 @@ class IMM(CompiledMethod[IMMState]):
                     f"{other.channels}."
                 )
         log_weights, _ = normalize(log_probabilities(self.initial_probabilities))
+        start = None
+        if self.observation_scales.size > 1 and not self.alternatives:
+            shocks = len(model.shock_names)
+            start = closed_mixture_start(model.prior(), channels=model.channels, shocks=shocks)
         return IMMState(
+            start=start,
             beliefs=stack_of(model.prior(), log_weights.size),
             log_weights=log_weights,
             clock=Clock.start(model.dtype),
@@ -173,7 +189,26 @@ class IMM(CompiledMethod[IMMState]):
             return filtered, (log_weights, step)
 
         beliefs, (log_weights, step) = with_diffuse_phase(advance, state.beliefs)
-        return IMMState(beliefs=beliefs, log_weights=log_weights, clock=state.clock.tick(dt)), step
+        start = state.start
+        if start is not None:
+            likeliest = jnp.argmax(log_prior)
+            row = StartRow(
+                row=state.clock.row,
+                dynamics=take(mode_transitions, likeliest),
+                shock_directions=model.shocks_at(state.clock.row, dt).directions,
+                emission=take(mode_emissions, likeliest),
+                y=y,
+            )
+            start, beliefs, step = restart_after_gross_outliers(
+                start,
+                row,
+                before=state.beliefs,
+                log_weights=state.log_weights,
+                after=beliefs,
+                step=step,
+            )
+        clock = state.clock.tick(dt)
+        return IMMState(beliefs=beliefs, log_weights=log_weights, clock=clock, start=start), step
 
     def _predict_modes(
         self, state: IMMState

@@ -197,3 +197,28 @@ def test_step_equals_batch_when_the_matrices_vary():
         state, step = method.step(model, state, y)
         densities.append(step.log_density)
     assert_allclose(sj.filter(model, ys, method=method, key=KEY).log_density, densities)
+
+
+@pytest.mark.parametrize(
+    ("rows", "channels", "components"),
+    [
+        (20, [0, 1, 2], [0, 1, 2]),
+        (20, [0, 2], [0, 2]),
+        (20, [1], [1]),
+        (np.s_[20:], [0, 1], [3, 4]),
+    ],
+)
+def test_several_channels_may_jump_in_one_row(rng, rows, channels, components):
+    identity = np.eye(3)
+    model = sj.LinearGaussian(
+        transition=identity,
+        transition_cov=0.01 * identity,
+        observation=identity,
+        observation_cov=identity,
+        initial_cov=identity,
+    )
+    ys = rng.normal(size=(40, 3))
+    ys[rows, channels] += 30
+    found = sj.anomalies(model, ys, key=KEY)
+    assert np.argwhere(found.probability > 0.5).tolist() == [[20, j] for j in components]
+    assert_allclose(found.size[20, np.array(components)], 30, atol=4)

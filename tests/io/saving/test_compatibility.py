@@ -62,7 +62,15 @@ def test_version_1_classes_open(made):
 
 def test_version_1_states_fit_todays_methods(made):
     for name, (model, method, state) in sj.load(FOLDER / "states.ssjax").items():
-        assert jax.eval_shape(lambda s=state: s) == fresh_state(model, method), name
+        fresh = fresh_state(model, method)
+        if isinstance(method, sj.RobustFilter):
+            # It resumes from the Kalman filter's state, which is all that format 1 holds.
+            fresh = fresh.kalman_state
+        elif isinstance(method, sj.CEBASS | sj.RBPF | sj.IMM):
+            fresh = fresh._replace(start=None)
+        if isinstance(method, sj.CEBASS):
+            fresh = fresh._replace(joint_sizes=None)
+        assert jax.eval_shape(lambda s=state: s) == fresh, name
 
 
 @pytest.mark.parametrize("name", ["Kalman", "ACM2"])

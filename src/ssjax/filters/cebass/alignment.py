@@ -1,10 +1,8 @@
 """Lining CE-BASS's revised anomalies up with the rows that they belong to."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.backend.trees import concatenate, take
 from ssjax.core.method import Method, run
@@ -12,8 +10,9 @@ from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series
 from ssjax.filters.cebass.prior import component_names
 from ssjax.filters.cebass.state import AnomalyEstimate, CEBASSInfo, CEBASSState
-from ssjax.filters.start.augmented import EMPTY, slot_components
+from ssjax.filters.start.augmented import EMPTY
 from ssjax.filters.start.mixture import MixtureStart
+from ssjax.filters.start.verdicts import SlotRecord, last_values
 from ssjax.models.base import LinearModel
 
 
@@ -32,23 +31,15 @@ class Anomalies(eqx.Module):
     """The components: each channel, where an anomaly is an outlier, then each of the shocks."""
 
 
-class _StartSlots(NamedTuple):
-    """The robust start's slots after each row."""
-
-    rows: Int[Array, "*time slots"]
-    sizes: Float[Array, "*time slots"]
-    """Zero unless the slot's intervention is selected."""
-
-
 def find_anomalies(
     model: LinearModel, method: Method[CEBASSState], series: Series, key: PRNGKeyArray | None
 ) -> tuple[Anomalies, ForwardPass]:
     """Run CE-BASS over the series from its start."""
 
-    def record(state: CEBASSState, step: Step) -> tuple[CEBASSInfo, _StartSlots | None]:
+    def record(state: CEBASSState, step: Step) -> tuple[CEBASSInfo, SlotRecord | None]:
         slots = None
         if state.start is not None:
-            slots = _StartSlots(rows=state.start.augmented.rows, sizes=state.start.sizes)
+            slots = SlotRecord(rows=state.start.augmented.rows, values=state.start.sizes)
         return step.info._replace(particles=None), slots
 
     forward = run(model, method, series, key=key, record=record)
@@ -87,18 +78,14 @@ def _revised_by_row(info: CEBASSInfo, final: CEBASSState) -> AnomalyEstimate:
 
 
 def _with_first_rows_revised(
-    estimate: AnomalyEstimate, slots: _StartSlots, final: MixtureStart
+    estimate: AnomalyEstimate, slots: SlotRecord, final: MixtureStart
 ) -> AnomalyEstimate:
     """The robust start's last word on each row, up to the last at which the particles restarted.
 
     What the particles reported of those rows rested on an outlier that they had taken on trust.
     """
     length, components = estimate.size.shape
-    following = jnp.concatenate([slots.rows[1:], jnp.full_like(slots.rows[:1], EMPTY)])
-    is_last_word = (slots.rows != EMPTY) & (slots.rows != following)
-    rows = jnp.where(is_last_word, slots.rows - 1, length)
-    component = slot_components(final.augmented, components)
-    sizes = jnp.zeros_like(estimate.size).at[rows, component].add(slots.sizes, mode="drop")
+    sizes = last_values(slots, components)
     was_open = jnp.any(slots.rows != EMPTY, axis=1)
     replaced = (was_open & (jnp.arange(length) < final.restarted))[:, None]
     return AnomalyEstimate(

@@ -50,7 +50,7 @@ def review_first_rows(
             beliefs=before.beliefs,
             log_weights=before.log_weights,
             expected=step.expected,
-            trusted=jnp.broadcast_to(trusted, system.y.shape),
+            trusted=trusted,
         )
         belief = result.review.belief
         state = select(result.restarts, _restarted(after, result.review, row), after)
@@ -66,8 +66,6 @@ def _criterion(prior: AnomalyPrior, state: CEBASSState) -> Criterion:
     assert state.start is not None
     component = slot_components(state.start.augmented, prior.scales.size)
     precision = safe_reciprocal(prior.scales)[component]
-    # A shock that a diffuse state absorbs has only rounding error for its information.
-    widest = float(jnp.finfo(precision.dtype).eps) ** -0.5
 
     def is_large(estimates: Estimates) -> Bool[Array, " slots"]:
         relative_variance = estimates.variance * precision
@@ -78,7 +76,7 @@ def _criterion(prior: AnomalyPrior, state: CEBASSState) -> Criterion:
             - (prior.shape + 0.5) * jnp.log1p(relative_size / (2 * prior.shape))
         )
         is_clear = estimates.statistic > _LEAST_STANDARD_ERRORS**2
-        return is_clear & (log_odds > _LEAST_LOG_ODDS) & (relative_variance < widest)
+        return is_clear & (log_odds > _LEAST_LOG_ODDS)
 
     return Criterion(is_large=is_large, confirms=lambda component, estimate: jnp.asarray(True))
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ssjax.backend.fusion import materialize
+from ssjax.backend.trees import take
 from ssjax.filters.rbpf.likelihood import (
     BaselineError,
     MixingLikelihood,
@@ -14,6 +15,7 @@ from ssjax.filters.rbpf.likelihood import (
     process_noise_likelihood,
 )
 from ssjax.filters.rbpf.state import MixingValues
+from ssjax.filters.start.augmented import StartRow
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief, Dynamics, Emission, Innovation
 from ssjax.math.linalg import diagonal, diagonal_matrix, matmul, safe_reciprocal, safe_sqrt
@@ -102,6 +104,30 @@ class KalmanBank(NamedTuple):
 
         scalings = {name: source.at(baselines[name]) for name, source in self.sources.items()}
         return jax.vmap(for_one)(beliefs, scalings)
+
+    def ordinary_row(
+        self, row: Int[Array, ""], drawn: dict[str, MixingState], y: Float[Array, " p"]
+    ) -> StartRow:
+        """The model for the robust start, at a typical value of the variables `drawn` for a row.
+
+        That is the geometric mean of each variable's effect on the variance, which no one draw
+        from a heavy tail can dominate, with the mean of its shift.
+        """
+
+        def typical(name: str, source: Source) -> NoiseScaling:
+            variance, shift = source.kernel.law.effect(drawn[name].value)
+            log_variance = jnp.mean(jnp.log(variance), axis=0, keepdims=True)
+            mean_shift = jnp.mean(jnp.broadcast_to(shift, variance.shape), axis=0, keepdims=True)
+            return take(source.scaling(jnp.exp(log_variance), mean_shift), 0)
+
+        scalings = {name: typical(name, source) for name, source in self.sources.items()}
+        return StartRow(
+            row=row,
+            dynamics=scale_transition(self.transition, self.shocks, scalings),
+            shock_directions=self.shocks.directions,
+            emission=scale_emission(self.emission, scalings),
+            y=y,
+        )
 
     def _forecast_scaling(
         self,

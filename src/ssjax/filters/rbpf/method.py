@@ -18,6 +18,8 @@ from ssjax.filters.rbpf.bank import KalmanBank, scalings_at
 from ssjax.filters.rbpf.smoother import smooth_by_backward_simulation
 from ssjax.filters.rbpf.state import RBPFInfo, RBPFState
 from ssjax.filters.rbpf.step import rbpf_step
+from ssjax.filters.start.mixture import closed_mixture_start
+from ssjax.filters.start.verdicts import SlotRecord, without_cells
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling.mixtures import stack_of
 from ssjax.math.sampling.resampling import SCHEMES, Scheme, effective_sample_size, keep_gradient
@@ -37,7 +39,8 @@ class RBPF(CompiledMethod[RBPFState]):
     or skewed noise, or noise whose size comes and goes. It is exact as the particles grow in
     number, and its likelihood estimate is unbiased. The gradient of the log-likelihood is a
     consistent estimate of the score (Scibior and Wood 2021). A step costs about two Kalman steps
-    for each particle.
+    for each particle. If later rows show that a diffuse start took a gross outlier on trust, the
+    Kalman filters begin again without it, and the results are then approximate.
 
     Args:
         particles: The number of Kalman filters.
@@ -114,12 +117,17 @@ class RBPF(CompiledMethod[RBPFState]):
             mixing[name] = MixingState(value=value, link=jnp.zeros_like(value))
             # Draws carry no gradient, so the weights take that of their density.
             log_weights += keep_gradient(jnp.sum(law.log_density(value), axis=1))
+        start = None
+        if "observation" in sources:
+            shocks = len(model.shock_names)
+            start = closed_mixture_start(model.prior(), channels=model.channels, shocks=shocks)
         return RBPFState(
             beliefs=stack_of(model.prior(), self.particles),
             mixing=mixing,
             log_weights=log_weights,
             key=next_key,
             clock=Clock.start(model.dtype),
+            start=start,
         )
 
     def advance(
@@ -153,11 +161,28 @@ class RBPF(CompiledMethod[RBPFState]):
     ) -> tuple[Belief, ForwardPass]:
         warn_of_unused_step(self, RBPF, "its smoother")
         start = starting_state(model, self, series, key, state)
-        forward = run(model, self, series, state=start, record=lambda state, _: state)
+
+        def record(state: RBPFState, step: Step) -> tuple[RBPFState, SlotRecord | None]:
+            if state.start is None:
+                return state, None
+            withdrawn = state.start.withdrawn.astype(series.ys.dtype)
+            slots = SlotRecord(rows=state.start.augmented.rows, values=withdrawn)
+            return state._replace(start=None), slots
+
+        forward = run(model, self, series, state=start, record=record)
+        states, slots = forward.records
+        if slots is not None:
+            components = model.channels + len(model.shock_names)
+            series = without_cells(series, slots, components, start.clock.row)
         smoothed = smooth_by_backward_simulation(
-            model, self._sources(model), series, start, forward.records, self.smoothing_paths
+            model,
+            self._sources(model),
+            series,
+            start._replace(start=None),
+            states,
+            self.smoothing_paths,
         )
-        return smoothed, forward
+        return smoothed, forward._replace(records=states)
 
     def _sources(self, model: LinearModel) -> dict[str, Source]:
         return attach(

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.core.clock import Clock
+from ssjax.filters.start.mixture import MixtureStart
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.noise.markov import MixingState
 
@@ -23,6 +24,8 @@ class RBPFState(NamedTuple):
     """Normalised."""
     key: PRNGKeyArray
     clock: Clock
+    start: MixtureStart | None = None
+    """The robust start, for a diffuse model whose observation noise is not Gaussian."""
 
 
 class RBPFInfo(NamedTuple):

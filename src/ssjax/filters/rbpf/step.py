@@ -11,6 +11,7 @@ from ssjax.core.results import Step
 from ssjax.filters.rbpf.bank import KalmanBank, scalings_at
 from ssjax.filters.rbpf.proposal import GuideUniforms, guided_proposal
 from ssjax.filters.rbpf.state import RBPFState
+from ssjax.filters.start.mixture import restart_after_gross_outliers
 from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
 from ssjax.math.sampling import draws, resampling
 from ssjax.math.sampling.mixtures import reported_moments
@@ -90,10 +91,21 @@ def rbpf_step(
         return beliefs, _Reweighted(mixing=mixing, log_weights=log_posterior, step=step)
 
     beliefs, result = with_diffuse_phase(advance, take(state.beliefs, ancestors))
+    step = result.step
+    start = state.start
+    if start is not None:
+        start, beliefs, step = restart_after_gross_outliers(
+            start,
+            bank.ordinary_row(state.clock.row, drawn, y),
+            before=state.beliefs,
+            log_weights=state.log_weights,
+            after=beliefs,
+            step=step,
+        )
     state = state._replace(
-        beliefs=beliefs, mixing=result.mixing, log_weights=result.log_weights, key=key
+        beliefs=beliefs, mixing=result.mixing, log_weights=result.log_weights, key=key, start=start
     )
-    return state, result.step
+    return state, step
 
 
 def _draw_row_randomness(

@@ -13,20 +13,24 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.backend.checks import require_count
 from ssjax.backend.trees import select
+from ssjax.core.method import cast_inputs, starting_state
 from ssjax.core.results import FilterResult, ForwardPass, Step
 from ssjax.core.scan import Record, SteadySteps
 from ssjax.core.series import Series
 from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
+from ssjax.filters.kalman.factored import FactorState
 from ssjax.filters.kalman.step import GaussianState
 from ssjax.filters.robust import screening
 from ssjax.filters.robust.bounded_loss import bounded_log_density
 from ssjax.filters.robust.diffuse_start import guard_diffuse_start, is_guarded
 from ssjax.filters.robust.recovery import RejectedRun, shift_cov
 from ssjax.filters.robust.review import review_start
-from ssjax.filters.robust.state import RobustState
+from ssjax.filters.robust.smoother import smooth_without_deleted_cells
+from ssjax.filters.robust.state import GatedFactorState, RobustState
 from ssjax.filters.robust.update import Revision, Update, UpdateTerms
 from ssjax.filters.start.augmented import closed_start
 from ssjax.math import gaussian
+from ssjax.math.gaussian.belief import Belief
 from ssjax.math.linalg import diagonal
 from ssjax.models.base import LinearModel, TimeDelta
 
@@ -152,7 +156,21 @@ class RobustFilter(GaussianFilter):
     def forward_pass(
         self, model: LinearModel, series: Series, state: Any, record: Record
     ) -> ForwardPass:
-        return super().forward_pass(model, series, self.own_state(model, state), record)
+        # A subclass with steps of its own may have a state of its own too.
+        if isinstance(state, GaussianState | FactorState | GatedFactorState):
+            state = self.own_state(model, state)
+        return super().forward_pass(model, series, state, record)
+
+    def smoothing_pass(
+        self, model: LinearModel, series: Series, *, key: PRNGKeyArray | None, state: Any
+    ) -> tuple[Belief, ForwardPass | FilterResult]:
+        plain_model, method = cast_inputs(model, self, series)
+        own = starting_state(plain_model, method, series, key, state)
+        if isinstance(own, GaussianState):
+            own = self.own_state(model, own)
+        if not isinstance(own, RobustState) or own.start is None:
+            return super().smoothing_pass(model, series, key=key, state=state)
+        return smooth_without_deleted_cells(model, self, series, own)
 
     def general_step(
         self, model: LinearModel, state: RobustState, y: Float[Array, " p"], dt: TimeDelta

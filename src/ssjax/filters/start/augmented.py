@@ -16,12 +16,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.math import gaussian
 from ssjax.math.gaussian import diffuse
 from ssjax.math.gaussian.belief import Belief, Dynamics, Emission
-from ssjax.math.linalg import diagonal, matmul, matvec
+from ssjax.math.linalg import diagonal, matmul, matvec, safe_reciprocal
 from ssjax.math.structured import product
 
 EMPTY = 0
@@ -54,6 +55,8 @@ class RobustStart(NamedTuple):
     """The row of each slot's intervention, counted from 1."""
     noise: Float[Array, " slots"]
     """The variance of the observation noise in each slot's cell; zero for a shock."""
+    visibility: Float[Array, " slots"]
+    """The information in the first row that shows each, had no state been diffuse."""
     selected: Bool[Array, " slots"]
     """The interventions that are at present held to be real."""
     remaining: Int[Array, " p"]
@@ -102,6 +105,7 @@ def closed_start(belief: Belief, *, channels: int, shocks: int = 0) -> RobustSta
         information=jnp.zeros((slots, slots), dtype),
         rows=jnp.zeros(slots, jnp.int32),
         noise=jnp.zeros(slots, dtype),
+        visibility=jnp.zeros(slots, dtype),
         selected=jnp.zeros(slots, bool),
         remaining=jnp.zeros(channels, jnp.int32),
     )
@@ -144,6 +148,9 @@ def add_row(start: RobustStart, row: StartRow) -> tuple[RobustStart, Bool[Array,
     loadings = matmul(innovation.inverse_ldl_factor, effects)
     weighted = loadings.T * innovation.precisions
 
+    plain_variance = _plain_variance(predicted, row.emission)
+    precision = jnp.where(observed, safe_reciprocal(plain_variance), 0)
+    visibility = jnp.where(start.visibility > 0, start.visibility, matvec(effects.T**2, precision))
     remaining, is_wide = _countdown(start.remaining, predicted, filtered, row)
     following = RobustStart(
         belief=filtered,
@@ -152,10 +159,17 @@ def add_row(start: RobustStart, row: StartRow) -> tuple[RobustStart, Bool[Array,
         information=start.information + matmul(weighted, loadings),
         rows=jnp.where(new, row.row + 1, start.rows),
         noise=start.noise + matvec(in_cells.T, diagonal(row.emission.cov)),
+        visibility=lax.stop_gradient(visibility),
         selected=start.selected,
         remaining=remaining,
     )
     return following, is_wide
+
+
+def _plain_variance(predicted: Belief, emission: Emission) -> Float[Array, " p"]:
+    """Each cell's forecast variance, without its diffuse and weak parts."""
+    from_state = jnp.sum(matmul(emission.matrix, predicted.cov) * emission.matrix, axis=1)
+    return from_state + diagonal(emission.cov)
 
 
 def _countdown(
@@ -169,7 +183,7 @@ def _countdown(
     weak_variance = jnp.sum(matmul(matrix, predicted.start.weak) ** 2, axis=1)
     # Columns that the update could add into the covariance are no longer weak.
     weak_variance = jnp.where(jnp.any(filtered.start.weak != 0), weak_variance, 0)
-    variance = jnp.sum(matmul(matrix, predicted.cov) * matrix, axis=1) + diagonal(row.emission.cov)
+    variance = _plain_variance(predicted, row.emission)
 
     is_open = jnp.any(remaining > 0)
     prolonged = is_open & observed & (weak_variance > _WEAK_SHARE * variance)
@@ -188,5 +202,6 @@ def without_slots(start: RobustStart, dropped: Bool[Array, " slots"]) -> RobustS
         information=jnp.where(dropped[:, None] | dropped, 0, start.information),
         rows=jnp.where(dropped, EMPTY, start.rows),
         noise=jnp.where(dropped, 0, start.noise),
+        visibility=jnp.where(dropped, 0, start.visibility),
         selected=start.selected & ~dropped,
     )

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ssjax.backend.trees import take
+from ssjax.backend.branching import all_in_batch, branch_on_cpu
+from ssjax.backend.trees import select, take
+from ssjax.core.results import Step
 from ssjax.filters.start.augmented import (
     EMPTY,
     RobustStart,
@@ -21,6 +23,11 @@ from ssjax.filters.start.augmented import (
 from ssjax.filters.start.selection import Criterion
 from ssjax.filters.start.step import Review, review_row, swamps_the_start
 from ssjax.math.gaussian.belief import Belief
+from ssjax.math.sampling.mixtures import stack_of
+
+# Where a method has no prior for an anomaly, one must be beyond this many standard errors. Noise
+# with heavy tails makes smaller ones common, and the mixture outlives those by itself.
+_GROSS_STANDARD_ERRORS = 6.0
 
 
 class MixtureStart(NamedTuple):
@@ -73,26 +80,69 @@ def review_mixture(
     beliefs: Belief,
     log_weights: Float[Array, " members"],
     expected: Float[Array, " p"],
-    trusted: Bool[Array, " p"],
+    trusted: Bool[Array, ""] | None,
 ) -> MixtureReview:
-    """Take in a row, given the mixture before it, its forecast, and the cells that it trusted."""
-    left_out = swamps_the_start(row.y, expected, row.emission.cov) & ~trusted
+    """Take in a row, given the mixture before it, its forecast, and whether it trusted the row.
+
+    If `trusted` is None, it is taken to trust the cells that the start does not select at once.
+    """
+    left_out = swamps_the_start(row.y, expected, row.emission.cov)
+    if trusted is not None:
+        left_out = left_out & ~trusted
     row = row._replace(y=jnp.where(left_out, jnp.nan, row.y))
     likeliest = take(beliefs, jnp.argmax(log_weights))
     review = review_row(start.augmented, likeliest, row, criterion)
 
     slots = review.reviewed
     is_new = slots.rows == row.row + 1
-    by_component = jnp.concatenate([trusted, jnp.zeros(row.components - trusted.size, bool)])
-    trusted = jnp.where(is_new, by_component[slot_components(slots, row.components)], start.trusted)
-    withdrawn = slots.selected & trusted & ~is_new
+    is_cell = slot_components(slots, row.components) < row.y.size
+    newly_trusted = is_cell & (~slots.selected if trusted is None else trusted)
+    trusted_slots = jnp.where(is_new, newly_trusted, start.trusted)
+    withdrawn = slots.selected & trusted_slots & ~is_new
     restarts = review.applies & jnp.any(withdrawn != start.withdrawn)
     kept = review.start.rows != EMPTY
     following = MixtureStart(
         augmented=review.start,
-        trusted=trusted & kept,
+        trusted=trusted_slots & kept,
         withdrawn=withdrawn & kept,
         sizes=jnp.where(review.start.selected, review.estimates.size, 0),
         restarted=jnp.where(restarts, row.row + 1, start.restarted),
     )
     return MixtureReview(start=following, restarts=restarts, review=review)
+
+
+def restart_after_gross_outliers(
+    start: MixtureStart,
+    row: StartRow,
+    *,
+    before: Belief,
+    log_weights: Float[Array, " members"],
+    after: Belief,
+    step: Step,
+) -> tuple[MixtureStart, Belief, Step]:
+    """The start, the beliefs and the step after this row, for a mixture that keeps no anomalies.
+
+    `row` has the noise of an ordinary row. `before` and `after` stack the members' beliefs.
+    """
+    criterion = Criterion(
+        is_large=lambda estimates: estimates.statistic > _GROSS_STANDARD_ERRORS**2,
+        confirms=lambda component, estimate: jnp.asarray(True),
+    )
+
+    def reviewed() -> tuple[MixtureStart, Belief, Step]:
+        result = review_mixture(
+            start,
+            row,
+            criterion,
+            beliefs=before,
+            log_weights=log_weights,
+            expected=step.expected,
+            trusted=None,
+        )
+        belief = result.review.belief
+        beliefs = select(result.restarts, stack_of(belief, log_weights.size), after)
+        revised = step._replace(mean=belief.mean, cov=belief.reported_cov)
+        return result.start, beliefs, select(result.restarts, revised, step)
+
+    idle = all_in_batch(start.is_idle(before))
+    return branch_on_cpu(idle, lambda: (start, after, step), reviewed)

@@ -90,10 +90,10 @@ def select_interventions(start: RobustStart, criterion: Criterion, components: i
     component = jnp.asarray(slot_components(start, components))
     preference = _preference(start, component, components)
 
-    # A pivot below this, on its own scale or on that of the cell's noise, may be rounding error.
+    # A pivot below this, on its own scale or on that of its visibility, may be rounding error.
     least_pivot = float(jnp.finfo(dtype).eps) ** 0.5
     information = diagonal(start.information)
-    informed = (start.noise == 0) | (information * start.noise > least_pivot)
+    informed = information > least_pivot * start.visibility
     scale = jnp.where(informed, safe_sqrt(safe_reciprocal(information)), 0)
 
     def estimates_of(tableau: _Tableau) -> Estimates:
