@@ -77,7 +77,7 @@ def test_a_row_that_is_bad_in_every_channel_is_deleted_in_float32():
         transition_cov=0.01,
         observation=np.ones((3, 1)),
         observation_cov=np.ones(3),
-        initial_cov="diffuse",
+        diffuse=True,
     )
     ys = NOISE[:90].reshape(30, 3).astype(np.float32)
     ys[0] += 1000

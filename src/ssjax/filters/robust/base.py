@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.backend.checks import require_count
 from ssjax.backend.trees import select
-from ssjax.core.method import cast_inputs, starting_state
+from ssjax.core.method import cast_inputs, overrides, starting_state
 from ssjax.core.results import FilterResult, ForwardPass, Step
-from ssjax.core.scan import Record, SteadySteps
+from ssjax.core.scan import Record, SteadySteps, sequential_scan
 from ssjax.core.series import Series
 from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.filters.kalman.factored import FactorState
@@ -159,7 +159,17 @@ class RobustFilter(GaussianFilter):
         # A subclass with steps of its own may have a state of its own too.
         if isinstance(state, GaussianState | FactorState | GatedFactorState):
             state = self.own_state(model, state)
-        return super().forward_pass(model, series, state, record)
+        if overrides(self, RobustFilter, "step", "advance"):
+            return super().forward_pass(model, series, state, record)
+        return sequential_scan(
+            self.general_step,
+            model,
+            series,
+            state,
+            record=record,
+            objective=self.objective,
+            steady=self.steady_steps(model, state),
+        )
 
     def smoothing_pass(
         self, model: LinearModel, series: Series, *, key: PRNGKeyArray | None, state: Any

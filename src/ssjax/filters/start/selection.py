@@ -173,11 +173,12 @@ def _sweep(tableau: _Tableau, slot: Int[Array, ""], unswept: Float[Array, " slot
     column = unswept - matvec(tableau.columns.T, tableau.weights * tableau.columns[:, slot])
     column = jnp.where(here, pivot - sign, column)
     size = tableau.score[slot] * inverse
+    is_next = jnp.arange(tableau.weights.size) == tableau.sweeps
     return tableau._replace(
         score=jnp.where(here, sign * size, tableau.score - column * size),
         pivots=jnp.where(here, -inverse, tableau.pivots - column * inverse * column),
         swept=tableau.swept ^ here,
-        columns=lax.dynamic_update_index_in_dim(tableau.columns, column, tableau.sweeps, 0),
-        weights=lax.dynamic_update_index_in_dim(tableau.weights, inverse, tableau.sweeps, 0),
+        columns=jnp.where(is_next[:, None], column, tableau.columns),
+        weights=jnp.where(is_next, inverse, tableau.weights),
         sweeps=tableau.sweeps + 1,
     )
