@@ -28,7 +28,7 @@ from ssjax.filters.robust.review import review_start
 from ssjax.filters.robust.smoother import smooth_without_deleted_cells
 from ssjax.filters.robust.state import GatedFactorState, RobustState
 from ssjax.filters.robust.update import Revision, Update, UpdateTerms
-from ssjax.filters.start.augmented import closed_start
+from ssjax.filters.start.augmented import closed_start, computed_once
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.linalg import diagonal
@@ -188,8 +188,12 @@ class RobustFilter(GaussianFilter):
         emission = model.emission_at(state.clock.row)
         dynamics = model.dynamics_at(state.clock.row, dt)
         predicted = gaussian.predict(state.belief, dynamics)
+        if state.start is not None:
+            predicted = computed_once(predicted)
         expected = gaussian.observe(predicted, emission)
         terms = UpdateTerms.of(predicted, emission, y, model.observed_states)
+        if state.start is not None:
+            terms = computed_once(terms)
         revision = self.revise(Update(internal=terms))
         self._check_revision(revision)
         if predicted.start is not None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 from ssjax.backend.trees import select
 from ssjax.filters.robust.state import RobustState
 from ssjax.filters.robust.update import Revision, Update, UpdateTerms
-from ssjax.filters.start.augmented import RobustStart, StartRow
+from ssjax.filters.start.augmented import RobustStart, StartRow, computed_once
 from ssjax.filters.start.selection import Criterion, Estimates
 from ssjax.filters.start.step import review_row, swamps_the_start
 from ssjax.math.gaussian.belief import Belief, Dynamics, Emission
@@ -43,6 +43,7 @@ def review_start(
     without the deleted cells, and the weight is 0 or 1. `rule` must carry no tangent.
     """
     assert state.start is not None
+    revision = computed_once(revision)
     emission = terms.emission
     expected = terms.y - terms.error(terms.predicted.mean)
     left_out = swamps_the_start(terms.y, expected, emission.cov) & (revision.weight < _MOST_KEPT)
@@ -67,7 +68,7 @@ def review_start(
     has_deleted = jnp.any(slots.selected) | jnp.any(state.start.selected)
     overrules = has_deleted | review.is_wide | _lags(terms, revision.belief, review.belief)
     reviewed = revision._replace(belief=review.belief, weight=kept.astype(terms.y.dtype))
-    return select(review.applies & overrules, reviewed, revision), review.start
+    return computed_once(select(review.applies & overrules, reviewed, revision)), review.start
 
 
 def _lags(terms: UpdateTerms, own: Belief, reviewed: Belief) -> Bool[Array, ""]:
@@ -101,6 +102,7 @@ def _resists(
         independent=True,
     )
     predicted = Belief(mean=jnp.zeros(states, dtype), cov=half * outer(direction, direction))
-    terms = UpdateTerms.of(predicted, trial, jnp.where(is_cell, residual.size, jnp.nan))
+    y = jnp.where(is_cell, residual.size, jnp.nan)
+    terms = computed_once(UpdateTerms.of(predicted, trial, y))
     moved = dot(loading, lax.stop_gradient(rule(Update(internal=terms)).belief.mean))
     return jnp.abs(moved) < _MOST_KEPT * jnp.abs(residual.size) / 2

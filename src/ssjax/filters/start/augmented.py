@@ -11,19 +11,23 @@ are grouped by component: each channel, and then each shock that the method allo
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ssjax.backend.fusion import materialize
 from ssjax.math import gaussian
 from ssjax.math.gaussian import diffuse
 from ssjax.math.gaussian.belief import Belief, Dynamics, Emission
 from ssjax.math.linalg import diagonal, matmul, matvec, safe_reciprocal
 from ssjax.math.structured import product
+
+Tree = TypeVar("Tree")
 
 EMPTY = 0
 """Stands in place of a slot's row, which is counted from 1."""
@@ -88,6 +92,15 @@ class StartRow(NamedTuple):
         return self.y.size + self.shock_directions.shape[1]
 
 
+def computed_once(tree: Tree) -> Tree:
+    """`tree`, with its floats stored.
+
+    XLA would repeat the algebra of a diffuse update in each of their many consumers, and take
+    several times as long to compile.
+    """
+    return jax.tree.map(lambda x: materialize(x) if eqx.is_inexact_array(x) else x, tree)
+
+
 def closed_start(belief: Belief, *, channels: int, shocks: int = 0) -> RobustStart | None:
     """A start for beliefs of this shape; None if nothing is diffuse, or for too many channels."""
     if belief.start is None or channels > _MOST_CHANNELS:
@@ -138,8 +151,8 @@ def add_row(start: RobustStart, row: StartRow) -> tuple[RobustStart, Bool[Array,
     placement = (new & (component == np.arange(row.components)[:, None])).astype(row.y.dtype)
     in_cells = placement[:channels]
 
-    predicted = gaussian.predict(start.belief, row.dynamics)
-    filtered, innovation = gaussian.update(predicted, row.emission, row.y)
+    predicted = computed_once(gaussian.predict(start.belief, row.dynamics))
+    filtered, innovation = computed_once(gaussian.update(predicted, row.emission, row.y))
     response = product(row.dynamics.matrix, start.response)
     if row.components > channels:
         response = response + matmul(row.shock_directions, placement[channels:])
@@ -163,7 +176,7 @@ def add_row(start: RobustStart, row: StartRow) -> tuple[RobustStart, Bool[Array,
         selected=start.selected,
         remaining=remaining,
     )
-    return following, is_wide
+    return computed_once(following), is_wide
 
 
 def _plain_variance(predicted: Belief, emission: Emission) -> Float[Array, " p"]:

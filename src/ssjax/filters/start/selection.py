@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.backend.branching import by_platform
 from ssjax.backend.trees import select
-from ssjax.filters.start.augmented import EMPTY, RobustStart, slot_components
+from ssjax.filters.start.augmented import EMPTY, RobustStart, computed_once, slot_components
 from ssjax.math.linalg import diagonal, matvec, safe_reciprocal, safe_sqrt
 
 # Two cells that contradict only each other have equal statistics. These handicaps, as shares of the
@@ -88,7 +88,7 @@ def select_interventions(start: RobustStart, criterion: Criterion, components: i
     most_sweeps = most_selected(slots)
     dtype = start.score.dtype
     component = jnp.asarray(slot_components(start, components))
-    preference = _preference(start, component, components)
+    preference = computed_once(_preference(start, component, components))
 
     # A pivot below this, on its own scale or on that of its visibility, may be rounding error.
     least_pivot = float(jnp.finfo(dtype).eps) ** 0.5
@@ -100,7 +100,7 @@ def select_interventions(start: RobustStart, criterion: Criterion, components: i
         inverse = jnp.where(tableau.pivots > least_pivot, safe_reciprocal(tableau.pivots), 0)
         size = jnp.where(tableau.swept, tableau.score, tableau.score * inverse)
         variance = jnp.where(tableau.swept, -tableau.pivots, inverse)
-        return Estimates(size=scale * size, variance=scale * variance * scale)
+        return computed_once(Estimates(size=scale * size, variance=scale * variance * scale))
 
     # As a compiled unit it is traced once for its two uses.
     @functools.partial(jax.jit, inline=True)
