@@ -66,7 +66,8 @@ class CEBASS(CompiledMethod[CEBASSState]):
         horizons: After how many rows, its own included, to propose a shock again. Shocks that
             show slowly, like a small trend change, need long ones. Give the longest, a set, or
             a set for each shock; 1 is always included. By default, up to the number of states.
-        descendants: How many sizes to draw for each particle, component and horizon.
+        descendants: How many sizes to draw for each particle, component and horizon. With one,
+            a probability near 0.4 varies by about 0.1 from key to key, and with eight by 0.05.
         lag: How many rows later to report revised anomalies; the longest horizon plus 10.
         probability: The prior probability of an anomaly at a row, by component; 1e-4.
         log_probability: Its log, in place of `probability`, for values too small for a float.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ssjax.backend.branching import all_in_batch, branch_on_cpu
 from ssjax.filters.start.augmented import RobustStart
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
@@ -14,6 +15,8 @@ from ssjax.math.linalg import diagonal, dot, matmul, matvec, outer, safe_recipro
 # A library call anywhere in a filter's loop keeps XLA from compiling the loop as one kernel. So up
 # to this many interventions are taken one at a time, which needs none.
 _MOST_IN_TURN = 64
+# With more weak columns than this, it pays to test first whether they are all empty.
+_MOST_WITHOUT_TEST = 16
 
 
 class _Progress(NamedTuple):
@@ -92,10 +95,16 @@ def _with_columns(belief: Belief, columns: Float[Array, "n k"]) -> Belief:
         scaled = 2 * normal * safe_reciprocal(dot(normal, normal))
         return both - outer(matvec(both, normal), scaled), None
 
-    both, _ = lax.scan(reflect, both, jnp.arange(weak_count))
-    narrow = both[:, weak_count:]
+    def reflected() -> Array:
+        return lax.scan(reflect, both, jnp.arange(weak_count))[0]
+
+    if weak_count > _MOST_WITHOUT_TEST:
+        rotated = branch_on_cpu(all_in_batch(jnp.all(weak == 0)), lambda: both, reflected)
+    else:
+        rotated = reflected()
+    narrow = rotated[:, weak_count:]
     return Belief(
         mean=belief.mean,
         cov=belief.cov + matmul(narrow, narrow.T),
-        start=belief.start._replace(weak=both[:, :weak_count]),
+        start=belief.start._replace(weak=rotated[:, :weak_count]),
     )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ssjax.backend.branching import by_platform
 from ssjax.backend.trees import select
 from ssjax.filters.start.augmented import EMPTY, RobustStart, computed_once, slot_components
-from ssjax.math.linalg import diagonal, matvec, safe_reciprocal, safe_sqrt
+from ssjax.math.linalg import combine_rows, diagonal, safe_reciprocal, safe_sqrt
 
 # Two cells that contradict only each other have equal statistics. These handicaps, as shares of the
 # statistic, decide such ties so that rounding does not: the later cell is the suspect, and an
@@ -120,7 +120,10 @@ def select_interventions(start: RobustStart, criterion: Criterion, components: i
         swept = _sweep(tableau, slot, scale[slot] * start.information[slot] * scale)
         swept = swept._replace(searching=swept.sweeps < most_sweeps)
         ended = tableau._replace(searching=jnp.asarray(False))
-        return select(tableau.searching & (drops | adds), swept, ended)
+        # An ended search never uses its columns again, so they are spared the cost of a choice.
+        goes_on = tableau.searching & (drops | adds)
+        chosen = select(goes_on, swept._replace(columns=None), ended._replace(columns=None))
+        return chosen._replace(columns=swept.columns)
 
     first = _Tableau(
         score=scale * start.score,
@@ -170,15 +173,15 @@ def _sweep(tableau: _Tableau, slot: Int[Array, ""], unswept: Float[Array, " slot
     pivot = tableau.pivots[slot]
     inverse = 1 / jnp.where(pivot == 0, 1, pivot)
     sign = jnp.where(tableau.swept[slot], -1, 1).astype(pivot.dtype)
-    column = unswept - matvec(tableau.columns.T, tableau.weights * tableau.columns[:, slot])
+    shares = tableau.weights * tableau.columns[:, slot]
+    column = unswept - combine_rows(shares, tableau.columns)
     column = jnp.where(here, pivot - sign, column)
     size = tableau.score[slot] * inverse
-    is_next = jnp.arange(tableau.weights.size) == tableau.sweeps
     return tableau._replace(
         score=jnp.where(here, sign * size, tableau.score - column * size),
         pivots=jnp.where(here, -inverse, tableau.pivots - column * inverse * column),
         swept=tableau.swept ^ here,
-        columns=jnp.where(is_next[:, None], column, tableau.columns),
-        weights=jnp.where(is_next, inverse, tableau.weights),
+        columns=lax.dynamic_update_index_in_dim(tableau.columns, column, tableau.sweeps, 0),
+        weights=lax.dynamic_update_index_in_dim(tableau.weights, inverse, tableau.sweeps, 0),
         sweeps=tableau.sweeps + 1,
     )
