@@ -10,6 +10,9 @@ from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series
 from ssjax.filters.cebass.prior import component_names
 from ssjax.filters.cebass.state import AnomalyEstimate, CEBASSInfo, CEBASSState
+from ssjax.filters.start.augmented import EMPTY
+from ssjax.filters.start.mixture import MixtureStart
+from ssjax.filters.start.verdicts import SlotRecord, last_values
 from ssjax.models.base import LinearModel
 
 
@@ -33,12 +36,18 @@ def find_anomalies(
 ) -> tuple[Anomalies, ForwardPass]:
     """Run CE-BASS over the series from its start."""
 
-    def record(state: CEBASSState, step: Step) -> CEBASSInfo:
-        return step.info._replace(particles=None)
+    def record(state: CEBASSState, step: Step) -> tuple[CEBASSInfo, SlotRecord | None]:
+        slots = None
+        if state.start is not None:
+            slots = SlotRecord(rows=state.start.augmented.rows, values=state.start.sizes)
+        return step.info._replace(particles=None), slots
 
     forward = run(model, method, series, key=key, record=record)
-    info: CEBASSInfo = forward.records
+    info, slots = forward.records
+    forward = forward._replace(records=info)
     revised = _revised_by_row(info, forward.state)
+    if slots is not None:
+        revised = _with_first_rows_revised(revised, slots, forward.state.start)
     found = Anomalies(
         probability=revised.probability,
         size=revised.size,
@@ -59,8 +68,27 @@ def _revised_by_row(info: CEBASSInfo, final: CEBASSState) -> AnomalyEstimate:
     """
     lag = final.ages.size - 1
     reported = AnomalyEstimate(probability=info.lagged_probability, size=info.lagged_size)
-    by_slot = final.history.estimate(final.log_weights, info.probability.shape[1])
+    by_slot = final.history.estimate(
+        final.log_weights, info.probability.shape[1], final.joint_sizes
+    )
     oldest_first = jnp.argsort(-final.ages)
     # The oldest slot was reported at the last row.
     unreported = take(by_slot, oldest_first[1:])
     return take(concatenate(reported, unreported), slice(lag, None))
+
+
+def _with_first_rows_revised(
+    estimate: AnomalyEstimate, slots: SlotRecord, final: MixtureStart
+) -> AnomalyEstimate:
+    """The robust start's last word on each row, up to the last at which the particles restarted.
+
+    What the particles reported of those rows rested on an outlier that they had taken on trust.
+    """
+    length, components = estimate.size.shape
+    sizes = last_values(slots, components)
+    was_open = jnp.any(slots.rows != EMPTY, axis=1)
+    replaced = (was_open & (jnp.arange(length) < final.restarted))[:, None]
+    return AnomalyEstimate(
+        probability=jnp.where(replaced, sizes != 0, estimate.probability),
+        size=jnp.where(replaced, sizes, estimate.size),
+    )
