@@ -85,6 +85,11 @@ def wide():
     )
 
 
+def known_start():
+    """On the CPU the robust start of a diffuse model does branch, while it lasts."""
+    return sj.GP(sj.kernels.Matern32()) + sj.Noise()
+
+
 def factors():
     return sj.GPFA([sj.kernels.Matern32()], [[0.6], [0.8]])
 
@@ -117,8 +122,10 @@ def test_so_does_the_kalman_filter_on_any_model_and_accelerator(model, platform,
     assert predicates_a_row(model(), sj.Kalman(), platform=platform, batched=batched) <= 1 / 32
 
 
-@pytest.mark.parametrize("method", [sj.Kalman(), sj.Gate()], ids=type)
-@pytest.mark.parametrize("model", [trend, factors])
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [(trend, sj.Kalman()), (factors, sj.Kalman()), (known_start, sj.Gate()), (factors, sj.Gate())],
+)
 def test_and_under_vmap_on_the_cpu(model, method):
     assert predicates_a_row(model(), method, platform="cpu") <= 1 / 32
 

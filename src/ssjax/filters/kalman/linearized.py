@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.backend.trees import take
@@ -92,6 +93,9 @@ class LinearizingFilter(CompiledMethod[GaussianState]):
 
     def objective(self, step: Step) -> Float[Array, ""]:
         return self.correction.objective(step)
+
+    def warn_of_trouble(self, model: Any, result: FilterResult, ys: np.ndarray) -> None:
+        self.correction.warn_of_trouble(model, result, ys)
 
     def check_model(self, model: Any) -> None:
         if not isinstance(model, Nonlinear | LinearModel):

@@ -20,7 +20,7 @@ from ssjax.core.scan import Objective, Record, StepFunction, sequential_scan
 from ssjax.core.series import Series
 from ssjax.filters.kalman.smoother import FilteredRow, SmoothedRow, backward_pass, log_density_of
 from ssjax.filters.kalman.standard import Kalman
-from ssjax.filters.kalman.step import GaussianState, kalman_step
+from ssjax.filters.kalman.step import GaussianState, kalman_part, kalman_step
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian import associative, smoothing
 from ssjax.math.gaussian.associative import ScanElement
@@ -60,6 +60,7 @@ class ParallelKalman(Kalman):
     def forward_pass(
         self, model: LinearModel, series: Series, state: Any, record: Record
     ) -> ForwardPass:
+        state = kalman_part(state)
         if replaces_step(self, ParallelKalman) or not isinstance(state, GaussianState):
             return super().forward_pass(model, series, state, record)
         head = self._head_rows(state.belief)

@@ -12,7 +12,7 @@ from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series
 from ssjax.filters.kalman.converged_gain import kalman_scan
 from ssjax.filters.kalman.factored import FactorState
-from ssjax.filters.kalman.step import GaussianState, KalmanState, initial_kalman_state
+from ssjax.filters.kalman.step import GaussianState, KalmanState, initial_kalman_state, kalman_part
 from ssjax.math.gaussian import smoothing
 from ssjax.math.gaussian.belief import Belief, Dynamics, Transition
 from ssjax.math.gaussian.smoothing import BackwardInformation, SmootherInputs
@@ -49,6 +49,7 @@ def kalman_smooth(
 ) -> tuple[Belief, ForwardPass]:
     """The exact smoothed beliefs, and the forward pass."""
     model = cast(unwrap(model), series.ys.dtype)
+    state = kalman_part(state)
     if state is None:
         state = initial_kalman_state(model)
     elif not isinstance(state, FactorState):

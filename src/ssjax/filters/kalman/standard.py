@@ -16,6 +16,7 @@ from ssjax.filters.kalman.smoother import kalman_smooth
 from ssjax.filters.kalman.step import (
     GaussianState,
     initial_kalman_state,
+    kalman_part,
     kalman_step,
     steady_kalman_steps,
 )
@@ -56,6 +57,7 @@ class Kalman(GaussianFilter):
     def forward_pass(
         self, model: LinearModel, series: Series, state: Any, record: Record
     ) -> ForwardPass:
+        state = kalman_part(state)
         if replaces_step(self, Kalman) or overrides(self, Kalman, "general_step"):
             return super().forward_pass(model, series, state, record)
         only_likelihood = record is None and not overrides(self, Kalman, "objective")

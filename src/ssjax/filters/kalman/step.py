@@ -1,7 +1,7 @@
 """One step of the Kalman filter."""
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxtyping import Array, Float
 
@@ -46,6 +46,11 @@ def initial_kalman_state(model: LinearModel) -> KalmanState:
     if isinstance(model, FactorModel):
         return FactorState.start(model)
     return GaussianState.start(model)
+
+
+def kalman_part(state: Any) -> Any:
+    """What a Kalman filter resumes from, in a state that may hold more, as a robust one does."""
+    return getattr(state, "kalman_state", state)
 
 
 def kalman_step(

@@ -114,7 +114,7 @@ class RobustFilter(GaussianFilter):
     def outlying_cells(self, model: LinearModel, data: Series) -> Bool[Array, "series time p"]:
         return screening.outlying_cells(model, self, data)
 
-    def warn_of_trouble(self, model: LinearModel, result: FilterResult) -> None:
+    def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
         """Warn if the filter was still rejecting every row when the series ended."""
         run = getattr(result.state, "run", None)
         if self.patience is not None or not isinstance(run, RejectedRun):

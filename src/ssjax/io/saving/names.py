@@ -93,18 +93,22 @@ SAVED_CLASSES = (
     SavedClass("ParallelKalman", "filters.kalman.parallel"),
     SavedClass("Extended", "filters.kalman.linearized"),
     SavedClass("Unscented", "filters.kalman.linearized"),
-    SavedClass("ACM", "filters.robust.acm"),
-    SavedClass("ACM2", "filters.robust.acm"),
+    SavedClass("ACM", "filters.robust.acm", added_fields={"patience": None}),
+    SavedClass("ACM2", "filters.robust.acm", added_fields={"patience": None}),
     SavedClass("Huber", "filters.robust.psi"),
     SavedClass("Hampel", "filters.robust.psi"),
     SavedClass("_Function", "filters.robust.psi"),
-    SavedClass("RLS", "filters.robust.rls"),
-    SavedClass("Gate", "filters.robust.gate"),
-    SavedClass("Cellwise", "filters.robust.cellwise"),
-    SavedClass("Masreliez", "filters.robust.masreliez"),
-    SavedClass("StudentTFilter", "filters.robust.student_t"),
-    SavedClass("WeightedLikelihood", "filters.robust.weighted_likelihood"),
-    SavedClass("InnovationHuber", "filters.robust.innovation_huber"),
+    SavedClass("RLS", "filters.robust.rls", added_fields={"patience": None}),
+    SavedClass("Gate", "filters.robust.gate", added_fields={"patience": None}),
+    SavedClass("Cellwise", "filters.robust.cellwise", added_fields={"patience": None}),
+    SavedClass("Masreliez", "filters.robust.masreliez", added_fields={"patience": None}),
+    SavedClass("StudentTFilter", "filters.robust.student_t", added_fields={"patience": None}),
+    SavedClass(
+        "WeightedLikelihood", "filters.robust.weighted_likelihood", added_fields={"patience": None}
+    ),
+    SavedClass(
+        "InnovationHuber", "filters.robust.innovation_huber", added_fields={"patience": None}
+    ),
     SavedClass("CEBASS", "filters.cebass.method"),
     SavedClass("RBPF", "filters.rbpf.method"),
     SavedClass("IMM", "filters.imm"),
@@ -127,6 +131,7 @@ SAVED_CLASSES = (
         "CEBASSState",
         "filters.cebass.state",
         old_fields={"trail": "history", "backlog": "buffer", "mean_gap": "mean_dt"},
+        added_fields={"start": None, "joint_sizes": None},
     ),
     SavedClass("LatestAnomaly", "filters.cebass.state", old_fields={"cross": "cross_cov"}),
     SavedClass("AnomalyHistory", "filters.cebass.state", old_names=("AnomalyTrail",)),
@@ -147,9 +152,14 @@ SAVED_CLASSES = (
         old_fields={"trail": "history"},
     ),
     SavedClass("Window", "filters.cebass.windows"),
-    SavedClass("RBPFState", "filters.rbpf.state"),
+    SavedClass("RBPFState", "filters.rbpf.state", added_fields={"start": None}),
     SavedClass("MixingState", "models.noise.markov", old_names=("Mixing",)),
-    SavedClass("IMMState", "filters.imm"),
+    SavedClass("IMMState", "filters.imm", added_fields={"start": None}),
+    SavedClass("RobustState", "filters.robust.state"),
+    SavedClass("GatedFactorState", "filters.robust.state"),
+    SavedClass("RejectedRun", "filters.robust.recovery"),
+    SavedClass("RobustStart", "filters.start.augmented"),
+    SavedClass("MixtureStart", "filters.start.mixture"),
     SavedClass("ParticleState", "filters.particle.base", old_fields={"exact": "kalman_belief"}),
     SavedClass(
         "LearningState",
@@ -253,3 +263,6 @@ SAVED_CLASSES = (
     SavedClass("CusumChart", "detection.charts"),
     SavedClass("EventScores", "detection.metrics"),
 )
+
+FIELDS_ADDED_TO_BASES: dict[str, dict[str, Any]] = {"RobustFilter": {"patience": None}}
+"""By the name of a class that users derive from, the values of fields that older files lack."""

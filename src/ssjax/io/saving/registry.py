@@ -4,7 +4,7 @@ import dataclasses
 import importlib
 from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
-from ssjax.io.saving.names import SAVED_CLASSES, SavedClass
+from ssjax.io.saving.names import FIELDS_ADDED_TO_BASES, SAVED_CLASSES, SavedClass
 
 Item = TypeVar("Item")
 
@@ -74,7 +74,7 @@ def function(name: str) -> Any:
 def build(name: str, fields: dict[str, Any]) -> Any:
     """An instance of the class that is or was called `name`, from what `fields_of` gave."""
     if name in _registered:
-        candidates = [(_registered[name], fields)]
+        candidates = [(_registered[name], _with_inherited_fields(fields, _registered[name]))]
     else:
         candidates = [
             (own_class(saved), _with_present_names(fields, saved)) for saved in _own_named(name)
@@ -114,6 +114,15 @@ def _own_named(name: str) -> list[SavedClass]:
 def _with_present_names(fields: dict[str, Any], saved: SavedClass) -> dict[str, Any]:
     renamed = {saved.old_fields.get(name, name): value for name, value in fields.items()}
     return {**saved.added_fields, **renamed}
+
+
+def _with_inherited_fields(fields: dict[str, Any], cls: type) -> dict[str, Any]:
+    """The fields of a user's class, with those that its base in ssjax has gained since the save."""
+    gained = {}
+    for base in cls.__mro__:
+        if base.__module__.startswith(_PREFIX):
+            gained |= FIELDS_ADDED_TO_BASES.get(base.__name__, {})
+    return gained | fields
 
 
 def _without_init(cls: type, fields: dict[str, Any]) -> Any:
