@@ -49,16 +49,11 @@ def test_a_shorter_burst_changes_nothing():
 
 def test_a_gate_that_ends_locked_out_warns_and_patience_reopens_it():
     ys = 0.2 * NOISE[:, 0] + SHIFT
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        locked = sj.filter(PROCESS, ys, method=sj.Gate(), keep=())
     with pytest.warns(UserWarning, match="last 100 observations.*`patience=10`"):
-        sj.Gate().warn_of_trouble(PROCESS, locked)
-    reopened = sj.filter(PROCESS, ys, method=sj.Gate(patience=10))
+        sj.filter(PROCESS, ys, method=sj.Gate(), keep=())
+    with warnings.catch_warnings(action="error"):
+        reopened = sj.filter(PROCESS, ys, method=sj.Gate(patience=10))
     assert_array_equal(reopened.info.weight, (ROWS < 100) | (ROWS >= 110))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        sj.Gate().warn_of_trouble(PROCESS, reopened)
 
 
 def test_a_season_is_kept_through_a_shift():
