@@ -24,6 +24,8 @@ _NAMES_BY_MODULE = {
     "models.components.trend": ["LocalLevel", "LocalLinearTrend"],
     "models.components.seasonal": ["Cycle", "Seasonal"],
     "models.components.arma": ["ARMA"],
+    "models.components.arima": ["ARIMA"],
+    "models.components.var": ["VAR"],
     "models.components.regression": ["Regression"],
     "models.components.white_noise": ["Noise"],
     "models.gp.process": ["GP"],
@@ -145,6 +147,7 @@ if TYPE_CHECKING:
     )
     from ssjax.models import noise as noise
     from ssjax.models.base import LinearModel as LinearModel, Model as Model
+    from ssjax.models.components.arima import ARIMA as ARIMA
     from ssjax.models.components.arma import ARMA as ARMA
     from ssjax.models.components.base import Component as Component
     from ssjax.models.components.regression import Regression as Regression
@@ -153,6 +156,7 @@ if TYPE_CHECKING:
         LocalLevel as LocalLevel,
         LocalLinearTrend as LocalLinearTrend,
     )
+    from ssjax.models.components.var import VAR as VAR
     from ssjax.models.components.white_noise import Noise as Noise
     from ssjax.models.general import Conjugate as Conjugate, GeneralModel as GeneralModel
     from ssjax.models.gp import kernels as kernels

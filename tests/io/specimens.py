@@ -57,6 +57,8 @@ def specimens():
     prior = {"initial_mean": 0.0, "initial_cov": 4.0}
     made = {
         "ARMA": sj.ARMA([0.5], [0.2]),
+        "ARIMA": sj.ARIMA((1, 1, 1), (0, 1, 1, 4), mean=0.1, channels=2, correlated=True),
+        "VAR": sj.VAR(2, 2),
         "CEBASS": sj.CEBASS(particles=4, horizons=2, lag=2),
         "Conjugate": conjugate,
         "GeneralModel": sj.GeneralModel(

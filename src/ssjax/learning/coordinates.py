@@ -34,22 +34,19 @@ class _LearnedLeaf(NamedTuple):
     def unconstrained(self, params: Params) -> Array:
         """Its coordinates in its own shape, with zeros for the entries that are held."""
         own = params[self.span]
-        if isinstance(self.constraint, Partial):
-            positions = np.flatnonzero(self.constraint.entries.learned)
+        if own.size < self.start.size:
+            positions = np.flatnonzero(self.constraint.has_coordinate(self.start.shape))
             own = jnp.zeros(self.start.size, params.dtype).at[positions].set(own)
         return own.reshape(self.start.shape)
 
     def own_entries(self, values: Array) -> Array:
         """The entries of an array of its shape that have a coordinate."""
-        if isinstance(self.constraint, Partial):
-            return values[self.constraint.entries.learned]
-        return values.ravel()
+        has_coordinate = self.constraint.has_coordinate(self.start.shape)
+        return values.ravel() if has_coordinate.all() else values[has_coordinate]
 
 
 def _coordinate_count(leaf: Array, constraint: Constraint | None) -> int:
-    if isinstance(constraint, Partial):
-        return int(constraint.entries.learned.sum())
-    return 0 if constraint is None else leaf.size
+    return 0 if constraint is None else int(constraint.has_coordinate(leaf.shape).sum())
 
 
 def learned_size(start: PyTree) -> int:
@@ -66,12 +63,16 @@ class Coordinates:
     Args:
         start: The starting values, whose marks say what is learned.
         unit: The typical size of the data, which scales the parameters that are in its units.
+        channel_units: That of each channel.
     """
 
-    def __init__(self, start: PyTree, unit: Float[Array, ""]) -> None:
+    def __init__(
+        self, start: PyTree, unit: Float[Array, ""], channel_units: Float[Array, " p"] | None = None
+    ) -> None:
         start = with_array_parameters(start)
         self._leaves, self._structure = jax.tree.flatten(start)
         self._unit = unit
+        self._channel_units = channel_units
         self._learned: list[_LearnedLeaf] = []
         self.size = 0
         for position, constraint in enumerate(learned_constraints(start)):
@@ -92,8 +93,17 @@ class Coordinates:
             # Held entries keep their precision, even if that of the data is lower.
             holds_some = isinstance(leaf.constraint, Partial)
             start = jnp.asarray(leaf.start, None if holds_some else params.dtype)
-            values.append(leaf.constraint.apply(leaf.unconstrained(params), start, self._unit))
+            values.append(
+                leaf.constraint.apply(leaf.unconstrained(params), start, self._unit_of(leaf))
+            )
         return values
+
+    def _unit_of(self, leaf: _LearnedLeaf) -> Float[Array, "*p"]:
+        whole = leaf.constraint.whole if isinstance(leaf.constraint, Partial) else leaf.constraint
+        units = self._channel_units
+        if units is not None and whole.by_channel and leaf.start.shape[-1:] == units.shape:
+            return units
+        return self._unit
 
     def tree(self, params: Params) -> PyTree:
         """The whole pytree, in natural units."""

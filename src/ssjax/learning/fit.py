@@ -146,12 +146,22 @@ def fit(
 def _checked_problem(
     model: Model, method: Method, ys: Any, times: Any, mesh: Mesh | None
 ) -> FitProblem:
-    problem = FitProblem(model=model, method=method, data=stack_series(model, ys, times))
+    data = stack_series(model, ys, times)
     if mesh is not None:
+        problem = FitProblem(model=model, method=method, data=data)
         return shard_problem(problem, devices.require_mesh(mesh))
-    if is_all_missing(problem.data):
+    if is_all_missing(data):
         raise ValueError(NOTHING_TO_FIT)
-    return problem
+    return FitProblem(model=model.centred_on(_channel_means(data.ys)), method=method, data=data)
+
+
+def _channel_means(ys: Float[Array, "series time p"]) -> Float[Array, " p"]:
+    """Zero for a channel that is never observed."""
+    xp = array_module(ys)
+    values = xp.asarray(ys)
+    observed = xp.isfinite(values)
+    counts = xp.maximum(observed.sum(axis=(0, 1)), 1).astype(values.dtype)
+    return xp.where(observed, values, 0).sum(axis=(0, 1)) / counts
 
 
 def _choose_descent(

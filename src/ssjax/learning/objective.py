@@ -44,8 +44,13 @@ class FitProblem(eqx.Module):
         """Coordinates for the pair (model, method)."""
         ys = self.data.ys
         # Each channel is centred, or channels with far-apart means would inflate the unit.
-        spread = jnp.nanstd(ys - jnp.nanmean(ys, axis=(0, 1)))
-        return Coordinates((self.model, self.method), unit=jnp.where(spread > 0, spread, 1))
+        centred = ys - jnp.nanmean(ys, axis=(0, 1))
+        spread = jnp.nanstd(centred)
+        unit = jnp.where(spread > 0, spread, 1)
+        spreads = jnp.nanstd(centred, axis=(0, 1))
+        return Coordinates(
+            (self.model, self.method), unit, channel_units=jnp.where(spreads > 0, spreads, unit)
+        )
 
     def is_stochastic(self, key: PRNGKeyArray | None) -> bool:
         """Whether the method draws random numbers, as it declares or its state shows."""

@@ -75,6 +75,10 @@ class Model(eqx.Module):
     def check_time_deltas(self, dts: np.ndarray) -> None:
         """Raise if the model has no meaning for these time deltas. The first leads into row 1."""
 
+    def centred_on(self, means: Float[Array, " p"]) -> Self:
+        """The model that `fit` starts from, for data with these means. By default it is this."""
+        return self
+
 
 class _NameOfClass:
     """The default name of a model: its class's, in snake case.
@@ -405,6 +409,13 @@ class Sum(LinearModel):
     def check_time_deltas(self, dts: np.ndarray) -> None:
         for part in self.parts:
             part.check_time_deltas(dts)
+
+    def centred_on(self, means: Float[Array, " p"]) -> Self:
+        # With several parts that have states, the data's mean is not known to belong to any one.
+        if sum(bool(part.state_size) for part in self.parts) != 1:
+            return self
+        parts = tuple(part.centred_on(means) for part in self.parts)
+        return eqx.tree_at(lambda model: model.parts, self, parts)
 
     def build_prior(self) -> Belief:
         priors = [_verified_prior(part) for part in self.parts]

@@ -1,13 +1,15 @@
 """A linear-Gaussian model given by its matrices."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ssjax.backend.checks import concrete, require_choice
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
@@ -23,6 +25,7 @@ from ssjax.models.parameters import (
     axis_size,
     checked,
     float_dtype,
+    has_per_step,
     is_per_step,
     learned_constraints,
     step_shape,
@@ -46,7 +49,9 @@ class LinearGaussian(LinearModel):
         observation: C, of shape (p, n).
         observation_cov: R, of shape (p, p).
         initial_mean: The state's mean at the first observation; zero by default.
-        initial_cov: Its covariance; needed unless every state is diffuse.
+        initial_cov: Its covariance; needed unless every state is diffuse. With "stationary", the
+            states that are not diffuse start at the distribution that the transition preserves,
+            and `fit` keeps it stable. That gives their mean too, unless `initial_mean` does.
         transition_offset: b, of shape (n,).
         observation_offset: d, of shape (p,).
         noise_input: B, of shape (n, k), which carries k shocks into the state; by default the
@@ -62,8 +67,10 @@ class LinearGaussian(LinearModel):
     transition_cov: Float[Array, "n n"] | PerStep = array_parameter(COVARIANCE, ndim=2)
     observation: Float[Array, "p n"] | PerStep = array_parameter(REAL, ndim=2, learned=False)
     observation_cov: Float[Array, "p p"] | PerStep = array_parameter(COVARIANCE, ndim=2)
-    initial_mean: Float[Array, " n"] = array_parameter(LOCATION, ndim=1, learned=False)
-    initial_cov: Float[Array, "n n"] = array_parameter(COVARIANCE, ndim=2, learned=False)
+    initial_mean: Float[Array, " n"] | None = array_parameter(LOCATION, ndim=1, learned=False)
+    """None if it is the stationary one."""
+    initial_cov: Float[Array, "n n"] | None = array_parameter(COVARIANCE, ndim=2, learned=False)
+    """None if it is the stationary one."""
     transition_offset: Float[Array, " n"] | PerStep = array_parameter(
         LOCATION, ndim=1, learned=False
     )
@@ -81,7 +88,7 @@ class LinearGaussian(LinearModel):
         observation: ParameterLike | PerStep,
         observation_cov: ParameterLike | PerStep,
         initial_mean: ParameterLike | None = None,
-        initial_cov: ParameterLike | None = None,
+        initial_cov: ParameterLike | Literal["stationary"] | None = None,
         transition_offset: ParameterLike | PerStep | None = None,
         observation_offset: ParameterLike | PerStep | None = None,
         noise_input: ParameterLike | PerStep | None = None,
@@ -95,7 +102,13 @@ class LinearGaussian(LinearModel):
             raise ValueError(f"`diffuse` must be one flag or {n} flags, but got {diffuse!r}.")
         self.diffuse = tuple(bool(flag) for flag in np.broadcast_to(diffuse, n))
         if initial_cov is None and not all(self.diffuse):
-            raise ValueError("Give `initial_cov`, or `diffuse=True` if the first state is unknown.")
+            raise ValueError(
+                'Give `initial_cov`, which may be "stationary", or `diffuse=True` if the first '
+                "state is unknown."
+            )
+        stationary = isinstance(initial_cov, str)
+        if stationary:
+            require_choice("initial_cov", initial_cov, ("stationary",))
         if any(is_per_step(unwrap(value)) for value in (initial_mean, initial_cov)):
             raise ValueError("`initial_mean` and `initial_cov` describe one step: drop `PerStep`.")
         self.transition = self._shaped("transition", transition, (n, n))
@@ -111,14 +124,41 @@ class LinearGaussian(LinearModel):
             loadings = jax.tree.map(exact_zeros_over_time, loadings)
         self.observation = loadings
         self.observation_cov = self._shaped("observation_cov", observation_cov, (p, p))
-        self.initial_mean = self._shaped("initial_mean", initial_mean, (n,))
-        self.initial_cov = self._shaped("initial_cov", initial_cov, (n, n))
+        has_own_mean = not stationary or initial_mean is not None or transition_offset is None
+        self.initial_mean = (
+            self._shaped("initial_mean", initial_mean, (n,)) if has_own_mean else None
+        )
+        self.initial_cov = None if stationary else self._shaped("initial_cov", initial_cov, (n, n))
         for field in "initial_mean", "initial_cov":
             _refuse_free_if_diffuse(field, getattr(self, field), self.diffuse)
         self.transition_offset = self._shaped("transition_offset", transition_offset, (n,))
         self.observation_offset = self._shaped("observation_offset", observation_offset, (p,))
         self.prior_before_first = bool(prior_before_first)
         self.name = name
+        if stationary:
+            self._require_stationary()
+
+    def _require_stationary(self) -> None:
+        equation = (self.transition, self.transition_cov, self.noise_input)
+        if has_per_step(equation) or (
+            self.initial_mean is None and has_per_step(self.transition_offset)
+        ):
+            raise ValueError(
+                "A transition that varies by step has no stationary distribution. Give "
+                "`initial_mean` and `initial_cov` as numbers."
+            )
+        matrix = concrete(unwrap(self.transition))
+        if matrix is None:
+            return
+        own = ~np.array(self.diffuse)
+        if matrix[np.ix_(own, ~own)].any():
+            raise ValueError("A state that follows a diffuse one is not stationary: mark it too.")
+        radius = np.abs(np.linalg.eigvals(matrix[np.ix_(own, own)])).max(initial=0)
+        if radius >= 1:
+            raise ValueError(
+                f"`transition` has an eigenvalue of modulus {radius:.6g}, so it has no stationary "
+                "distribution. Start it below 1, or mark the states that wander as `diffuse`."
+            )
 
     def _shaped(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
         """The checked value of a field, in `shape` at each step. None stands for zeros."""
@@ -168,9 +208,16 @@ class LinearGaussian(LinearModel):
         return self.prior_before_first
 
     def build_prior(self) -> Belief:
-        return diffuse_belief(
-            self.initial_mean, linalg.covariance_matrix(self.initial_cov), self.diffuse
-        )
+        mean = self.initial_mean
+        if mean is not None and self.initial_cov is not None:
+            return diffuse_belief(mean, linalg.covariance_matrix(self.initial_cov), self.diffuse)
+        step = self.build_transition(jnp.asarray(0), None)
+        own = ~np.array(self.diffuse)
+        matrix = jnp.where(np.outer(own, own), step.matrix, 0)
+        if mean is None:
+            offset = jnp.where(own, at_step(self.transition_offset, jnp.asarray(0)), 0)
+            mean = jnp.linalg.solve(jnp.eye(len(own), dtype=matrix.dtype) - matrix, offset)
+        return diffuse_belief(mean, linalg.stationary_cov(matrix, step.cov), self.diffuse)
 
     def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
         cov = linalg.covariance_matrix(at_step(self.transition_cov, index))

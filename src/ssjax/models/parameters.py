@@ -210,6 +210,12 @@ def array_parameter(constraint: Constraint, *, ndim: int, learned: bool = True) 
     return eqx.field(metadata={"constraint": constraint, "learned": learned, "ndim": ndim})
 
 
+def optional_parameter(constraint: Constraint, *, learned: bool = True) -> Any:
+    """`parameter`, for a field that is None unless it is set, and that a subclass can ignore."""
+    metadata = {"constraint": constraint, "learned": learned}
+    return eqx.field(default=None, kw_only=True, metadata=metadata)
+
+
 def checked(module: eqx.Module, name: str, value: Any, *, ndim: int | None = None) -> Any:
     """`value`, verified against the field's constraint and converted to floating point.
 

@@ -23,6 +23,9 @@ class SavedClass(NamedTuple):
     """For each field that older files lack, the value under which the class behaves as it did."""
 
 
+_ONE_CHANNEL = {"channel_count": 1, "correlation": None}
+_ONE_TREND = {"channel_count": 1, "level_correlation": None, "slope_correlation": None}
+
 SAVED_CLASSES = (
     # Parameters and models
     SavedClass("Fixed", "models.parameters"),
@@ -38,18 +41,20 @@ SAVED_CLASSES = (
     ),
     SavedClass("GeneralModel", "models.general"),
     SavedClass("Conjugate", "models.general"),
-    SavedClass("LocalLevel", "models.components.trend"),
-    SavedClass("LocalLinearTrend", "models.components.trend"),
+    SavedClass("LocalLevel", "models.components.trend", added_fields=_ONE_CHANNEL),
+    SavedClass("LocalLinearTrend", "models.components.trend", added_fields=_ONE_TREND),
     SavedClass(
         "Seasonal",
         "models.components.seasonal",
         old_fields={"period": "known_period"},
-        added_fields={"variable_period": None},
+        added_fields={"variable_period": None, **_ONE_CHANNEL},
     ),
-    SavedClass("Cycle", "models.components.seasonal"),
-    SavedClass("ARMA", "models.components.arma"),
-    SavedClass("Regression", "models.components.regression"),
-    SavedClass("Noise", "models.components.white_noise"),
+    SavedClass("Cycle", "models.components.seasonal", added_fields=_ONE_CHANNEL),
+    SavedClass("ARMA", "models.components.arma", added_fields=_ONE_CHANNEL),
+    SavedClass("ARIMA", "models.components.arima"),
+    SavedClass("VAR", "models.components.var"),
+    SavedClass("Regression", "models.components.regression", added_fields=_ONE_CHANNEL),
+    SavedClass("Noise", "models.components.white_noise", added_fields={"correlation": None}),
     SavedClass("GP", "models.gp.process"),
     SavedClass("GPFA", "models.gp.gpfa"),
     # Kernels
@@ -264,5 +269,8 @@ SAVED_CLASSES = (
     SavedClass("EventScores", "detection.metrics"),
 )
 
-FIELDS_ADDED_TO_BASES: dict[str, dict[str, Any]] = {"RobustFilter": {"patience": None}}
+FIELDS_ADDED_TO_BASES: dict[str, Mapping[str, Any]] = {
+    "RobustFilter": {"patience": None},
+    **{saved.name: saved.added_fields for saved in SAVED_CLASSES if saved.added_fields},
+}
 """By the name of a class that users derive from, the values of fields that older files lack."""

@@ -106,6 +106,12 @@ def improve_matrices(
 
 def _require_closed_form(model: LinearGaussian, learned: dict[str, Constraint]) -> None:
     """Raise if one of the learned fields has no closed-form step."""
+    of_prior = {"transition", "transition_cov", "transition_offset"} & learned.keys()
+    if model.initial_cov is None and of_prior:
+        raise ValueError(
+            f"`em` has no closed form for `{min(of_prior)}` under a stationary start, which "
+            "depends on it. Give `initial_cov` as numbers, or use `fit`."
+        )
     per_step = {name for name in vars(model) if is_per_step(unwrap(getattr(model, name)))}
     no_closed_form = per_step | {"noise_input"}
     if per_step & {"transition_cov", "noise_input"}:

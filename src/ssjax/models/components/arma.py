@@ -9,23 +9,34 @@ from jaxtyping import Array, Float
 
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.structured import BlockKind
-from ssjax.models.components.base import Component, Elapsed
-from ssjax.models.constraints import SCALE, LagPolynomial
-from ssjax.models.parameters import ParameterLike, array_parameter, axis_size, checked, parameter
+from ssjax.models.components.base import Elapsed
+from ssjax.models.components.channels import ChannelComponent, CorrelationLike
+from ssjax.models.constraints import CORRELATION, SCALE, LagPolynomial
+from ssjax.models.parameters import (
+    ParameterLike,
+    array_parameter,
+    axis_size,
+    checked,
+    optional_parameter,
+    parameter,
+)
 
 
-class ARMA(Component):
+class ARMA(ChannelComponent):
     """The process `z[t] = sum ar[i] z[t-1-i] + e[t] + sum ma[j] e[t-1-j]`, e ~ N(0, scale^2).
 
     It starts at its stationary distribution, and has no meaning for irregular times: use a
     Matern kernel there. `fit` learns the coefficients, keeping them stationary and invertible.
     It has `max(len(ar), len(ma) + 1)` states, in the form of Harvey (1989).
+
+    `channels` and `correlated` are as for `LocalLevel`. The channels share the coefficients.
     """
 
     ar: Float[Array, " ar"] = array_parameter(LagPolynomial(), ndim=1)
     ma: Float[Array, " ma"] = array_parameter(LagPolynomial(moving_average=True), ndim=1)
-    scale: Float[Array, ""] = parameter(SCALE)
+    scale: Float[Array, "*p"] = parameter(SCALE)
     name: str = eqx.field(static=True)
+    correlation: Float[Array, "p p"] | None = optional_parameter(CORRELATION)
 
     def __init__(
         self,
@@ -33,9 +44,11 @@ class ARMA(Component):
         ma: ParameterLike = (),
         scale: ParameterLike = 1.0,
         *,
+        channels: int = 1,
+        correlated: CorrelationLike = False,
         name: str = "arma",
     ) -> None:
-        self.scale = checked(self, "scale", scale, ndim=0)
+        self._set_scales(channels, correlated, scale=scale)
         self.ar = self._coefficients("ar", ar)
         self.ma = self._coefficients("ma", ma)
         self.name = name
@@ -49,11 +62,11 @@ class ARMA(Component):
 
     @property
     def state_size(self) -> int:
-        return max(axis_size(self.ar, axis=-1), axis_size(self.ma, axis=-1) + 1)
+        return self.channels * max(axis_size(self.ar, axis=-1), axis_size(self.ma, axis=-1) + 1)
 
     @property
     def shock_names(self) -> tuple[str, ...]:
-        return (self.name,)
+        return self._for_each_channel((self.name,))
 
     @property
     def discrete_time(self) -> bool:
@@ -66,10 +79,10 @@ class ARMA(Component):
     @property
     def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
         if self._inherits(ARMA, "transition_matrix", "build_transition"):
-            return [("transposed companion", self.state_size)]
+            return [("transposed companion", self.state_size // self.channels)] * self.channels
         return super().transition_structure
 
-    def build_prior(self) -> Belief:
+    def channel_prior(self) -> Belief:
         return self.stationary_prior()
 
     def transition_matrix(self, dt: Elapsed) -> Float[Array, "n n"]:

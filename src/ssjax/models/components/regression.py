@@ -12,13 +12,21 @@ from ssjax.frames.precision import warn_of_lost_variation
 from ssjax.frames.read import read_values
 from ssjax.math.gaussian.diffuse import exact_zeros_over_time
 from ssjax.models.base import Index
-from ssjax.models.components.base import Component, Elapsed
+from ssjax.models.components.base import Elapsed
+from ssjax.models.components.channels import ChannelComponent, CorrelationLike
 from ssjax.models.components.covariates import LabelledPerStep
-from ssjax.models.constraints import REAL, SCALE
-from ssjax.models.parameters import ParameterLike, PerStep, checked, parameter, parameter_shape
+from ssjax.models.constraints import CORRELATION, REAL, SCALE
+from ssjax.models.parameters import (
+    ParameterLike,
+    PerStep,
+    checked,
+    optional_parameter,
+    parameter,
+    parameter_shape,
+)
 
 
-class Regression(Component):
+class Regression(ChannelComponent):
     """The term `covariates[t] . coefficients`. The states are the coefficients, and start diffuse.
 
     It takes irregular times.
@@ -28,18 +36,24 @@ class Regression(Component):
             both they and the data have an index or dates, these must agree row by row.
         scale: The standard deviation of each coefficient's drift in one unit of time, as one
             number or k. Zero, the default, fixes the coefficients, and `fit` leaves it at zero.
+        channels: How many channels have coefficients of their own. With several, `scale` is one
+            number or one for each channel.
+        correlated: Whether the channels' drifts are, or their correlation matrix.
         name: The component's name in a sum.
     """
 
     covariates: PerStep = parameter(REAL, learned=False)
     scale: Float[Array, "*k"] = parameter(SCALE)
     name: str = eqx.field(static=True)
+    correlation: Float[Array, "p p"] | None = optional_parameter(CORRELATION)
 
     def __init__(
         self,
         covariates: Any,
         scale: ParameterLike = 0.0,
         *,
+        channels: int = 1,
+        correlated: CorrelationLike = False,
         name: str = "regression",
     ) -> None:
         read = None if _is_jax_or_marked(covariates) else read_values(covariates, "covariates")
@@ -53,8 +67,12 @@ class Regression(Component):
             if read.labels is not None:
                 rows = LabelledPerStep(rows.values, label_codes(read.labels))
         self.covariates = rows
-        self.scale = checked(self, "scale", scale)
         self.name = name
+        if channels != 1 or correlated is not False:
+            self._set_scales(channels, correlated, scale=scale)
+            return
+        self._set_scales(channels, correlated, scale=0.0)
+        self.scale = checked(self, "scale", scale)
         shape = parameter_shape(self.scale)
         if shape not in ((), (self.state_size,)):
             raise ValueError(
@@ -64,7 +82,7 @@ class Regression(Component):
 
     @property
     def state_size(self) -> int:
-        return parameter_shape(self.covariates)[-1]
+        return self.channels * parameter_shape(self.covariates)[-1]
 
     @property
     def prior_is_time_invariant(self) -> bool:

@@ -15,8 +15,9 @@ from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.structured import BlockKind
 from ssjax.models.base import Index
-from ssjax.models.components.base import Component, Elapsed, rotation
-from ssjax.models.constraints import FRACTION, PERIOD, SCALE
+from ssjax.models.components.base import Elapsed, rotation
+from ssjax.models.components.channels import ChannelComponent, CorrelationLike
+from ssjax.models.constraints import CORRELATION, FRACTION, PERIOD, SCALE
 from ssjax.models.durations import Duration, in_seconds
 from ssjax.models.marks import warn_of_idle_mark
 from ssjax.models.parameters import (
@@ -25,13 +26,14 @@ from ssjax.models.parameters import (
     TimeLike,
     checked,
     has_per_step,
+    optional_parameter,
     parameter,
     unwrap,
 )
 from ssjax.models.time_scales import LENGTHSCALES_TO_FORGET, row_spacing, warn_of_short_period
 
 
-class Seasonal(Component):
+class Seasonal(ChannelComponent):
     """A pattern of known period that sums to zero and may drift (Harvey 1989). It starts diffuse.
 
     The dummy form has `period - 1` states and needs a whole period and one row for each unit of
@@ -45,6 +47,8 @@ class Seasonal(Component):
         harmonics: How many harmonics the trigonometric form keeps; all, by default.
         form: "dummy" or "trigonometric". The default is the dummy form, unless `harmonics` is
             given or the period is fractional.
+        channels: How many channels have a pattern of their own, each with its own scale.
+        correlated: Whether their shocks are, or their correlation matrix.
         name: The component's name in a sum.
     """
 
@@ -52,10 +56,11 @@ class Seasonal(Component):
     """The period, unless it is `Free` or traced. Read `period`."""
     harmonics: int | None = eqx.field(static=True)
     """None in the dummy form."""
-    scale: Float[Array, ""] = parameter(SCALE)
+    scale: Float[Array, "*p"] = parameter(SCALE)
     variable_period: Float[Array, ""] | None = parameter(PERIOD, learned=False)
     """The period, if it is `Free` or traced."""
     name: str = eqx.field(static=True)
+    correlation: Float[Array, "p p"] | None = optional_parameter(CORRELATION)
 
     def __init__(
         self,
@@ -64,6 +69,8 @@ class Seasonal(Component):
         *,
         harmonics: int | None = None,
         form: Literal["dummy", "trigonometric"] | None = None,
+        channels: int = 1,
+        correlated: CorrelationLike = False,
         name: str = "seasonal",
     ) -> None:
         require_choice("form", form, (None, "dummy", "trigonometric"))
@@ -90,7 +97,7 @@ class Seasonal(Component):
             checked(self, "variable_period", period, ndim=0) if is_variable else None
         )
         self.harmonics = harmonics
-        self.scale = checked(self, "scale", scale, ndim=0)
+        self._set_scales(channels, correlated, scale=scale)
         self.name = name
 
     @property
@@ -102,6 +109,10 @@ class Seasonal(Component):
 
     @property
     def state_size(self) -> int:
+        return self.channels * self._states_of_a_channel
+
+    @property
+    def _states_of_a_channel(self) -> int:
         if self.harmonics is None:
             return int(self.period) - 1
         if self._top_harmonic_alternates:
@@ -114,20 +125,21 @@ class Seasonal(Component):
 
     @property
     def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
-        n = self.state_size
+        n = self._states_of_a_channel
         if not self._inherits(Seasonal, "transition_matrix", "build_transition"):
             return super().transition_structure
         if self.harmonics is None:
-            return [("companion", n)]
+            return [("companion", n)] * self.channels
         if self._top_harmonic_alternates and n > 1:
-            return [("rotations", n - 1), ("dense", 1)]
-        return [("rotations", n)] if n > 1 else super().transition_structure
+            return [("rotations", n - 1), ("dense", 1)] * self.channels
+        return [("rotations", self.state_size)] if n > 1 else super().transition_structure
 
     @property
     def observed_states(self) -> tuple[int, ...] | None:
         if not self._inherits(Seasonal, "observation_weights", "build_emission"):
             return None
-        return (0,) if self.harmonics is None else tuple(range(0, self.state_size, 2))
+        harmonics = tuple(range(0, self._states_of_a_channel, 2))
+        return self._in_each_channel((0,) if self.harmonics is None else harmonics)
 
     @property
     def _top_harmonic_alternates(self) -> bool:
@@ -204,7 +216,7 @@ def _starting_period(period: TimeLike, harmonics: int | None) -> float | None:
     return float(np.asarray(value))
 
 
-class Cycle(Component):
+class Cycle(ChannelComponent):
     """A sinusoid whose amplitude and phase drift (Harvey 1989). It takes irregular times.
 
     Unlike a season's, its period is learned by `fit`, as is its damping.
@@ -215,13 +227,17 @@ class Cycle(Component):
         damping: The share of the amplitude that survives one unit of time. A damped cycle
             starts at its stationary distribution. With 1 or None it never decays, and starts
             diffuse.
+        channels: How many channels have a cycle of this period and damping, each with its own
+            scale (Harvey and Koopman 1997).
+        correlated: Whether their shocks are, or their correlation matrix.
         name: The component's name in a sum.
     """
 
     period: Float[Array, ""] = parameter(PERIOD)
-    scale: Float[Array, ""] = parameter(SCALE)
+    scale: Float[Array, "*p"] = parameter(SCALE)
     damping: Float[Array, ""] | None = parameter(FRACTION)
     name: str = eqx.field(static=True)
+    correlation: Float[Array, "p p"] | None = optional_parameter(CORRELATION)
 
     def __init__(
         self,
@@ -229,17 +245,19 @@ class Cycle(Component):
         scale: ParameterLike = 1.0,
         damping: ParameterLike | None = 0.9,
         *,
+        channels: int = 1,
+        correlated: CorrelationLike = False,
         name: str = "cycle",
     ) -> None:
         self.period = checked(self, "period", period, ndim=0)
-        self.scale = checked(self, "scale", scale, ndim=0)
+        self._set_scales(channels, correlated, scale=scale)
         undamped = damping is None or (isinstance(damping, int | float) and damping == 1)
         self.damping = None if undamped else checked(self, "damping", damping, ndim=0)
         self.name = name
 
     @property
     def state_size(self) -> int:
-        return 2
+        return 2 * self.channels
 
     @property
     def prior_is_time_invariant(self) -> bool:
@@ -258,7 +276,7 @@ class Cycle(Component):
                 stacklevel=2,
             )
 
-    def build_prior(self) -> Belief:
+    def channel_prior(self) -> Belief:
         if self.damping is None:
             return self.diffuse_prior()
         # scale^2 / (1 - damping^2), factored so that a damping near 1 does not cancel.

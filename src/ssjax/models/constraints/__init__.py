@@ -1,15 +1,18 @@
 """The sets that parameters live in, and the unconstrained coordinates that `fit` uses for each."""
 
 from ssjax.models.constraints.base import Constraint, Entries
+from ssjax.models.constraints.correlation import Correlation
 from ssjax.models.constraints.elementwise import (
     Fraction,
     FractionOrZero,
     LowerBound,
+    Mean,
     Offset,
     Positive,
     Real,
     Threshold,
 )
+from ssjax.models.constraints.lag_matrices import LagMatrices
 from ssjax.models.constraints.matrices import Covariance, Orthonormal
 from ssjax.models.constraints.partial import Partial
 from ssjax.models.constraints.vectors import LagPolynomial, Simplex
@@ -19,6 +22,7 @@ __all__ = ["Constraint", "Covariance", "Entries", "LagPolynomial", "Partial"]
 REAL = Real()
 LOCATION = Real(in_data_units=True)
 OFFSET = Offset()
+MEAN = Mean()
 LOWER_BOUND = LowerBound()
 
 POSITIVE = Positive()
@@ -34,6 +38,8 @@ PERSISTENCE = FractionOrZero()
 SIMPLEX = Simplex()
 
 COVARIANCE = Covariance()
+CORRELATION = Correlation()
+LAG_MATRICES = LagMatrices()
 ORTHONORMAL = Orthonormal()
 
 BY_NAME: dict[str, Constraint] = {

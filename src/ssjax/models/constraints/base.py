@@ -1,7 +1,7 @@
 """What a constraint provides."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,9 @@ class Constraint(abc.ABC):
     so a fit behaves the same whatever the units of the data.
     """
 
+    by_channel: ClassVar[bool] = False
+    """Whether `unit` is to have an entry for each channel, if the value's last axis has."""
+
     @abc.abstractmethod
     def check(self, name: str, value: Any) -> None:
         """Raise if a concrete `value` lies outside the set."""
@@ -43,6 +46,14 @@ class Constraint(abc.ABC):
         default suits a constraint that holds for each entry by itself.
         """
         return self.apply(unconstrained, start, unit)
+
+    def has_coordinate(self, shape: tuple[int, ...]) -> Mask:
+        """The entries whose coordinates may act. The others are always given zero."""
+        return np.ones(shape, bool)
+
+    def for_sampling(self) -> "Constraint":
+        """The same set, with coordinates that cover it and no more, if these do not."""
+        return self
 
     def tied(self, marked: Mask) -> Mask:
         """The entries that a mark on these applies to."""

@@ -37,6 +37,13 @@ class Offset(Real):
 
 
 @dataclasses.dataclass(frozen=True)
+class Mean(Offset):
+    """The mean of each channel, whose coordinate has that channel's spread as its unit."""
+
+    by_channel = True
+
+
+@dataclasses.dataclass(frozen=True)
 class LowerBound(Real):
     """A finite number, or minus infinity."""
 

@@ -59,7 +59,7 @@ class Covariance(Constraint):
         off_diagonal = ~np.eye(start.shape[-1], dtype=bool)
         released = entries.released[..., off_diagonal]
         if not entries.learned[..., off_diagonal].all() or released.any() != released.all():
-            return _move_entries(unconstrained, start, entries)
+            return move_entries(unconstrained, start, entries)
         # Only variances are held, and rescaling a row and its column puts one back.
         moved = Covariance(full=bool(released.all())).apply(unconstrained, start, unit)
         ratios = _variances(start) * linalg.safe_reciprocal(_variances(moved))
@@ -88,7 +88,7 @@ class Covariance(Constraint):
         return Covariance(full=True)
 
 
-def _move_entries(unconstrained: Array, start: Array, entries: Entries) -> Array:
+def move_entries(unconstrained: Array, start: Array, entries: Entries) -> Array:
     """Variances on a log scale and correlations on an arctanh scale, each by itself.
 
     No factor of the matrix can hold a covariance in general. So the result is NaN where it is not

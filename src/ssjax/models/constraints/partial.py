@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssjax.models.constraints.base import Constraint, Entries
+from ssjax.models.constraints.base import Constraint, Entries, Mask
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +27,12 @@ class Partial(Constraint):
         rounded = start.astype(unconstrained.dtype)
         moved = self.whole.apply_to_some(unconstrained, rounded, unit, self.entries)
         return jnp.where(self.entries.learned, moved, start)
+
+    def has_coordinate(self, shape: tuple[int, ...]) -> Mask:
+        return self.entries.learned & self.whole.has_coordinate(shape)
+
+    def for_sampling(self) -> Constraint:
+        return Partial(whole=self.whole.for_sampling(), entries=self.entries)
 
     def inflation(self, start: Array) -> Array:
         return self.whole.inflation(start)

@@ -13,7 +13,7 @@ from ssjax.models.constraints.base import Constraint, Entries, Mask
 
 _SUM_TOLERANCE = 1e-4
 """How far from 1 the sum of given probabilities may be."""
-_COEFFICIENT_UNIT = 0.25
+COEFFICIENT_UNIT = 0.25
 """The change in a lag's coefficient for a unit coordinate, so that a first step seldom leaves the
 stationary set."""
 
@@ -92,7 +92,7 @@ class LagPolynomial(Constraint):
 
         A partial autocorrelation would not do as a coordinate: it moves every coefficient.
         """
-        moved = start + _COEFFICIENT_UNIT * unconstrained
+        moved = start + COEFFICIENT_UNIT * unconstrained
         return moved + jnp.where(self._contains(start) & ~self._contains(moved), jnp.nan, 0)
 
     def _contains(self, coefficients: Float[Array, " lags"]) -> Bool[Array, ""]:
