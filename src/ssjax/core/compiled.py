@@ -16,9 +16,12 @@ from ssjax.backend.semantics import with_standard_promotion
 from ssjax.core.clock import first_row
 from ssjax.core.method import Method
 from ssjax.core.results import Step
+from ssjax.core.rows import with_step_inputs
 from ssjax.frames.libraries import is_table
 from ssjax.frames.read import read_values
 from ssjax.models.base import LinearModel, Model, TimeDelta
+from ssjax.models.input_data import read_input_row, require_inputs_if_read
+from ssjax.models.inputs import awaits_inputs, input_layout
 from ssjax.models.parameters import cast, float_dtype, unwrap
 
 State = TypeVar("State")
@@ -64,15 +67,24 @@ class CompiledMethod(Method[State]):
 
     @_bound_cheaply
     def step(
-        self, model: Any, state: State, y: ArrayLike, *, dt: ArrayLike | None = None
+        self,
+        model: Any,
+        state: State,
+        y: ArrayLike,
+        *,
+        dt: ArrayLike | None = None,
+        inputs: Any = None,
     ) -> tuple[State, Step]:
+        """Take in one observation, `dt` after the last, with the `inputs` that the model reads."""
         if dt is not None and not is_traced(dt):
             _check_time_delta(model, state, dt)
         # A masked array is a subclass, and so is left out.
         is_plain_array = type(y) is np.ndarray and y.dtype.kind in "fiub"
         if not (is_plain_array or isinstance(y, _PLAIN_OBSERVATIONS)):
             y = _observation(model, y)
-        return _compiled_step(self, model, state, y, dt)
+        if inputs is not None:
+            inputs = read_input_row(input_layout(model), inputs)
+        return _compiled_step(self, model, state, y, dt, inputs)
 
     def check_model(self, model: Any) -> None:
         if not isinstance(model, LinearModel):
@@ -127,7 +139,12 @@ def _compiled_init(method: CompiledMethod[State], model: Model, key: PRNGKeyArra
 
 @with_standard_promotion
 def _cast_and_advance(
-    method: CompiledMethod[State], model: Model, state: State, y: Array, dt: TimeDelta
+    method: CompiledMethod[State],
+    model: Model,
+    state: State,
+    y: Array,
+    dt: TimeDelta,
+    inputs: Float[Array, " k"] | None,
 ) -> tuple[State, Step]:
     if jnp.ndim(y) > 1 or jnp.size(y) != model.channels:
         raise ValueError(
@@ -136,6 +153,10 @@ def _cast_and_advance(
         )
     dtype = float_dtype(state)
     method, model = cast(unwrap((method, model)), dtype)
+    if inputs is not None:
+        model, method = with_step_inputs((model, method), jnp.asarray(inputs, dtype))
+    elif awaits_inputs(model):
+        require_inputs_if_read(input_layout(model), inputs, "inputs")
     if dt is not None:
         dt = jnp.asarray(dt, dtype)
         dt = jnp.where(dt >= 0, dt, jnp.nan)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ssjax.core.backward import rts_smooth
 from ssjax.core.clock import clock_of, first_row, with_time
 from ssjax.core.results import FilterResult, ForwardPass, Step
-from ssjax.core.rows import with_rows_looked_up
+from ssjax.core.rows import with_rows_looked_up, with_series_inputs
 from ssjax.core.scan import Record, sequential_scan
 from ssjax.core.series import Series
 from ssjax.math.gaussian.belief import Belief
@@ -171,8 +171,12 @@ def check_method(model: Model, method: Method) -> None:
 
 
 def cast_inputs(model: AnyModel, method: Method, series: Series) -> tuple[AnyModel, Method]:
-    """The model and the method as plain arrays of the series' dtype."""
-    return cast(unwrap((model, as_method(method))), series.ys.dtype)
+    """The model and the method as plain arrays of the series' dtype, holding its inputs.
+
+    For a stack of series the inputs are left out, and each series' own pass puts them in.
+    """
+    pair = cast(unwrap((model, as_method(method))), series.ys.dtype)
+    return with_series_inputs(pair, series) if series.ys.ndim == 2 else pair
 
 
 def starting_state(

@@ -8,7 +8,7 @@ import numpy as np
 from ssjax.backend.eager import Effort, as_array, is_eager, on_cpu, padded_size
 from ssjax.core.method import Method, as_method
 from ssjax.core.plan import Plan
-from ssjax.core.series import Series
+from ssjax.core.series import PADDING_INPUT, Series
 from ssjax.models.base import LinearModel, Model
 from ssjax.models.nonlinear import Nonlinear
 from ssjax.models.parameters import has_per_step
@@ -97,5 +97,6 @@ def _padded(series: Series, size: int) -> Series:
     return series._replace(
         ys=pad(series.ys, np.nan),
         dts=None if series.dts is None else pad(series.dts, 1),
+        inputs=None if series.inputs is None else pad(series.inputs, PADDING_INPUT),
         length=as_array(np.full(stack_shape, length), np.int32),
     )

@@ -8,19 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ssjax.backend.checks import is_traced
+from ssjax.core.series import Series
+from ssjax.models.base import Model
+from ssjax.models.inputs import CurrentRow, RowsFrom, input_layout, with_input_values
 from ssjax.models.parameters import PerStep, is_per_step
 
 AnyModel = TypeVar("AnyModel")
-
-
-class _CurrentRow(PerStep):
-    """The one row of a `PerStep` that a loop hands to the step it is taking."""
-
-    def __init__(self, values: Array) -> None:
-        self.values = values
-
-    def at(self, index: Int[Array, ""]) -> Float[Array, "..."]:
-        return self.values
+Tree = TypeVar("Tree")
 
 
 class _LookedUp(PerStep):
@@ -52,11 +46,12 @@ def by_row(
     def rows_of(node: object) -> Array | None:
         if not isinstance(node, PerStep) or isinstance(node, _LookedUp):
             return None
-        return jnp.take(node.values, steps, axis=0, fill_value=jnp.nan)
+        rows = steps - node.first if isinstance(node, RowsFrom) else steps
+        return jnp.take(node.values, rows, axis=0, fill_value=jnp.nan)
 
     def model_at(row: PyTree) -> AnyModel:
         return structure.unflatten(
-            node if values is None else _CurrentRow(values)
+            node if values is None else CurrentRow(values)
             for node, values in zip(nodes, row, strict=True)
         )
 
@@ -65,8 +60,35 @@ def by_row(
 
 def with_rows_looked_up(model: AnyModel) -> AnyModel:
     """`model`, such that `by_row` leaves each `PerStep` to be read at the method's own index."""
+
+    def looked_up(node: object) -> object:
+        # Inputs come with the rows of the call, so the loop knows which is next.
+        is_of_model = isinstance(node, PerStep) and not isinstance(node, RowsFrom)
+        return _LookedUp(node.values) if is_of_model else node
+
+    return jax.tree.map(looked_up, model, is_leaf=is_per_step)
+
+
+def with_series_inputs(tree: Tree, series: Series) -> Tree:
+    """A model, or a model and a method, holding the series' inputs if it has any."""
+    if series.inputs is None:
+        return tree
+    first = 0 if series.first is None else series.first
+    return _with_inputs(tree, series.inputs, lambda values: RowsFrom(values, first))
+
+
+def with_step_inputs(tree: Tree, inputs: Float[Array, " k"]) -> Tree:
+    """The same for the inputs of one step."""
+    return _with_inputs(tree, inputs, CurrentRow)
+
+
+def _with_inputs(tree: Tree, values: Array, as_rows: Callable[[Array], PerStep]) -> Tree:
+    """The first model in `tree` says what the columns are. A method may hold further models."""
+
+    def is_model(node: object) -> bool:
+        return isinstance(node, Model)
+
+    layout = input_layout(jax.tree.leaves(tree, is_leaf=is_model)[0])
     return jax.tree.map(
-        lambda node: _LookedUp(node.values) if is_per_step(node) else node,
-        model,
-        is_leaf=is_per_step,
+        lambda node: with_input_values(node, layout, values, as_rows), tree, is_leaf=is_model
     )

@@ -16,12 +16,18 @@ from ssjax.core.plan import Plan
 from ssjax.core.times import concrete_times, timing_of
 from ssjax.frames.cells import refuse_infinite
 from ssjax.frames.labels import warn_of_unused_dates
-from ssjax.frames.libraries import library_of
+from ssjax.frames.libraries import Column, library_of
 from ssjax.frames.precision import warn_of_lost_variation
 from ssjax.frames.read import read_values
+from ssjax.math.gaussian.diffuse import exact_zeros_over_time
 from ssjax.models.base import Model
 from ssjax.models.components.covariates import check_alignment
+from ssjax.models.input_data import check_input_rows, read_inputs, require_inputs_if_read
+from ssjax.models.inputs import input_layout
 from ssjax.models.parameters import is_per_step
+
+PADDING_INPUT = 1.0
+"""Every input of a row of padding. Unlike zero, it has a logarithm and a reciprocal."""
 
 
 class Series(NamedTuple):
@@ -38,6 +44,10 @@ class Series(NamedTuple):
     length: Int[Array, ""] | None = None
     """How many rows are real, if not all are. The rest are padding, and missing."""
     plan: Plan = Plan()
+    inputs: Float[Array, "time k"] | None = None
+    """What the model reads at each row. A method finds them in the model, and need not look."""
+    first: Int[Array, ""] | None = None
+    """The step that the first row of `inputs` belongs to, if the series is resumed."""
 
     @property
     def real_rows(self) -> Bool[Array, " time"] | None:
@@ -70,7 +80,7 @@ class Series(NamedTuple):
         return jax.tree.map(blank, stacked)
 
     def rows(self, start: int, stop: int) -> "Series":
-        """A stretch of the series, with no end time."""
+        """A stretch of the series, with no end time. Its inputs are in the model by now."""
         dts = None if self.dts is None else self.dts[start:stop]
         length = None if self.length is None else jnp.clip(self.length, start, stop) - start
         return Series(ys=self.ys[start:stop], dts=dts, length=length, plan=self.plan)
@@ -84,13 +94,17 @@ class Prepared(eqx.Module):
 
 
 @with_standard_promotion
-def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Series:
-    """Check `ys` and `times` against the model, and against `state` if filtering resumes."""
+def prepare(
+    model: Model, ys: Any, times: Any = None, state: Any = None, inputs: Any = None
+) -> Series:
+    """Check the data against the model, and against `state` if filtering resumes."""
     require_model(model)
     if isinstance(ys, Prepared | Series):
         if times is not None:
             raise ValueError("Inside `batch` a series carries its times: pass `times` to `batch`.")
-        return ys.series if isinstance(ys, Prepared) else ys
+        if isinstance(ys, Series):
+            return ys
+        return _with_inputs(ys.series, model, inputs, state)
     read = read_values(ys, "ys")
     ys = _observations(model, ys, None if read is None else read.values)
     known_times = None if times is None else concrete_times(times)
@@ -98,14 +112,15 @@ def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Seri
     labels = None if read is None else read.labels
     if known_times is not None and known_times.shape == (len(ys),):
         times = known_times
-        check_alignment(model, start, labels, known_times)
     else:
-        check_alignment(model, start, labels)
+        known_times = None
+    check_alignment(model, start, labels, known_times)
     check_rows(model, len(ys), start)
+    series = _with_inputs(Series(ys=ys), model, inputs, state, labels, known_times)
     if times is None and read is not None:
         warn_of_unused_dates(read, "ys")
     if times is None or not len(ys):
-        return Series(ys=ys)
+        return series
     clock = clock_of(state)
     if state is not None and clock is None:
         raise ValueError(
@@ -113,7 +128,32 @@ def prepare(model: Model, ys: Any, times: Any = None, state: Any = None) -> Seri
             "state a field named `clock` that holds an `ssjax.Clock`."
         )
     timing = timing_of(model, times, len(ys), clock, ys.dtype)
-    return Series(ys=ys, dts=timing.dts, end=timing.end)
+    return series._replace(dts=timing.dts, end=timing.end)
+
+
+def _with_inputs(
+    series: Series,
+    model: Model,
+    inputs: Any,
+    state: Any,
+    labels: "Column | None" = None,
+    times: np.ndarray | None = None,
+) -> Series:
+    layout = input_layout(model)
+    require_inputs_if_read(layout, inputs, "inputs")
+    if inputs is None:
+        return series
+    table = read_inputs(layout, inputs, "inputs")
+    check_input_rows(table, "inputs", len(series.ys), labels, times)
+    dtype = series.ys.dtype
+    values = table.values
+    if isinstance(values, np.ndarray):
+        warn_of_lost_variation(values, dtype, "inputs")
+    clock = clock_of(state)
+    return series._replace(
+        inputs=as_array(exact_zeros_over_time(values.astype(dtype)), dtype),
+        first=None if clock is None else clock.row,
+    )
 
 
 def require_model(model: Any) -> None:

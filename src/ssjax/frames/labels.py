@@ -1,7 +1,7 @@
 """Comparing the row labels of two sets of data, and judging dates that are not used as times."""
 
 import hashlib
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Int
@@ -54,6 +54,29 @@ def label_codes(labels: Column) -> LabelCodes:
     if times.dtype.kind == "m":
         return LabelCodes(codes=times.astype("timedelta64[us]").view(np.int64), kind="durations")
     return LabelCodes(codes=times.astype(np.float64).view(np.int64), kind="numbers")
+
+
+def comparable(own: LabelCodes, labels: "Column | None", times: Any) -> LabelCodes | None:
+    """The data's labels, to compare with `own`. Dates as `times` stand in for any other labels."""
+    given = None if labels is None else label_codes(labels)
+    if own.kind == "dates" and times is not None and (given is None or given.kind != "dates"):
+        from_times = label_codes(times)
+        return from_times if from_times.kind == "dates" else given
+    return given
+
+
+def first_misaligned_row(own: LabelCodes, given: LabelCodes, start: int = 0) -> int | None:
+    """The first row of `given` whose label is not that of its row of `own`, from `start` on."""
+    paired = own.codes[start : start + len(given.codes)]
+    differing = np.flatnonzero(paired != given.codes[: len(paired)])
+    if not differing.size:
+        return None
+    # 0, 1, 2, ... may be no labels at all. They count only where they find every row elsewhere.
+    if given.counts_rows and start:
+        return None
+    if (own.counts_rows or given.counts_rows) and not np.isin(given.codes, own.codes).all():
+        return None
+    return int(differing[0])
 
 
 def warn_of_unused_dates(data: LabelledValues, name: str) -> None:

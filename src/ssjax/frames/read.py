@@ -3,13 +3,13 @@
 import datetime
 import decimal
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ssjax.frames.cells import NotNumericError, missing_cells, real_numbers
-from ssjax.frames.libraries import Column, columns_of, is_table, library_of
+from ssjax.frames.libraries import Column, Columns, columns_of, is_table, library_of
 from ssjax.frames.times import as_labels, plain_times, without_zone
 
 if TYPE_CHECKING:
@@ -28,19 +28,26 @@ class LabelledValues(NamedTuple):
     """The name of the column that gave the labels, if one did."""
 
 
-def read_values(data: Any, name: str) -> LabelledValues | None:
-    """`data` as numbers with their labels; None if it is traced. Messages call it `name`."""
+def read_values(
+    data: Any, name: str, only: Sequence[Hashable] | None = None
+) -> LabelledValues | None:
+    """`data` as numbers with their labels; None if it is traced. Messages call it `name`.
+
+    If its columns have names, `only` picks some of them, in that order.
+    """
     library = library_of(data)
     if library is None or (library == "xarray" and not is_table(data) and data.ndim not in (1, 2)):
         values = real_numbers(data, name)
         return None if values is None else LabelledValues(values=values)
-    if library == "pandas" and is_table(data) and _is_plain_numbers(data):
+    if library == "pandas" and only is None and is_table(data) and _is_plain_numbers(data):
         # One block, where a thousand channels would be slow to take one by one.
         return LabelledValues(
             values=data.to_numpy(), column_names=tuple(data.columns), labels=_index(data.index)
         )
 
     table = columns_of(data, name)
+    if only is not None:
+        table = _chosen_columns(table, only, name)
     names = range(len(table.columns)) if table.names is None else table.names
     channels = []
     channel_names = []
@@ -74,6 +81,23 @@ def read_concrete(data: Any, name: str) -> LabelledValues:
             "and `vmap`."
         )
     return read
+
+
+def _chosen_columns(table: Columns, wanted: Sequence[Hashable], name: str) -> Columns:
+    """The wanted columns, and then any of dates, which label the rows."""
+    names = table.names
+    if names is None:
+        return table
+    for column in wanted:
+        if names.count(column) != 1:
+            problem = "has more than one" if column in names else "has no"
+            raise ValueError(f"`{name}` {problem} column {column!r}. Its columns are {names}.")
+    positions = [names.index(column) for column in wanted]
+    others = (i for i in range(len(names)) if i not in positions)
+    positions += [i for i in others if _holds_dates(table.columns[i])]
+    return table._replace(
+        columns=[table.columns[i] for i in positions], names=[names[i] for i in positions]
+    )
 
 
 def _is_plain_numbers(frame: "pd.DataFrame") -> bool:

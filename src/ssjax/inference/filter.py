@@ -25,6 +25,7 @@ def filter(
     *,
     method: Method = Kalman(),
     times: Any = None,
+    inputs: Any = None,
     key: PRNGKeyArray | None = None,
     state: Any = None,
     keep: str | Iterable[str] = Step._fields,
@@ -38,12 +39,14 @@ def filter(
         method: How to filter.
         times: The time of each row, as numbers or dates (counted in seconds). Ties are allowed.
             By default the rows are one unit apart.
+        inputs: What the model reads at each of these rows: a (T, k) array, or a frame, whose
+            columns are matched by name if the model names them.
         key: A random key, for methods that draw.
         state: The `.state` of an earlier result, to resume from.
         keep: Which per-step outputs to store, among "mean", "cov", "expected", "expected_cov",
             "log_density" and "info". The others take no memory and are not computed.
     """
-    series = prepare(model, ys, times, state)
+    series = prepare(model, ys, times, state, inputs)
     check_method(model, method)
     fields = kept_fields(keep)
     call = plan_call(model, method, series, key, state, skip_padding=True)
@@ -64,6 +67,7 @@ def log_likelihood(
     *,
     method: Method = Kalman(),
     times: Any = None,
+    inputs: Any = None,
     key: PRNGKeyArray | None = None,
     state: Any = None,
 ) -> Float[Array, ""]:
@@ -71,7 +75,7 @@ def log_likelihood(
 
     Under a diffuse start it is conditional on the cells that pin the diffuse states down.
     """
-    series = prepare(model, ys, times, state)
+    series = prepare(model, ys, times, state, inputs)
     check_method(model, method)
     call = plan_call(model, method, series, key, state, skip_padding=True)
     value, ok = compiled(_log_likelihood, call.effort)(model, method, call.series, key, state)

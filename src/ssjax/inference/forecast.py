@@ -17,11 +17,14 @@ from ssjax.core.method import Method, as_method, cast_inputs, overrides, startin
 from ssjax.core.planning import plan_call
 from ssjax.core.results import FilterResult, Forecast
 from ssjax.core.series import Series, prepare
+from ssjax.core.times import concrete_times
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.inference.filter import filter, lacks_observation_moments
+from ssjax.inference.future_inputs import read_past_and_future
 from ssjax.math.linalg import diagonal, safe_sqrt
 from ssjax.models.base import Model
 from ssjax.models.constraints import FRACTION
+from ssjax.models.input_data import check_input_rows
 from ssjax.models.parameters import float_dtype
 
 
@@ -33,6 +36,8 @@ def forecast(
     method: Method = Kalman(),
     times: Any = None,
     future_times: Any = None,
+    inputs: Any = None,
+    future_inputs: Any = None,
     level: float = 0.95,
     key: PRNGKeyArray | None = None,
     state: Any = None,
@@ -42,7 +47,8 @@ def forecast(
     The central intervals hold a share `level` of the predictive distribution: the particles'
     mixture for a method that draws, and otherwise the normal distribution with the forecast's mean
     and variance, which is exact for the Kalman filter. To forecast from a filter's `.state` alone,
-    pass it as `state` with `ys=None`. The other arguments are those of `filter`.
+    pass it as `state` with `ys=None`. A model that reads `inputs` needs `future_inputs` too, with
+    a row for each step, so `steps` may be left out. The other arguments are those of `filter`.
     """
     FRACTION.check("level", level)
     if lacks_observation_moments(model):
@@ -58,28 +64,40 @@ def forecast(
                 f"`steps` is {steps}, but `future_times` has {len(future_times)} rows."
             )
         steps = len(future_times)
+    inputs, future_inputs = read_past_and_future(model, ys, inputs, future_inputs, future_times)
+    if steps is None and future_inputs is not None:
+        steps = len(future_inputs.values)
     steps = require_count("steps", steps)
+    if future_inputs is not None:
+        dates = None if future_times is None else concrete_times(future_times, "future_times")
+        check_input_rows(future_inputs, "future_inputs", steps, labels=None, times=dates)
     has_quantiles = overrides(as_method(method), Method, "forecast_quantiles")
     if ys is not None and future_times is None and not has_quantiles:
-        series = prepare(model, ys, state=state)
-        if plan_call(model, method, series, key, state).series.plan.brief:
+        series = prepare(model, ys, state=state, inputs=inputs)
+        later = None if future_inputs is None else future_inputs.values
+        if plan_call(model, method, series, key, state, later).series.plan.brief:
             # One pass over the past and the future is one program to compile, in place of two.
             missing = np.full((steps, model.channels), np.nan, series.ys.dtype)
-            whole = filter(model, np.vstack([series.ys, missing]), method=method, state=state)
+            rows = np.vstack([series.ys, missing])
+            if future_inputs is not None and series.inputs is not None:
+                inputs = np.vstack([series.inputs, future_inputs.values])
+            whole = filter(model, rows, method=method, inputs=inputs, state=state)
             return _from_missing_rows(whole, steps, level, whole.ok)
 
     past_ok = True
     if ys is not None:
-        past = filter(model, ys, method=method, times=times, key=key, state=state, keep=())
+        past = filter(
+            model, ys, method=method, times=times, inputs=inputs, key=key, state=state, keep=()
+        )
         state = past.state
         past_ok = past.ok
     dtype = model.dtype if state is None else float_dtype(state)
     missing = np.full((steps, model.channels), np.nan, dtype)
-    future = filter(model, missing, method=method, times=future_times, key=key, state=state)
+    series = prepare(model, missing, future_times, state, future_inputs)
+    future = filter(model, series, method=method, key=key, state=state)
     result = _from_missing_rows(future, steps, level, past_ok)
     if not has_quantiles:
         return result
-    series = prepare(model, missing, future_times, state)
     interval = _quantile_interval(model, method, series, key, state, jnp.asarray(level, dtype))
     if interval is None:
         return result

@@ -14,6 +14,7 @@ from ssjax.backend.trees import take
 from ssjax.core.method import Method, as_method, cast_inputs
 from ssjax.core.planning import plan_call
 from ssjax.core.results import Forecast
+from ssjax.core.rows import with_step_inputs
 from ssjax.core.series import Series, prepare, require_model
 from ssjax.core.times import concrete_times
 from ssjax.filters.kalman.standard import Kalman
@@ -21,6 +22,8 @@ from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel
 from ssjax.models.constraints import FRACTION
+from ssjax.models.input_data import check_input_rows, read_inputs, require_inputs_if_read
+from ssjax.models.inputs import input_layout
 from ssjax.models.parameters import has_per_step
 
 
@@ -30,6 +33,8 @@ def predict(
     new_times: Any,
     *,
     times: Any = None,
+    inputs: Any = None,
+    new_inputs: Any = None,
     noise: bool = False,
     level: float = 0.95,
     method: Method = Kalman(),
@@ -45,6 +50,8 @@ def predict(
         ys: The observations, as in `filter`.
         new_times: Where to predict, as numbers or dates like `times`.
         times: The time of each row; 0, 1, 2, ... by default.
+        inputs: What the model reads at each row, as in `filter`.
+        new_inputs: The same at each of `new_times`.
         noise: Whether to describe a new observation, with its noise, in place of the signal.
         level: The share of a normal distribution that lies between `lower` and `upper`.
         method: How to smooth.
@@ -53,7 +60,12 @@ def predict(
     FRACTION.check("level", level)
     require_model(model)
     _check_model(model)
-    ys = prepare(model, ys, times).ys
+    layout = input_layout(model)
+    require_inputs_if_read(layout, inputs, "inputs")
+    require_inputs_if_read(layout, new_inputs, "new_inputs")
+    table = read_inputs(layout, inputs, "inputs") if layout else None
+    past = prepare(model, ys, times, inputs=table)
+    ys = past.ys
     times = np.arange(len(ys)) if times is None else times
     old, new = _comparable(times, new_times)
     if not (len(old) and new.ndim == 1 and len(new)):
@@ -65,23 +77,35 @@ def predict(
             "This model's prior is tied to its first row, so it has no meaning at the earlier "
             f"time {new.min()}. Start `ys` with a row of NaN at the time where the process begins."
         )
-    if concrete(ys) is None or concrete(old_rows) is None:
-        spread = jnp.full((len(merged), ys.shape[1]), jnp.nan, ys.dtype).at[old_rows].set(ys)
-    else:
-        spread = np.full((len(merged), ys.shape[1]), np.nan, ys.dtype)
-        spread[old_rows] = ys
+    spread = _placed(np.full((len(merged), ys.shape[1]), np.nan, ys.dtype), old_rows, ys)
+    if table is not None:
+        new_table = read_inputs(layout, new_inputs, "new_inputs", like=table)
+        check_input_rows(new_table, "new_inputs", len(new), labels=None, times=concrete(new))
+        new_inputs = jnp.asarray(new_table.values, ys.dtype)
+        inputs = _placed(np.zeros((len(merged), len(layout)), ys.dtype), new_rows, new_inputs)
+        inputs = _placed(inputs, old_rows, past.inputs)
+    series = prepare(model, spread, merged, inputs=inputs)
     pad = key is None or as_method(method).stochastic is False
-    call = plan_call(model, method, prepare(model, spread, merged), key, level, pad=pad)
+    call = plan_call(model, method, series, key, level, pad=pad)
     return compiled(_predict, call.effort)(
         model,
         method,
         call.series,
         key,
         rows=jnp.asarray(new_rows, jnp.int32),
+        new_inputs=new_inputs,
         legal=jnp.asarray(legal),
         level=jnp.asarray(level, ys.dtype),
         noise=bool(noise),
     )
+
+
+def _placed(array: Any, rows: Any, values: Any) -> np.ndarray | Array:
+    """`array` with `values` in these rows, in NumPy if nothing is traced."""
+    if any(concrete(part) is None for part in (array, rows, values)):
+        return jnp.asarray(array).at[rows].set(values)
+    array[rows] = values
+    return array
 
 
 def _check_model(model: Any) -> None:
@@ -135,6 +159,7 @@ def _predict(
     key: PRNGKeyArray | None,
     *,
     rows: Int[Array, " new"],
+    new_inputs: Float[Array, "new k"] | None,
     legal: Bool[Array, ""],
     level: Float[Array, ""],
     noise: bool,
@@ -142,14 +167,17 @@ def _predict(
     model, method = cast_inputs(model, method, series)
     beliefs, forward = method.smoothing_pass(model, series, key=key, state=None)
 
-    def moments_at(row: Array, belief: Belief) -> tuple[Array, Array, Array, Array]:
-        emission = model.emission_at(row)
+    def moments_at(
+        row: Array, belief: Belief, inputs: Array | None
+    ) -> tuple[Array, Array, Array, Array]:
+        # A new time that shares a row with the data may have other inputs than that row.
+        emission = (model if inputs is None else with_step_inputs(model, inputs)).emission_at(row)
         if not noise:
             emission = emission.with_cov(jnp.zeros_like(emission.cov))
         signal = gaussian.observe(belief, emission)
         return signal.mean, signal.reported_cov, belief.mean, belief.reported_cov
 
-    moments = jax.vmap(moments_at)(rows, take(beliefs, rows))
+    moments = jax.vmap(moments_at)(rows, take(beliefs, rows), new_inputs)
     mean, cov, state_mean, state_cov = jax.tree.map(lambda x: jnp.where(legal, x, jnp.nan), moments)
     half_width = ndtri((1 + level) / 2) * linalg.safe_sqrt(linalg.diagonal(cov))
     return Forecast(

@@ -12,12 +12,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend import loops
 from ssjax.backend.checks import require_count, require_key
-from ssjax.core.rows import by_row
+from ssjax.core.rows import by_row, with_series_inputs
 from ssjax.core.series import Series, prepare
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.linalg import matvec, psd_factor, safe_sqrt
 from ssjax.models.angles import nearest_turn
 from ssjax.models.base import Index, LinearModel, TimeDelta
+from ssjax.models.input_data import read_inputs
+from ssjax.models.inputs import input_layout
 from ssjax.models.noise import Family, Gaussian, markov
 from ssjax.models.noise.sources import Conditioned, PerComponent, attach, check_noises
 from ssjax.models.nonlinear import Nonlinear
@@ -90,6 +92,7 @@ def simulate(
     *,
     key: PRNGKeyArray,
     times: Any = None,
+    inputs: Any = None,
     outliers: Mapping[int, ArrayLike] | None = None,
     shifts: Mapping[int, ArrayLike] | None = None,
     observation_noise: Family = Gaussian(),
@@ -98,7 +101,7 @@ def simulate(
     kernel: markov.KernelName = "sticky",
     per_component: PerComponent = False,
 ) -> Simulation:
-    """Draw a series of `steps` rows, or one row for each of `times`.
+    """Draw a series of `steps` rows, or one row for each of `times` or of `inputs`.
 
     Diffuse states start at the prior's mean, which is zero for components. Observed angles of a
     `Nonlinear` model lie between -pi and pi.
@@ -108,6 +111,7 @@ def simulate(
         steps: The number of rows.
         key: A random key.
         times: The time of each row, if they are not one unit apart.
+        inputs: What the model reads at each row, as in `filter`.
         outliers: For chosen rows, p values to add to that observation alone.
         shifts: For chosen rows, n values to add to the state, which carries them on.
         observation_noise: A family from `ssjax.noise`, with the model's R as its scale matrix.
@@ -120,9 +124,13 @@ def simulate(
         raise TypeError(f"`simulate` needs a linear-Gaussian or Nonlinear model, not {model!r}.")
     if steps is None and times is not None:
         steps = len(times)
+    layout = input_layout(model)
+    if inputs is not None and layout:
+        inputs = read_inputs(layout, inputs, "inputs")
+        steps = len(inputs.values) if steps is None else steps
     steps = require_count("steps", steps)
     # The zeros stand in for observations, so that `times` and the model get a filter's checks.
-    series = prepare(model, np.zeros((steps, model.channels), model.dtype), times)
+    series = prepare(model, np.zeros((steps, model.channels), model.dtype), times, None, inputs)
     outlier_rows = _dense_rows("outliers", outliers, steps, model.channels, model.dtype)
     shift_rows = _dense_rows("shifts", shifts, steps, model.state_size, model.dtype)
     check_noises(transition_noise, observation_noise, correlation, kernel, per_component)
@@ -165,7 +173,7 @@ def _simulate(
 ) -> Simulation:
     steps, channels = series.ys.shape
     dtype = series.ys.dtype
-    model = cast(unwrap(model), dtype)
+    model = with_series_inputs(cast(unwrap(model), dtype), series)
     noises = cast(unwrap(noises), dtype)
     prior_key, shock_key, noise_key = jax.random.split(key, 3)
     mixing_key = jax.random.fold_in(key, 3)
@@ -207,7 +215,7 @@ def _simulate_nonlinear(
 ) -> Simulation:
     """The noises are additive, so they are drawn first, with the outliers and the shifts."""
     steps = len(series.ys)
-    model = cast(unwrap(model), series.ys.dtype)
+    model = with_series_inputs(cast(unwrap(model), series.ys.dtype), series)
     prior_key, noise_key = jax.random.split(key)
     added = _simulate(_NoisesOf(model=model), series, noise_key, outliers, shifts, noises)
     model_rows, model_at = by_row(model, 0, steps)

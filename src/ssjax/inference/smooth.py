@@ -31,6 +31,7 @@ def smooth(
     *,
     method: Method = Kalman(),
     times: Any = None,
+    inputs: Any = None,
     key: PRNGKeyArray | None = None,
     state: Any = None,
 ) -> SmoothResult:
@@ -38,7 +39,7 @@ def smooth(
 
     A state that the data never identify keeps an infinite variance.
     """
-    series = _not_empty(prepare(model, ys, times, state))
+    series = _not_empty(prepare(model, ys, times, state, inputs))
     check_method(model, method)
     # The draws of a random smoother depend on the number of rows.
     pad = key is None or as_method(method).stochastic is False
@@ -52,13 +53,19 @@ def smooth(
 
 
 def sample_posterior(
-    model: LinearModel, ys: Any, *, key: PRNGKeyArray, draws: int = 1, times: Any = None
+    model: LinearModel,
+    ys: Any,
+    *,
+    key: PRNGKeyArray,
+    draws: int = 1,
+    times: Any = None,
+    inputs: Any = None,
 ) -> Float[Array, "draws time n"]:
     """Draw state paths from their exact posterior, by forward filtering and backward sampling.
 
     If the data leave a diffuse state unidentified there is no posterior, and the draws are NaN.
     """
-    series = _not_empty(prepare(model, ys, times))
+    series = _not_empty(prepare(model, ys, times, inputs=inputs))
     key = require_key(key, "sample_posterior")
     return _sample_posterior(model, series, key, require_count("draws", draws))
 

@@ -18,6 +18,7 @@ from ssjax.backend.eager import Effort, array_module, is_eager, take_rows
 from ssjax.core.method import Method, as_method
 from ssjax.core.plan import Plan
 from ssjax.core.planning import plan_call
+from ssjax.core.series import Series
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.inference.batch.stacking import stack_series
 from ssjax.learning.coordinates import Params, RestartDirections, learned_size
@@ -81,6 +82,7 @@ def fit(
     *,
     method: Method = Kalman(),
     times: Any = None,
+    inputs: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     key: PRNGKeyArray | None = None,
     max_steps: int = 500,
@@ -103,6 +105,8 @@ def fit(
             list of arrays of any lengths.
         method: The filter to differentiate through.
         times: The rows' times; for several series, shared or one array for each.
+        inputs: What the model reads at each row, as in `filter`; for several series, shared or one
+            array or frame for each.
         optimizer: Any optax optimizer; L-BFGS by default, or Adam for a method that draws. It
             sees unconstrained parameters that are zero at the starting values, and the loss for
             each observed cell.
@@ -119,7 +123,7 @@ def fit(
         mesh: Devices to spread several series over. If it spans processes, each passes the same
             model and its own series, and all get the same result.
     """
-    problem = _checked_problem(model, method, ys, times, mesh)
+    problem = _checked_problem(model, method, stack_series(model, ys, times, inputs), mesh)
     max_steps = require_count("max_steps", max_steps)
     stochastic = problem.is_stochastic(key)
     # A tolerance that the caller gave is never widened.
@@ -143,10 +147,7 @@ def fit(
     return result._replace(history=take_rows(result.history, slice(int(result.steps))))
 
 
-def _checked_problem(
-    model: Model, method: Method, ys: Any, times: Any, mesh: Mesh | None
-) -> FitProblem:
-    data = stack_series(model, ys, times)
+def _checked_problem(model: Model, method: Method, data: Series, mesh: Mesh | None) -> FitProblem:
     if mesh is not None:
         problem = FitProblem(model=model, method=method, data=data)
         return shard_problem(problem, devices.require_mesh(mesh))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.checks import is_traced, require_count, require_key
 from ssjax.backend.trees import take
-from ssjax.core.rows import by_row
+from ssjax.core.rows import by_row, with_series_inputs
 from ssjax.core.series import Series, prepare
 from ssjax.filters.learning_smc import trouble
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
@@ -86,6 +86,7 @@ def gibbs(
     burn_in: int = 500,
     thin: int = 1,
     times: Any = None,
+    inputs: Any = None,
 ) -> GibbsResult:
     """Sample the model of `LearningSMC` offline, given the whole series.
 
@@ -105,10 +106,11 @@ def gibbs(
         burn_in: How many sweeps come before those.
         thin: How many sweeps there are to a kept draw.
         times: The time of each row, if they are not one unit apart.
+        inputs: What the model reads at each row, as in `filter`.
     """
     if not isinstance(model, LinearModel):
         raise TypeError(f"`gibbs` needs a linear-Gaussian model, but got {type(model).__name__}.")
-    series = prepare(model, ys, times)
+    series = prepare(model, ys, times, inputs=inputs)
     if not series.ys.shape[0]:
         raise ValueError("`ys` has no rows, so there is nothing to learn from.")
     result, change = _run_chains(
@@ -146,7 +148,7 @@ def _run_chains(
     thin: Int[Array, ""],
 ) -> tuple[GibbsResult, ScaleChange]:
     model, prior = cast(unwrap((model, prior)), series.ys.dtype)
-    target, estimator = _build_target(model, prior, series)
+    target, estimator = _build_target(with_series_inputs(model, series), prior, series)
     present = estimator.reference_variances > 0
     active = target.active
     start_key, sweeps_key, states_key = jax.random.split(key, 3)

@@ -78,10 +78,14 @@ class FitProblem(eqx.Module):
         self, model: Model, method: Method
     ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
         """`Method.provisional_objective` over all series."""
-        model, method = cast_inputs(model, method, self.data)
+
+        def of_one(series: Series) -> tuple[Array, Array] | None:
+            own_model, own_method = cast_inputs(model, method, series)
+            return own_method.provisional_objective(own_model, series)
+
         if len(self.data.ys) == 1:
-            return method.provisional_objective(model, take(self.data, 0))
-        each = jax.vmap(lambda series: method.provisional_objective(model, series))(self.data)
+            return of_one(take(self.data, 0))
+        each = jax.vmap(of_one)(self.data)
         if each is None:
             return None
         log_likelihoods, reliable = each

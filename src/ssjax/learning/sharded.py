@@ -14,7 +14,7 @@ from ssjax.backend.loops import recomputed
 from ssjax.core.method import Method, run
 from ssjax.core.results import ForwardPass
 from ssjax.core.scan import Record
-from ssjax.core.series import Series
+from ssjax.core.series import PADDING_INPUT, Series
 from ssjax.inference.batch.stacking import PADDING_DT, stack_padded
 from ssjax.learning.objective import NOTHING_TO_FIT, FitProblem, is_all_missing
 from ssjax.models.base import Model
@@ -86,11 +86,12 @@ def shard_problem(problem: FitProblem, mesh: Mesh) -> ShardedProblem:
 
     ys = shard(data.ys, fill=np.nan)
     dts = None if data.dts is None else shard(data.dts, fill=PADDING_DT)
+    inputs = None if data.inputs is None else shard(data.inputs, fill=PADDING_INPUT)
     numbers = np.pad(devices.series_numbers(mesh, count), (0, extra_series))
     return ShardedProblem(
         model=problem.model,
         method=problem.method,
-        data=Series(ys=ys, dts=dts),
+        data=Series(ys=ys, dts=dts, inputs=inputs),
         series_numbers=devices.join_processes(mesh, numbers),
         mesh=mesh,
     )

@@ -3,7 +3,7 @@
 import abc
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,6 +24,8 @@ from ssjax.math.gaussian.belief import (
     Transition,
 )
 from ssjax.math.structured import BlockKind, BlockPattern, StructuredMatrix, fastest_patterns
+from ssjax.models.input_data import read_input_row
+from ssjax.models.inputs import CurrentRow, input_layout, with_input_values
 from ssjax.models.parameters import cast, float_dtype, unwrap
 from ssjax.models.time_scales import warn_of_short_time_scales
 
@@ -78,6 +80,12 @@ class Model(eqx.Module):
     def centred_on(self, means: Float[Array, " p"]) -> Self:
         """The model that `fit` starts from, for data with these means. By default it is this."""
         return self
+
+    def with_inputs(self, inputs: Any) -> Self:
+        """The model for one step with these inputs, for a `step` that takes no `inputs` itself."""
+        layout = input_layout(self)
+        row = jnp.asarray(read_input_row(layout, inputs), self.dtype)
+        return with_input_values(self, layout, row, CurrentRow)
 
 
 class _NameOfClass:

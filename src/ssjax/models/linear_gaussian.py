@@ -15,6 +15,7 @@ from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta, diffuse_belief, numbered_names
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL, Partial
+from ssjax.models.inputs import InputColumns, InputsLike
 from ssjax.models.marks import warn_of_idle_mark
 from ssjax.models.parameters import (
     ParameterLike,
@@ -28,6 +29,7 @@ from ssjax.models.parameters import (
     has_per_step,
     is_per_step,
     learned_constraints,
+    optional_parameter,
     step_shape,
     unwrap,
 )
@@ -35,6 +37,8 @@ from ssjax.models.parameters import (
 
 class LinearGaussian(LinearModel):
     """The model `x[t] = A x[t-1] + b + B N(0, Q)`, `y[t] = C x[t] + d + N(0, R)`.
+
+    With inputs u, `control u[t]` is added to x[t], and `feedthrough u[t]` to y[t].
 
     Use it when you have the matrices; components build the common ones for you. Any matrix or
     offset may be a `PerStep`, and any covariance may be singular. A scalar stands for a 1 by 1
@@ -56,6 +60,10 @@ class LinearGaussian(LinearModel):
         observation_offset: d, of shape (p,).
         noise_input: B, of shape (n, k), which carries k shocks into the state; by default the
             identity.
+        control: The effect of m inputs on the state, of shape (n, m). The inputs of row t enter
+            the move into step t.
+        feedthrough: Their direct effect on the observation, of shape (p, m).
+        inputs: The names of those inputs, if a frame's columns are to be matched by name.
         diffuse: Whether nothing is known of the first state, as one flag or one for each state.
         prior_before_first: Whether the prior describes the step before the first observation.
         name: The model's name in a sum.
@@ -79,6 +87,9 @@ class LinearGaussian(LinearModel):
     )
     noise_input: Float[Array, "n k"] | PerStep | None = array_parameter(REAL, ndim=2, learned=False)
     name: str = eqx.field(static=True)
+    control: Float[Array, "n m"] | PerStep | None = optional_parameter(REAL, learned=False)
+    feedthrough: Float[Array, "p m"] | PerStep | None = optional_parameter(REAL, learned=False)
+    inputs: InputColumns | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -92,6 +103,9 @@ class LinearGaussian(LinearModel):
         transition_offset: ParameterLike | PerStep | None = None,
         observation_offset: ParameterLike | PerStep | None = None,
         noise_input: ParameterLike | PerStep | None = None,
+        control: ParameterLike | PerStep | None = None,
+        feedthrough: ParameterLike | PerStep | None = None,
+        inputs: InputsLike | None = None,
         diffuse: bool | Sequence[bool] = False,
         prior_before_first: bool = False,
         name: str = "state",
@@ -133,6 +147,12 @@ class LinearGaussian(LinearModel):
             _refuse_free_if_diffuse(field, getattr(self, field), self.diffuse)
         self.transition_offset = self._shaped("transition_offset", transition_offset, (n,))
         self.observation_offset = self._shaped("observation_offset", observation_offset, (p,))
+        self.inputs = _input_columns(inputs, feedthrough if control is None else control)
+        m = 0 if self.inputs is None else len(self.inputs.names)
+        self.control = None if control is None else self._shaped("control", control, (n, m))
+        self.feedthrough = (
+            None if feedthrough is None else self._shaped("feedthrough", feedthrough, (p, m))
+        )
         self.prior_before_first = bool(prior_before_first)
         self.name = name
         if stationary:
@@ -226,7 +246,15 @@ class LinearGaussian(LinearModel):
         matrix = at_step(self.transition, index)
         if any(self.diffuse):
             matrix = exact_zeros_in_rotations(matrix)
-        return Transition(matrix=matrix, offset=at_step(self.transition_offset, index), cov=cov)
+        offset = self._with_effect_of_inputs(self.transition_offset, self.control, index)
+        return Transition(matrix=matrix, offset=offset, cov=cov)
+
+    def _with_effect_of_inputs(
+        self, offset: Array | PerStep, effect: Array | PerStep | None, index: Index
+    ) -> Float[Array, " k"]:
+        if effect is None or self.inputs is None:
+            return at_step(offset, index)
+        return at_step(offset, index) + linalg.matvec(at_step(effect, index), self.inputs.at(index))
 
     def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
         directions, variances = linalg.ldl(
@@ -240,10 +268,18 @@ class LinearGaussian(LinearModel):
         cov = at_step(self.observation_cov, index)
         return Emission(
             matrix=at_step(self.observation, index),
-            offset=at_step(self.observation_offset, index),
+            offset=self._with_effect_of_inputs(self.observation_offset, self.feedthrough, index),
             cov=linalg.covariance_matrix(cov),
             independent=cov.ndim == 1,
         )
+
+
+def _input_columns(inputs: InputsLike | None, effect: Any) -> InputColumns | None:
+    if effect is None:
+        if inputs is not None:
+            raise ValueError("`inputs` have no effect without `control` or `feedthrough`.")
+        return None
+    return InputColumns.of(_matrix_size(effect, axis=-1) if inputs is None else inputs)
 
 
 def _refuse_free_if_diffuse(name: str, value: Any, diffuse: tuple[bool, ...]) -> None:

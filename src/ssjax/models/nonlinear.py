@@ -14,6 +14,7 @@ from ssjax.math.gaussian.belief import Belief
 from ssjax.models.angles import angle_positions, nearest_turn
 from ssjax.models.base import Index, Model, TimeDelta
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL
+from ssjax.models.inputs import InputColumns, InputsLike
 from ssjax.models.parameters import (
     ParameterLike,
     PerStep,
@@ -55,6 +56,8 @@ class Nonlinear(Model):
         arguments: A pytree, such as arrays or an Equinox network, which both functions then get as
             a second argument. They see the current row of any `PerStep` in it, and `fit` learns
             whatever is `Free`.
+        inputs: How many inputs come with the data, or their names. Both functions then get the
+            vector of the current row as their last argument.
         observation_angles: The positions of the channels that are angles in radians, such as a
             bearing. Their innovations are taken the short way round the circle.
         state_angles: The positions of the states that are angles, if f wraps them. Each then moves
@@ -73,6 +76,7 @@ class Nonlinear(Model):
     initial_mean: Float[Array, " n"] = array_parameter(LOCATION, ndim=1, learned=False)
     initial_cov: Float[Array, "n n"] = array_parameter(COVARIANCE, ndim=2, learned=False)
     arguments: PyTree = parameter(REAL, learned=False)
+    inputs: InputColumns | None = eqx.field(default=None, kw_only=True)
 
     def __init__(
         self,
@@ -84,6 +88,7 @@ class Nonlinear(Model):
         initial_mean: ParameterLike,
         initial_cov: ParameterLike,
         arguments: PyTree = None,
+        inputs: InputsLike | None = None,
         observation_angles: Sequence[int] = (),
         state_angles: Sequence[int] = (),
         prior_before_first: bool = False,
@@ -96,6 +101,7 @@ class Nonlinear(Model):
         mean = jax.tree.map(jnp.atleast_1d, as_floats(initial_mean))
         self.initial_mean = checked(self, "initial_mean", mean, ndim=1)
         self.arguments = as_array_tree(arguments)
+        self.inputs = None if inputs is None else InputColumns.of(inputs)
         n = self.state_size
         size = self._output_size("transition")
         if size != n:
@@ -151,14 +157,15 @@ class Nonlinear(Model):
         return NoisyMap(function=lambda x: self._evaluate(self.observation, x, index), cov=cov)
 
     def _evaluate(self, function: Callable[..., Any], x: Array, index: Index) -> Array:
-        if self.arguments is None:
-            result = function(x)
-        else:
+        further = []
+        if self.arguments is not None:
             arguments = jax.tree.map(
                 lambda node: at_step(node, index), unwrap(self.arguments), is_leaf=is_per_step
             )
-            result = function(x, with_static_leaves(arguments))
-        return jnp.atleast_1d(jnp.asarray(result, x.dtype))
+            further.append(with_static_leaves(arguments))
+        if self.inputs is not None:
+            further.append(self.inputs.at(index).astype(x.dtype))
+        return jnp.atleast_1d(jnp.asarray(function(x, *further), x.dtype))
 
     def _output_size(self, name: str) -> int:
         function = getattr(self, name)

@@ -39,7 +39,7 @@ class _SeriesInputs(NamedTuple):
     model: Model | None
     """None if all series share one."""
     options: dict[str, PyTree]
-    """The `key` and the `state`, if they were given."""
+    """The `key`, the `state` and the inputs, if they were given."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +148,7 @@ class BatchJob:
 
     def _read(self, indices: np.ndarray, length: int) -> _SeriesInputs:
         panel = self._panel
-        options = {}
+        options: dict[str, PyTree] = panel.read_inputs(indices, length)
         if self._keys is not None:
             options["key"] = self._keys[indices]
         if panel.state is not None:

@@ -34,6 +34,8 @@ def batch(
     *,
     stacked: bool = False,
     times: Any = None,
+    inputs: Any = None,
+    future_inputs: Any = None,
     key: PRNGKeyArray | None = None,
     state: PyTree = None,
     mesh: Mesh | None = None,
@@ -57,6 +59,8 @@ def batch(
         stacked: Whether each array of `model` has a leading axis over series, as in the `.model`
             of a batch of fits.
         times: One array of times for all series, or one for each.
+        inputs: What the model reads: one array or frame for all series, or one for each.
+        future_inputs: The same for the steps of a `forecast`.
         key: A random key. Series i gets `jax.random.fold_in(key, i)`.
         state: The `.state` of an earlier batch, to resume from.
         mesh: The devices to use; by default, all of this process. If it spans processes, each
@@ -71,7 +75,15 @@ def batch(
     """
     if not callable(function) or isinstance(function, eqx.Module):
         raise TypeError(f"The first argument must be a call such as `ssjax.filter`: {function!r}.")
-    panel = Panel(model, ys, times=times, state=state, stacked=stacked)
+    panel = Panel(
+        model,
+        ys,
+        times=times,
+        inputs=inputs,
+        future_inputs=future_inputs,
+        state=state,
+        stacked=stacked,
+    )
     if "method" in options and not panel.separate_models:
         check_method(panel.model, options["method"])
     mesh = devices.local_mesh() if mesh is None else devices.require_mesh(mesh)

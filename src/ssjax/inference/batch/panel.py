@@ -12,13 +12,14 @@ from jaxtyping import PyTree
 from ssjax.backend.checks import is_traced
 from ssjax.backend.trees import take
 from ssjax.core.clock import TIME_PARTS, clock_of, first_row
-from ssjax.core.series import Series, check_rows, require_model, working_dtype
+from ssjax.core.series import PADDING_INPUT, Series, check_rows, require_model, working_dtype
 from ssjax.core.times import timing_of
 from ssjax.frames.labels import warn_of_unused_dates
 from ssjax.frames.libraries import Column, is_table, library_of, with_time_on_axis
 from ssjax.frames.precision import warn_of_lost_variation
 from ssjax.frames.read import LabelledValues, read_concrete
 from ssjax.frames.times import as_labels
+from ssjax.inference.batch.inputs import inputs_of_each
 from ssjax.inference.batch.results import is_key_array
 from ssjax.inference.batch.stacking import (
     PADDING_DT,
@@ -27,8 +28,11 @@ from ssjax.inference.batch.stacking import (
     times_are_shared,
     times_of_each,
 )
+from ssjax.inference.future_inputs import check_future_rows
 from ssjax.models.base import Model
 from ssjax.models.components.covariates import check_alignment, labelled_covariates, without_labels
+from ssjax.models.input_data import InputTable, check_input_rows
+from ssjax.models.inputs import input_layout
 from ssjax.models.parameters import is_per_step
 
 # The series of one array are judged for rounding this many at a time, which bounds the memory.
@@ -67,7 +71,15 @@ class Panel:
     """
 
     def __init__(
-        self, model: Model | Sequence[Model], ys: Any, *, times: Any, state: PyTree, stacked: bool
+        self,
+        model: Model | Sequence[Model],
+        ys: Any,
+        *,
+        times: Any,
+        inputs: Any,
+        future_inputs: Any,
+        state: PyTree,
+        stacked: bool,
     ) -> None:
         if any(is_traced(leaf) for leaf in jax.tree.leaves((model, ys, state))):
             raise TypeError("`batch` runs on the host. Under `jit` or `grad`, use `jax.vmap`.")
@@ -97,6 +109,44 @@ class Panel:
         self._timings = None if times is None else self._checked_timings(times)
         self._check_alignment(model, host.labels, times)
         self._warn_of_lost_variation()
+        self._inputs = self._checked_inputs(inputs, future_inputs, host.labels, times)
+
+    def read_inputs(self, indices: np.ndarray, length: int) -> dict[str, np.ndarray]:
+        """The `inputs` of those series, padded to `length`, and their `future_inputs`, if given."""
+        return {
+            name: stack_padded(
+                [tables[i].values for i in indices],
+                fill=PADDING_INPUT,
+                length=length if name == "inputs" else None,
+                dtype=self._dtype,
+            )
+            for name, tables in self._inputs.items()
+        }
+
+    def _checked_inputs(
+        self, inputs: Any, future_inputs: Any, labels: "list[Column | None]", times: Any
+    ) -> dict[str, list[InputTable]]:
+        layout = input_layout(self._first_model)
+        given = {}
+        # A function of the caller's own may find the inputs elsewhere. A driver asks for them.
+        past = None if inputs is None else inputs_of_each(layout, inputs, self.count, "inputs")
+        if past is not None:
+            given["inputs"] = past
+            for i, own_times in enumerate(times_of_each(times, self.count)):
+                has_times = self._timings is not None and self._timings[i].valid
+                dates = as_labels(own_times) if has_times else None
+                check_input_rows(past[i], f"inputs[{i}]", self.lengths[i], labels[i], dates)
+        if future_inputs is None:
+            return given
+        like = None if past is None else past[0]
+        future = inputs_of_each(layout, future_inputs, self.count, "future_inputs", like)
+        assert future is not None
+        for i, table in enumerate(future):
+            name = f"future_inputs[{i}]"
+            check_input_rows(table, name, len(future[0].values), labels=None)
+            if times is None:
+                check_future_rows(table, labels[i], name)
+        return given | {"future_inputs": future}
 
     def read(self, indices: np.ndarray, length: int) -> Series:
         """The series at `indices`, stacked, and padded with missing rows to `length`."""

@@ -14,9 +14,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from ssjax.backend.checks import concrete, is_traced
-from ssjax.core.series import Series, prepare
+from ssjax.core.series import PADDING_INPUT, Series, prepare, require_model
 from ssjax.frames.libraries import is_table, library_of, with_time_on_axis
+from ssjax.inference.batch.inputs import inputs_of_each
 from ssjax.models.base import Model
+from ssjax.models.inputs import input_layout
 
 AnyArray: TypeAlias = np.ndarray | Array
 
@@ -67,22 +69,27 @@ def stack_padded(
     return stacked
 
 
-def stack_series(model: Model, ys: Any, times: Any) -> Series:
+def stack_series(model: Model, ys: Any, times: Any, inputs: Any = None) -> Series:
     """One series or several, checked, with a leading axis over series.
 
     Several are a (B, T, p) array or a list of arrays. Anything else is one series, as in `filter`.
     """
     if not _holds_several_series(ys):
-        return _stack_prepared([prepare(model, ys, times)])
+        return _stack_prepared([prepare(model, ys, times, inputs=inputs)])
+    require_model(model)
     ys = with_time_on_axis(ys, 1)
     require_some_series(len(ys))
     own_times = times_of_each(times, len(ys))
     one_traced_array = not isinstance(ys, list | tuple) and concrete(ys) is None
-    if one_traced_array and times_are_shared(times):
+    inputs_are_stacked = inputs is None or getattr(inputs, "ndim", None) == 3
+    if one_traced_array and times_are_shared(times) and inputs_are_stacked:
         # A Python loop would put every series into the traced program.
-        stacked = jax.vmap(lambda one: prepare(model, one, times))(ys)
-        return Series(ys=stacked.ys, dts=stacked.dts)
-    return _stack_prepared([prepare(model, y, t) for y, t in zip(ys, own_times, strict=True)])
+        inputs = None if inputs is None else jnp.asarray(inputs)
+        stacked = jax.vmap(lambda one, own: prepare(model, one, times, inputs=own))(ys, inputs)
+        return Series(ys=stacked.ys, dts=stacked.dts, inputs=stacked.inputs)
+    own_inputs = inputs_of_each(input_layout(model), inputs, len(ys), "inputs") or [None] * len(ys)
+    each = zip(ys, own_times, own_inputs, strict=True)
+    return _stack_prepared([prepare(model, y, t, inputs=own) for y, t, own in each])
 
 
 def _holds_several_series(ys: Any) -> bool:
@@ -106,12 +113,14 @@ def _rank(data: Any) -> int:
 
 def _stack_prepared(all_series: list[Series]) -> Series:
     ys = _stack_on_device([series.ys for series in all_series], fill=np.nan)
+    each = [series.inputs for series in all_series if series.inputs is not None]
+    inputs = _stack_on_device(each, fill=PADDING_INPUT) if each else None
     dts = [series.dts for series in all_series]
     if all(own is None for own in dts):
-        return Series(ys=ys)
+        return Series(ys=ys, inputs=inputs)
     # A series with no rows has no time deltas, even if it was given times.
     dts = [np.zeros(0, ys.dtype) if own is None else own for own in dts]
-    return Series(ys=ys, dts=_stack_on_device(dts, fill=PADDING_DT))
+    return Series(ys=ys, dts=_stack_on_device(dts, fill=PADDING_DT), inputs=inputs)
 
 
 def _stack_on_device(arrays: Sequence[AnyArray], fill: float) -> Array:

@@ -35,9 +35,16 @@ SAVED_CLASSES = (
     SavedClass("LabelledPerStep", "models.components.covariates"),
     SavedClass("PerStep", "models.parameters"),
     SavedClass("Sum", "models.base"),
-    SavedClass("LinearGaussian", "models.linear_gaussian"),
+    SavedClass("InputColumns", "models.inputs"),
     SavedClass(
-        "Nonlinear", "models.nonlinear", added_fields={"observation_angles": (), "state_angles": ()}
+        "LinearGaussian",
+        "models.linear_gaussian",
+        added_fields={"control": None, "feedthrough": None, "inputs": None},
+    ),
+    SavedClass(
+        "Nonlinear",
+        "models.nonlinear",
+        added_fields={"observation_angles": (), "state_angles": (), "inputs": None},
     ),
     SavedClass("GeneralModel", "models.general"),
     SavedClass("Conjugate", "models.general"),
@@ -53,7 +60,9 @@ SAVED_CLASSES = (
     SavedClass("ARMA", "models.components.arma", added_fields=_ONE_CHANNEL),
     SavedClass("ARIMA", "models.components.arima"),
     SavedClass("VAR", "models.components.var"),
-    SavedClass("Regression", "models.components.regression", added_fields=_ONE_CHANNEL),
+    SavedClass(
+        "Regression", "models.components.regression", added_fields={"inputs": None, **_ONE_CHANNEL}
+    ),
     SavedClass("Noise", "models.components.white_noise", added_fields={"correlation": None}),
     SavedClass("GP", "models.gp.process"),
     SavedClass("GPFA", "models.gp.gpfa"),

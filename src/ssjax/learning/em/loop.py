@@ -53,6 +53,7 @@ def em(
     *,
     method: Method = Kalman(),
     times: Any = None,
+    inputs: Any = None,
     max_steps: int = 500,
     tolerance: float | None = None,
     variance_floor: float | None = None,
@@ -72,6 +73,7 @@ def em(
         ys: One series or several, as in `fit`.
         method: `Kalman()`, or a robust one-pass filter.
         times: The rows' times, as in `fit`.
+        inputs: What the model reads at each row, as in `fit`.
         max_steps: The most steps to take.
         tolerance: The gain in log-likelihood for each observed cell that counts as none: 1e-9 by
             default in float64, and 1e-6 in float32.
@@ -83,7 +85,7 @@ def em(
         raise TypeError(f"`em` has no closed-form steps for a {type(model).__name__}. Use `fit`.")
     model = with_array_parameters(model)
     method = as_method(method)
-    data = stack_series(model, ys, times)
+    data = stack_series(model, ys, times, inputs)
     if is_all_missing(data):
         raise ValueError("`ys` has no observed value, so there is nothing to learn from.")
     dtype = data.ys.dtype

@@ -113,7 +113,7 @@ def _require_closed_form(model: LinearGaussian, learned: dict[str, Constraint]) 
             "depends on it. Give `initial_cov` as numbers, or use `fit`."
         )
     per_step = {name for name in vars(model) if is_per_step(unwrap(getattr(model, name)))}
-    no_closed_form = per_step | {"noise_input"}
+    no_closed_form = per_step | {"noise_input", "control", "feedthrough"}
     if per_step & {"transition_cov", "noise_input"}:
         no_closed_form |= {"transition", "transition_offset"}
     if "observation_cov" in per_step:
@@ -122,7 +122,8 @@ def _require_closed_form(model: LinearGaussian, learned: dict[str, Constraint]) 
     if refused:
         raise ValueError(
             f"`em` has no closed form for `{min(refused)}` here: it learns neither `noise_input`, "
-            "nor a `PerStep`, nor a matrix or offset whose noise varies by step. Use `fit`."
+            "nor the effect of inputs, nor a `PerStep`, nor a matrix or offset whose noise varies "
+            "by step. Use `fit`."
         )
     for name, constraint in learned.items():
         if not isinstance(constraint, Partial):

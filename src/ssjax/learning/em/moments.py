@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ssjax.backend.trees import concatenate, take
-from ssjax.core.rows import by_row
+from ssjax.core.rows import by_row, with_series_inputs
 from ssjax.core.series import Series
 from ssjax.filters.kalman.smoother import kalman_smooth
 from ssjax.math import gaussian, linalg
@@ -43,6 +43,7 @@ class SmoothedMoments(NamedTuple):
 
 def smoothed_moments(model: LinearGaussian, series: Series) -> SmoothedMoments:
     """The expectation step on one series."""
+    model = with_series_inputs(model, series)
     smoothed, forward = kalman_smooth(model, series)
     length = len(series.ys)
     prior = model.prior()

@@ -5,9 +5,10 @@ entry, by how much of a sum has cancelled, so the answer does not depend on any 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -25,6 +26,9 @@ from ssjax.math.linalg import (
 )
 from ssjax.math.structured import StructuredMatrix, product
 
+Rows = TypeVar("Rows", bound=Any)
+"""A JAX or a NumPy array with time as its first axis."""
+
 # Weak columns join the covariance once that costs a predictive variance under two digits.
 _HARMLESS_CANCELLATION = 100.0
 # What is left of a sine or a cosine that should be zero, for angles up to about a hundred.
@@ -33,8 +37,11 @@ _RESIDUE = 1e-14
 _FIRST_WIDE_COLUMN_MARGIN = 10
 
 
-def exact_zeros_over_time(rows: Float[Array, "time ..."]) -> Float[Array, "time ..."]:
+def exact_zeros_over_time(rows: Rows) -> Rows:
     """Turn the 1e-16 of sin(pi) into zero, or it would pin a diffuse state down at 1e16."""
+    if isinstance(rows, np.ndarray):
+        # In NumPy nothing is compiled for each length.
+        return rows * (np.abs(rows) > _RESIDUE * np.abs(rows).max(axis=0, initial=0))
     return flushed(rows, _RESIDUE * jnp.max(jnp.abs(rows), axis=0, initial=0, keepdims=True))
 
 

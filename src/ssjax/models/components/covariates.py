@@ -8,10 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ssjax.backend.checks import concrete, is_traced
-from ssjax.frames.labels import LabelCodes, LabelKind, label_codes
+from ssjax.frames.labels import LabelCodes, LabelKind, comparable, first_misaligned_row, label_codes
 from ssjax.frames.libraries import Column
 from ssjax.frames.notices import warn_caller
-from ssjax.models.parameters import PerStep, is_per_step, parameter_shape
+from ssjax.frames.precision import warn_of_lost_variation
+from ssjax.frames.read import read_values
+from ssjax.math.gaussian.diffuse import exact_zeros_over_time
+from ssjax.models.parameters import PerStep, checked, is_per_step, parameter_shape
 
 _DIGIT = np.dtype("<u2")
 _CODE = np.dtype("<i8")
@@ -51,6 +54,27 @@ class LabelledPerStep(PerStep):
         return LabelCodes(codes=whole.view(_CODE)[:, 0], kind=self.label_kind)
 
 
+def checked_rows(module: eqx.Module, name: str, data: Any) -> PerStep:
+    """An array, a series or a frame as the checked value of a field, with its labels if any."""
+    read = None if _is_jax_or_marked(data) else read_values(data, name)
+    data = data if read is None else read.values
+    rows = data if isinstance(data, PerStep) else PerStep(data)
+    rows = jax.tree.map(lambda x: x[:, None] if x.ndim == 1 else x, rows)
+    rows = jax.tree.map(exact_zeros_over_time, checked(module, name, rows, ndim=2))
+    if read is None:
+        return rows
+    warn_of_lost_variation(read.values, rows.values.dtype, name)
+    return rows if read.labels is None else LabelledPerStep(rows.values, label_codes(read.labels))
+
+
+def _is_jax_or_marked(data: Any) -> bool:
+    """Whether they are on a device already, or hold a `Fixed` or a `Free` that must be kept."""
+    if not isinstance(data, list | tuple):
+        return isinstance(data, jax.Array | eqx.Module)
+    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, eqx.Module))
+    return any(isinstance(node, eqx.Module) for node in nodes)
+
+
 def labelled_covariates(model: PyTree) -> list[LabelledPerStep]:
     """Each of the model's covariates that has labels."""
     nodes = jax.tree.leaves(model, is_leaf=is_per_step)
@@ -83,10 +107,7 @@ def check_alignment(
         own = covariates.labels
         if own is None:
             continue
-        given = None if labels is None else label_codes(labels)
-        if own.kind == "dates" and times is not None and (given is None or given.kind != "dates"):
-            from_times = label_codes(times)
-            given = from_times if from_times.kind == "dates" else given
+        given = comparable(own, labels, times)
         if given is not None:
             _compare(own, given, int(start))
 
@@ -99,16 +120,9 @@ def _compare(own: LabelCodes, given: LabelCodes, start: int) -> None:
                 f"so they may be paired wrongly. Label both alike. {_BY_POSITION}"
             )
         return
-    paired = own.codes[start : start + len(given.codes)]
-    differing = np.flatnonzero(paired != given.codes[: len(paired)])
-    if not differing.size:
+    row = first_misaligned_row(own, given, start)
+    if row is None:
         return
-    # 0, 1, 2, ... may be no labels at all. They count only where they find every row elsewhere.
-    if given.counts_rows and start:
-        return
-    if (own.counts_rows or given.counts_rows) and not np.isin(given.codes, own.codes).all():
-        return
-    row = int(differing[0])
     raise ValueError(
         f"The covariates are not aligned with the data: row {row} of the data is labelled "
         f"{given.describe(row)}, but would be paired with row {start + row} of the covariates, "
