@@ -1,56 +1,26 @@
 """Backward scans over the beliefs that a filter left."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ssjax.backend import loops
-from ssjax.backend.trees import concatenate, select, take
+from ssjax.backend.trees import take
+from ssjax.core.augmented_smoother import augmented_smooth
 from ssjax.core.rows import by_row
+from ssjax.core.scan_backward import scan_backward
 from ssjax.core.series import Series
+from ssjax.math import gaussian
 from ssjax.math.gaussian import smoothing
 from ssjax.math.gaussian.belief import Belief, Transition
-from ssjax.models.base import Index, LinearModel, TimeDelta
-from ssjax.models.nonlinear import Nonlinear
+from ssjax.math.linalg import diagonal, safe_reciprocal
+from ssjax.models.base import LinearModel, TimeDelta
 
 
-def scan_backward(
-    model: LinearModel | Nonlinear,
-    series: Series,
-    first: Int[Array, ""] | int,
-    step: Callable[[Any, Int[Array, ""], Any], tuple[Any, PyTree]],
-    carry: Any,
-    last: PyTree,
-    read: Callable[[Any, Index, TimeDelta], Any] = lambda model, row, dt: model.transition_at(
-        row, dt
-    ),
-) -> PyTree:
-    """Stack the outputs of `step(carry, t, transition)` for t from T - 2 down to 0, and `last`.
-
-    `transition` is what `read` takes from the model for the move from row t to row t + 1. The
-    series begins at the model's row `first`. `carry` and `last` belong to `series.last_row`.
-    """
-    length = len(series.ys)
-    model_rows, model_at = by_row(model, first, length)
-    constant = isinstance(model, LinearModel) and not model.varies_by_step
-
-    def body(carry: Any, inputs: PyTree) -> tuple[Any, PyTree]:
-        t, dt, model_row = inputs
-        # A constant index, where any will do, lets the matrices be built before the loop.
-        index = jnp.ones((), jnp.int32) if constant else first + t + 1
-        result = step(carry, t, read(model_at(model_row), index, dt))
-        if series.length is None:
-            return result
-        return select(t < series.last_row, result, (carry, last))
-
-    later = slice(1, None)
-    steps = jnp.arange(length - 1, dtype=jnp.int32)
-    inputs = (steps, take(series.dts, later), take(model_rows, later))
-    _, outputs = loops.scan(body, carry, inputs, reverse=True)
-    return concatenate(outputs, take(last, jnp.newaxis))
+def invertible(model: LinearModel, filtered: Belief, transition: Transition) -> Transition:
+    """`transition`, fit for a backward step that inverts the predicted covariance."""
+    if model.predicts_singular_cov:
+        return smoothing.with_rounding_as_noise(filtered, transition)
+    return transition
 
 
 def rts_smooth(
@@ -59,11 +29,46 @@ def rts_smooth(
     """Smoothed beliefs from the filtered ones of any method that carries one Gaussian."""
 
     def step(later: Belief, t: Array, transition: Transition) -> tuple[Belief, Belief]:
-        belief = smoothing.rts_step(take(filtered, t), transition, later)
+        before = take(filtered, t)
+        belief = smoothing.rts_step(before, invertible(model, before, transition), later)
         return belief, belief
 
     last = take(filtered, series.last_row).with_weak_merged()
-    return scan_backward(model, series, first, step, carry=last, last=last)
+    smoothed = scan_backward(model, series, first, step, carry=last, last=last)
+    if not model.predicts_singular_cov:
+        return smoothed
+    # The means are sound, but the recursion for the covariances has amplified its rounding. They
+    # become the exact smoother's, for the cells that the filter made use of.
+    used = series._replace(
+        ys=jnp.where(_used_cells(model, series, filtered, first), 0, jnp.nan).astype(
+            series.ys.dtype
+        )
+    )
+    exact = augmented_smooth(model, used, first, take(filtered, 0), last, after_first_row=True)
+    return exact._replace(mean=smoothed.mean)
+
+
+def _used_cells(
+    model: LinearModel, series: Series, filtered: Belief, first: Int[Array, ""] | int
+) -> Bool[Array, "time p"]:
+    """The cells after the first row that narrowed their signal half as much as they could have."""
+    model_rows, model_at = by_row(model, first, len(series.ys))
+
+    def used(t: Array, dt: TimeDelta, model_row: PyTree) -> Bool[Array, " p"]:
+        current = model_at(model_row)
+        emission = current.emission_at(first + t)
+        signal = emission.with_cov(jnp.zeros_like(emission.cov))
+        predicted = gaussian.predict(take(filtered, t - 1), current.dynamics_at(first + t, dt))
+        before = diagonal(gaussian.observe(predicted, signal).reported_cov)
+        after = diagonal(gaussian.observe(take(filtered, t), signal).reported_cov)
+        gain = before * safe_reciprocal(before + diagonal(emission.cov))
+        narrowed = jnp.where(
+            jnp.isinf(before), jnp.isfinite(after), after <= before * (1 - gain / 2)
+        )
+        return narrowed & (t > 0)
+
+    rows = jnp.arange(len(series.ys), dtype=jnp.int32)
+    return jax.vmap(used)(rows, series.dts, model_rows) & ~jnp.isnan(series.ys)
 
 
 def sample_paths(
@@ -79,7 +84,9 @@ def sample_paths(
     normals = jax.random.normal(key, (length, draws, size), filtered.mean.dtype)
 
     def step(later: Array, t: Array, transition: Transition) -> tuple[Array, Array]:
-        states = smoothing.draw_before(take(filtered, t), transition, later, normals[t])
+        before = take(filtered, t)
+        transition = invertible(model, before, transition)
+        states = smoothing.draw_before(before, transition, later, normals[t])
         return states, states
 
     last = smoothing.draw(take(filtered, series.last_row), normals[series.last_row])

@@ -147,6 +147,19 @@ def simulate(
     return _simulate(model, series, key, outlier_rows, shift_rows, noises)
 
 
+def simulate_series(model: LinearModel, series: Series, key: PRNGKeyArray) -> Simulation:
+    """`simulate` with its defaults, at the rows of a checked series."""
+    noises = _NoiseSettings(
+        transition=Gaussian(),
+        observation=Gaussian(),
+        correlation=jnp.zeros((), series.ys.dtype),
+        kernel="sticky",
+        per_component=False,
+    )
+    shifts = jnp.zeros((len(series.ys), model.state_size), series.ys.dtype)
+    return _simulate(model, series, key, jnp.zeros_like(series.ys), shifts, noises)
+
+
 def _dense_rows(
     name: str, chosen: Mapping[int, ArrayLike] | None, steps: int, width: int, dtype: DTypeLike
 ) -> Float[Array, "time width"]:

@@ -17,8 +17,10 @@ from ssjax.core.planning import plan_call
 from ssjax.core.results import Contribution, SmoothResult
 from ssjax.core.rows import by_row
 from ssjax.core.series import Prepared, Series, prepare
+from ssjax.filters.kalman.smoother import kalman_smooth
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.inference.health import usable_moments, warn_of_failure
+from ssjax.inference.simulate import simulate_series
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel, Model
@@ -61,7 +63,7 @@ def sample_posterior(
     times: Any = None,
     inputs: Any = None,
 ) -> Float[Array, "draws time n"]:
-    """Draw state paths from their exact posterior, by forward filtering and backward sampling.
+    """Draw state paths from their exact posterior, by a simulation smoother.
 
     If the data leave a diffuse state unidentified there is no posterior, and the draws are NaN.
     """
@@ -130,8 +132,26 @@ def _contributions(
 @eqx.filter_jit
 def _sample_posterior(model: LinearModel, series: Series, key: PRNGKeyArray, draws: int) -> Array:
     model, method = cast_inputs(model, Kalman(), series)
+    if model.predicts_singular_cov:
+        return jax.vmap(lambda key: _by_mean_correction(model, series, key))(
+            jax.random.split(key, draws)
+        )
     filtered = run(model, method, series, record=lambda state, _: state.belief).records
     return sample_paths(model, series, filtered, key, draws)
+
+
+def _by_mean_correction(
+    model: LinearModel, series: Series, key: PRNGKeyArray
+) -> Float[Array, "time n"]:
+    """The smoothed mean, plus the smoother's error on a simulation (Durbin and Koopman 2002)."""
+    simulated = simulate_series(model, series, key)
+    observations = jnp.where(jnp.isnan(series.ys), jnp.nan, simulated.observations)
+    both = jnp.stack([series.ys, observations])
+    smoothed = jax.vmap(lambda ys: kalman_smooth(model, series._replace(ys=ys))[0])(both)
+    path = smoothed.mean[0] + simulated.states - smoothed.mean[1]
+    if smoothed.start is None:
+        return path
+    return jnp.where(jnp.any(smoothed.start.diffuse[0] != 0, axis=-1), jnp.nan, path)
 
 
 def _not_empty(series: Series) -> Series:

@@ -43,6 +43,10 @@ class AlteredModel(LinearModel):
     def observed_states(self) -> tuple[int, ...] | None:
         return self.model.observed_states
 
+    @property
+    def predicts_singular_cov(self) -> bool:
+        return self.model.predicts_singular_cov
+
     def dynamics_at(self, index: Index, dt: TimeDelta = None) -> Dynamics:
         altered = self.transition_at(index, dt)
         return self.model.dynamics_at(index, dt)._replace(offset=altered.offset, cov=altered.cov)

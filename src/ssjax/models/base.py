@@ -198,6 +198,14 @@ class LinearModel(Model):
         return None if self.state_size else ()
 
     @property
+    def predicts_singular_cov(self) -> bool:
+        """Whether combinations of the states can be known exactly one step ahead, as in `ARIMA`.
+
+        Rounding hides which they are, so smoothers then avoid inverting that covariance.
+        """
+        return False
+
+    @property
     def fits_any_channels(self) -> bool:
         """Whether, in a sum, this one-channel model is repeated for every channel of the others."""
         return False
@@ -397,6 +405,10 @@ class Sum(LinearModel):
     @property
     def prior_is_time_invariant(self) -> bool:
         return all(part.prior_is_time_invariant for part in self.parts)
+
+    @property
+    def predicts_singular_cov(self) -> bool:
+        return any(part.predicts_singular_cov for part in self.parts)
 
     @property
     def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:

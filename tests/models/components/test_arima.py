@@ -64,7 +64,23 @@ def test_gaps_are_smoothed_as_statsmodels_does(rng):
     signal = smoothed.components["arima"]
     expected = peer.get_prediction(information_set="smoothed")
     assert_allclose(signal.mean[:, 0], expected.predicted_mean, atol=1e-7)
-    assert_allclose(signal.cov[7:, 0, 0], expected.var_pred_mean[7:], atol=1e-7)
+    assert_allclose(signal.cov[:, 0, 0], expected.var_pred_mean, atol=1e-7)
+
+    paths = sj.sample_posterior(general(), ys, key=jax.random.key(0), draws=400)
+    gaps = np.isnan(ys)
+    assert_allclose(paths[0, ~gaps, -1], ys[~gaps], atol=1e-8)
+    errors = (paths[:, gaps, -1] - signal.mean[gaps, 0]) / np.sqrt(signal.cov[gaps, 0, 0])
+    assert stats.kstest(np.ravel(errors[:, [0, 3]]), "norm").pvalue > 0.01
+
+
+def test_a_robust_smoother_treats_an_outlier_as_a_gap():
+    ys = np.array(sj.simulate(general(), 40, key=jax.random.key(1)).observations)
+    ys[20] = np.nan
+    expected = sj.smooth(general(), ys)
+    ys[20] = 1000
+    found = sj.smooth(general(), ys, method=sj.Gate(tail_probability=1e-6))
+    assert_allclose(found.mean, expected.mean, atol=1e-4)
+    assert_allclose(found.cov, expected.cov, atol=1e-8)
 
 
 def test_the_gradient_is_right_where_the_coefficients_are_zero(rng):

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.backend.trees import take
-from ssjax.core.backward import scan_backward
 from ssjax.core.clock import first_row
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import overrides, replaces_step, run
 from ssjax.core.results import FilterResult, ForwardPass, Step
 from ssjax.core.scan import Record
+from ssjax.core.scan_backward import scan_backward
 from ssjax.core.series import Series
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.filters.kalman.steady_state import SteadyStateKalman

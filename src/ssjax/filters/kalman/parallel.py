@@ -70,7 +70,8 @@ class ParallelKalman(Kalman):
         self, model: LinearModel, series: Series, *, key: PRNGKeyArray | None, state: Any
     ) -> tuple[Belief, ForwardPass | FilterResult]:
         start = starting_state(model, self, series, key, state)
-        if replaces_step(self, ParallelKalman) or not isinstance(start, GaussianState):
+        in_turn = model.predicts_singular_cov or not isinstance(start, GaussianState)
+        if replaces_step(self, ParallelKalman) or in_turn:
             return super().smoothing_pass(model, series, key=key, state=state)
         head = self._head_rows(start.belief)
         step = functools.partial(kalman_step, for_smoother=True)

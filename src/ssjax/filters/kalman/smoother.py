@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ssjax.backend.trees import take
-from ssjax.core.backward import scan_backward
+from ssjax.core.augmented_smoother import augmented_smooth
 from ssjax.core.clock import first_row
 from ssjax.core.results import ForwardPass, Step
+from ssjax.core.scan_backward import scan_backward
 from ssjax.core.series import Series
 from ssjax.filters.kalman.converged_gain import kalman_scan
 from ssjax.filters.kalman.factored import FactorState
@@ -59,7 +60,10 @@ def kalman_smooth(
         model, series, state, record=FilteredRow.of, objective=log_density_of, for_smoother=True
     )
     forward = forward._replace(ok=forward.ok & jnp.isfinite(forward.log_likelihood))
-    return backward_pass(model, series, first_row(state), forward.records), forward
+    first = first_row(state)
+    if model.predicts_singular_cov:
+        return augmented_smooth(model, series, first, state.belief, forward.state.belief), forward
+    return backward_pass(model, series, first, forward.records), forward
 
 
 def backward_pass(

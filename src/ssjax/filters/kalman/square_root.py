@@ -6,11 +6,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.backend.trees import select, take
-from ssjax.core.backward import scan_backward
+from ssjax.core.augmented_smoother import augmented_smooth
 from ssjax.core.clock import Clock, first_row
-from ssjax.core.method import run
+from ssjax.core.method import replaces_step, run, starting_state
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.scan import SteadySteps
+from ssjax.core.scan_backward import scan_backward
 from ssjax.core.series import Series
 from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.filters.kalman.step import GaussianState, KalmanInfo, kalman_step
@@ -67,6 +68,11 @@ class SquareRootKalman(GaussianFilter):
         forward = run(
             model, self, series, key=key, state=state, record=lambda state, _: state.belief
         )
+
+        if model.predicts_singular_cov and not replaces_step(self, SquareRootKalman):
+            before = starting_state(model, self, series, key, state).belief.plain
+            last = forward.state.belief.plain
+            return augmented_smooth(model, series, first_row(state), before, last), forward
 
         def step(later: RootBelief, t: Array, transition: Transition) -> tuple[RootBelief, Belief]:
             filtered = take(forward.records, t)

@@ -21,11 +21,13 @@ from ssjax.math.gaussian.belief import (
 from ssjax.math.gaussian.filtering import predict, update
 from ssjax.math.linalg import (
     diagonal,
+    diagonal_matrix,
     dot,
     matmul,
     matvec,
     outer,
     psd_factor,
+    rounding_error,
     safe_reciprocal,
     sandwich,
     symmetrize,
@@ -119,6 +121,17 @@ def _pivot_order(matrix: Float[Array, "n n"], start: DiffuseFactors) -> Float[Ar
 
     _, order = lax.scan(take_longest, (loadings, jnp.zeros(size, bool)), length=size)
     return order
+
+
+def with_rounding_as_noise(filtered: Belief, transition: Transition) -> Transition:
+    """The transition, with the rounding error of the predicted covariance counted as noise.
+
+    A backward step divides by that covariance. If it is singular, the step would otherwise take
+    rounding error for an exact relation between the two states.
+    """
+    terms = matvec(transition.matrix**2, jnp.abs(diagonal(filtered.cov))) + diagonal(transition.cov)
+    rounding = lax.stop_gradient(rounding_error(terms, len(terms)))
+    return transition._replace(cov=transition.cov + diagonal_matrix(rounding))
 
 
 def rts_step(filtered: Belief, transition: Transition, later: Belief) -> Belief:

@@ -144,6 +144,10 @@ class ARIMA(ChannelComponent):
         return True
 
     @property
+    def predicts_singular_cov(self) -> bool:
+        return True
+
+    @property
     def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
         if self._inherits(ARIMA, "transition_matrix", "build_transition"):
             return [("companion", self._horizon)] * self.channels
