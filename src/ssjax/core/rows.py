@@ -63,8 +63,9 @@ def with_rows_looked_up(model: AnyModel) -> AnyModel:
 
     def looked_up(node: object) -> object:
         # Inputs come with the rows of the call, so the loop knows which is next.
-        is_of_model = isinstance(node, PerStep) and not isinstance(node, RowsFrom)
-        return _LookedUp(node.values) if is_of_model else node
+        if isinstance(node, PerStep) and not isinstance(node, RowsFrom):
+            return _LookedUp(node.values)
+        return node
 
     return jax.tree.map(looked_up, model, is_leaf=is_per_step)
 

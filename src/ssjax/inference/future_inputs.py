@@ -10,7 +10,7 @@ from ssjax.frames.libraries import library_of
 from ssjax.frames.read import read_concrete
 from ssjax.models.base import Model
 from ssjax.models.input_data import (
-    InputTable,
+    CheckedInputs,
     check_input_rows,
     read_inputs,
     require_inputs_if_read,
@@ -20,7 +20,7 @@ from ssjax.models.inputs import input_layout
 
 def read_past_and_future(
     model: Model, ys: Any, inputs: Any, future_inputs: Any, future_times: Any
-) -> tuple[InputTable | None, InputTable | None]:
+) -> tuple[CheckedInputs | None, CheckedInputs | None]:
     """Both sets of inputs, with their columns in one order; None for what there is none of."""
     layout = input_layout(model)
     if ys is not None:
@@ -38,7 +38,7 @@ def read_past_and_future(
     return past, future
 
 
-def check_future_rows(future: InputTable, past_labels: Any, name: str = "future_inputs") -> None:
+def check_future_rows(future: CheckedInputs, past_labels: Any, name: str = "future_inputs") -> None:
     """Raise if the future inputs have labels, and these are not the ones after `past_labels`."""
     if future.labels is None or past_labels is None or not len(past_labels):
         return

@@ -16,7 +16,7 @@ from ssjax.models.inputs import InputLayout, describe_inputs
 _BY_POSITION = "To pair the rows by position, pass a NumPy array."
 
 
-class InputTable(NamedTuple):
+class CheckedInputs(NamedTuple):
     """Checked inputs, with their columns in the model's order."""
 
     values: Float[np.ndarray | Array, "time k"]
@@ -37,10 +37,10 @@ def require_inputs_if_read(layout: InputLayout, inputs: Any, name: str) -> None:
 
 
 def read_inputs(
-    layout: InputLayout, inputs: Any, name: str, like: InputTable | None = None
-) -> InputTable:
+    layout: InputLayout, inputs: Any, name: str, like: CheckedInputs | None = None
+) -> CheckedInputs:
     """A row of inputs for each step. If the model names no column, they follow those of `like`."""
-    if isinstance(inputs, InputTable):
+    if isinstance(inputs, CheckedInputs):
         return inputs
     wanted = _wanted_columns(layout, inputs, name, None if like is None else like.names)
     if isinstance(inputs, Mapping):
@@ -48,9 +48,9 @@ def read_inputs(
     else:
         read = read_values(inputs, name, only=wanted)
         if read is None:
-            table = InputTable(values=jnp.asarray(inputs))
+            table = CheckedInputs(values=jnp.asarray(inputs))
         else:
-            table = InputTable(values=read.values, labels=read.labels, names=read.column_names)
+            table = CheckedInputs(values=read.values, labels=read.labels, names=read.column_names)
     values = table.values
     if values.ndim == 1 and len(layout) == 1:
         values = values[:, None]
@@ -81,7 +81,7 @@ def read_input_row(layout: InputLayout, inputs: Any) -> Float[np.ndarray | Array
 
 
 def check_input_rows(
-    table: InputTable, name: str, length: int, labels: "Column | None", times: Any = None
+    table: CheckedInputs, name: str, length: int, labels: "Column | None", times: Any = None
 ) -> None:
     """Raise unless the inputs have the data's rows: as many, and with the same labels if any."""
     if len(table.values) != length:
@@ -129,7 +129,7 @@ def _wanted_columns(
 
 def _read_mapping(
     inputs: Mapping[Hashable, Any], wanted: tuple[Hashable, ...], name: str
-) -> InputTable:
+) -> CheckedInputs:
     absent = [column for column in wanted if column not in inputs]
     if absent or not wanted:
         raise ValueError(f"`{name}` lacks the columns {absent}. It has {list(inputs)}.")
@@ -140,7 +140,7 @@ def _read_mapping(
         check_input_rows(column, f"{name}[{column_name!r}]", len(columns[0].values), labels)
     arrays = [column.values for column in columns]
     xp = np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
-    return InputTable(values=xp.hstack(arrays), labels=labels, names=wanted)
+    return CheckedInputs(values=xp.hstack(arrays), labels=labels, names=wanted)
 
 
 def _has_text_index(series: Any) -> bool:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ssjax.frames.libraries import is_table, library_of, with_time_on_axis
-from ssjax.models.input_data import InputTable, read_inputs, require_inputs_if_read
+from ssjax.models.input_data import CheckedInputs, read_inputs, require_inputs_if_read
 from ssjax.models.inputs import InputLayout
 
 
 def inputs_of_each(
-    layout: InputLayout, inputs: Any, count: int, name: str, like: InputTable | None = None
-) -> list[InputTable] | None:
+    layout: InputLayout, inputs: Any, count: int, name: str, like: CheckedInputs | None = None
+) -> list[CheckedInputs] | None:
     """The checked inputs of each of `count` series; None if the model reads none."""
     require_inputs_if_read(layout, inputs, name)
     if inputs is None:
@@ -22,7 +22,7 @@ def inputs_of_each(
     inputs = with_time_on_axis(inputs, 1)
     if len(inputs) != count:
         raise ValueError(f"There are {count} series in `ys` and {len(inputs)} in `{name}`.")
-    tables: list[InputTable] = []
+    tables: list[CheckedInputs] = []
     for i, own in enumerate(inputs):
         like = tables[0] if tables and like is None else like
         tables.append(read_inputs(layout, own, f"{name}[{i}]", like))

@@ -31,7 +31,7 @@ from ssjax.inference.batch.stacking import (
 from ssjax.inference.future_inputs import check_future_rows
 from ssjax.models.base import Model
 from ssjax.models.components.covariates import check_alignment, labelled_covariates, without_labels
-from ssjax.models.input_data import InputTable, check_input_rows
+from ssjax.models.input_data import CheckedInputs, check_input_rows
 from ssjax.models.inputs import input_layout
 from ssjax.models.parameters import is_per_step
 
@@ -125,7 +125,7 @@ class Panel:
 
     def _checked_inputs(
         self, inputs: Any, future_inputs: Any, labels: "list[Column | None]", times: Any
-    ) -> dict[str, list[InputTable]]:
+    ) -> dict[str, list[CheckedInputs]]:
         layout = input_layout(self._first_model)
         given = {}
         # A function of the caller's own may find the inputs elsewhere. A driver asks for them.

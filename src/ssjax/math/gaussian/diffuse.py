@@ -5,7 +5,7 @@ entry, by how much of a sum has cancelled, so the answer does not depend on any 
 """
 
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,9 +26,6 @@ from ssjax.math.linalg import (
 )
 from ssjax.math.structured import StructuredMatrix, product
 
-Rows = TypeVar("Rows", bound=Any)
-"""A JAX or a NumPy array with time as its first axis."""
-
 # Weak columns join the covariance once that costs a predictive variance under two digits.
 _HARMLESS_CANCELLATION = 100.0
 # What is left of a sine or a cosine that should be zero, for angles up to about a hundred.
@@ -37,7 +34,9 @@ _RESIDUE = 1e-14
 _FIRST_WIDE_COLUMN_MARGIN = 10
 
 
-def exact_zeros_over_time(rows: Rows) -> Rows:
+def exact_zeros_over_time(
+    rows: Float[Array | np.ndarray, "time ..."],
+) -> Float[Array | np.ndarray, "time ..."]:
     """Turn the 1e-16 of sin(pi) into zero, or it would pin a diffuse state down at 1e16."""
     if isinstance(rows, np.ndarray):
         # In NumPy nothing is compiled for each length.

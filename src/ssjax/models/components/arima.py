@@ -150,7 +150,7 @@ class ARIMA(ChannelComponent):
     @property
     def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
         if self._inherits(ARIMA, "transition_matrix", "build_transition"):
-            return [("companion", self._horizon)] * self.channels
+            return self._blocks_of_each_channel(("companion", self._horizon))
         return super().transition_structure
 
     @property

@@ -79,7 +79,8 @@ class ARMA(ChannelComponent):
     @property
     def transition_structure(self) -> Sequence[tuple[BlockKind, int]]:
         if self._inherits(ARMA, "transition_matrix", "build_transition"):
-            return [("transposed companion", self.state_size // self.channels)] * self.channels
+            size = self.state_size // self.channels
+            return self._blocks_of_each_channel(("transposed companion", size))
         return super().transition_structure
 
     def channel_prior(self) -> Belief:

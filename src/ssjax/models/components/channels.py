@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ssjax.backend.checks import require_count
 from ssjax.math import linalg
 from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Transition
+from ssjax.math.structured import BlockKind
 from ssjax.models.base import Index, Shocks, TimeDelta, numbered_names
 from ssjax.models.components.base import Component
 from ssjax.models.parameters import ParameterLike, checked, float_dtype, parameter_shape
@@ -182,6 +183,11 @@ class ChannelComponent(Component):
 
     def _copies(self, matrix: Float[Array, "i j"]) -> Float[Array, "pi pj"]:
         return linalg.block_diagonal([matrix] * self.channels)
+
+    def _blocks_of_each_channel(
+        self, *blocks: tuple[BlockKind, int]
+    ) -> list[tuple[BlockKind, int]]:
+        return list(blocks) * self.channels
 
     def _in_each_channel(self, states: tuple[int, ...] | None) -> tuple[int, ...] | None:
         """The positions of these states of the first channel, and of their copies."""

@@ -129,9 +129,9 @@ class Seasonal(ChannelComponent):
         if not self._inherits(Seasonal, "transition_matrix", "build_transition"):
             return super().transition_structure
         if self.harmonics is None:
-            return [("companion", n)] * self.channels
+            return self._blocks_of_each_channel(("companion", n))
         if self._top_harmonic_alternates and n > 1:
-            return [("rotations", n - 1), ("dense", 1)] * self.channels
+            return self._blocks_of_each_channel(("rotations", n - 1), ("dense", 1))
         return [("rotations", self.state_size)] if n > 1 else super().transition_structure
 
     @property
