@@ -34,6 +34,8 @@ class MethodContract:
     """ "exact" matches finite differences; "finite" is an estimate; None is not differentiable."""
     float32_tolerance = 1e-3
     """On the means. Methods that draw get other draws in float32, and need a Monte Carlo bound."""
+    has_units = True
+    """Whether the data can be rescaled, which counts cannot."""
 
     def method(self, unit=1.0):
         """The method, with any setting that is in the data's units multiplied by `unit`."""
@@ -116,6 +118,8 @@ class MethodContract:
 
     @pytest.mark.parametrize("unit", [2.0**-40, 2.0**40])
     def test_rescaled_units(self, unit):
+        if not self.has_units:
+            pytest.skip("the data have no units")
         ys = self.data()
         plain, scaled = self.in_halves(ys)[0], self.in_halves(unit * ys, unit)[0]
         assert_same(scaled.expected / unit, plain.expected, 1e-7)

@@ -21,20 +21,30 @@ class Grid(NamedTuple):
     log_likelihood: float
     smoothed_mean: np.ndarray
     smoothed_variance: np.ndarray
+    smoothed_regimes: np.ndarray
 
 
-def grid_filter(ys, noises, shocks=(stats.norm.pdf,), switching=((1.0,),), start=(1.0,), reach=16):
+def grid_filter(
+    ys,
+    noises,
+    shocks=(stats.norm.pdf,),
+    switching=((1.0,),),
+    start=(1.0,),
+    reach=16,
+    likelihood=None,
+):
     """A local level with a N(0, 1) prior, on a grid.
 
     For each regime of a Markov chain, `noises` holds the density of the observation noise and
-    `shocks` that of the level's step into the row.
+    `shocks` that of the level's step into the row. Or `likelihood(y, level)` replaces `noises`.
     """
     x, width = np.linspace(-reach, reach, 401, retstep=True)
     lags = np.subtract.outer(np.arange(x.size), np.arange(x.size))
     steps = width * np.arange(1 - x.size, x.size)
     moves = np.stack([shock(steps)[lags + x.size - 1] * width for shock in shocks])
     switching = np.asarray(switching)
-    seen = [1.0 if np.isnan(y) else np.stack([f(y - x) for f in noises], axis=1) for y in ys]
+    densities = [likelihood] if likelihood else [lambda y, x, f=f: f(y - x) for f in noises]
+    seen = [1.0 if np.isnan(y) else np.stack([f(y, x) for f in densities], axis=1) for y in ys]
     mass, filtered, total = np.outer(stats.norm.pdf(x) * width, start), [], 0.0
     for likelihood in seen:
         mass = mass * likelihood
@@ -50,4 +60,4 @@ def grid_filter(ys, noises, shocks=(stats.norm.pdf,), switching=((1.0,),), start
         masses = np.sum(masses, axis=2)
         return masses @ x, masses @ x**2 - (masses @ x) ** 2
 
-    return Grid(*moments(filtered), total, *moments(smoothed))
+    return Grid(*moments(filtered), total, *moments(smoothed), np.sum(smoothed, axis=1))

@@ -17,6 +17,8 @@ def test_no_class_name_means_two_things():
         for node in ast.parse(path.read_text()).body:
             if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
                 homes[node.name].append(path.relative_to(SOURCE).as_posix())
+    # These two are told apart by their public names: `sj.Laplace` and `sj.noise.Laplace`.
+    assert homes.pop("Laplace") == ["filters/laplace/method.py", "models/noise/symmetric.py"]
     assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
 
 

@@ -19,6 +19,8 @@ _NAMES_BY_MODULE = {
     "models.parameters": ["Fixed", "Free", "PerStep", "parameter"],
     "models.linear_gaussian": ["LinearGaussian"],
     "models.nonlinear": ["Nonlinear"],
+    "models.parametric": ["Parametric"],
+    "models.counts": ["Binomial", "NegativeBinomial", "Poisson"],
     "models.general": ["Conjugate", "GeneralModel"],
     "models.components.base": ["Component"],
     "models.components.trend": ["LocalLevel", "LocalLinearTrend"],
@@ -50,7 +52,8 @@ _NAMES_BY_MODULE = {
     "filters.cebass.method": ["CEBASS"],
     "filters.cebass.anomalies": ["anomalies"],
     "filters.rbpf.method": ["RBPF"],
-    "filters.imm": ["IMM"],
+    "filters.imm.method": ["IMM"],
+    "filters.laplace.method": ["Laplace"],
     "filters.learning_smc.method": ["LearningSMC"],
     "filters.learning_smc.prior": ["NoisePrior"],
     "filters.learning_smc.lag_smoothing": ["lag_smoothed"],
@@ -62,7 +65,10 @@ _NAMES_BY_MODULE = {
     "inference.simulate": ["simulate"],
     "inference.explain": ["explain"],
     "inference.batch.driver": ["batch"],
-    "learning.fit": ["FitResult", "fit"],
+    "inference.diagnostics": ["diagnostics"],
+    "learning.fit": ["fit"],
+    "learning.result": ["FitResult"],
+    "learning.unconstrain": ["unconstrain"],
     "learning.em.loop": ["em"],
     "learning.gibbs": ["gibbs"],
     "detection.report": ["Event", "Report"],
@@ -100,12 +106,13 @@ if TYPE_CHECKING:
     from ssjax.detection.report import Event as Event, Report as Report
     from ssjax.filters.cebass.anomalies import anomalies as anomalies
     from ssjax.filters.cebass.method import CEBASS as CEBASS
-    from ssjax.filters.imm import IMM as IMM
+    from ssjax.filters.imm.method import IMM as IMM
     from ssjax.filters.kalman.linearized import Extended as Extended, Unscented as Unscented
     from ssjax.filters.kalman.parallel import ParallelKalman as ParallelKalman
     from ssjax.filters.kalman.square_root import SquareRootKalman as SquareRootKalman
     from ssjax.filters.kalman.standard import Kalman as Kalman
     from ssjax.filters.kalman.steady_state import SteadyStateKalman as SteadyStateKalman
+    from ssjax.filters.laplace.method import Laplace as Laplace
     from ssjax.filters.learning_smc.lag_smoothing import lag_smoothed as lag_smoothed
     from ssjax.filters.learning_smc.method import LearningSMC as LearningSMC
     from ssjax.filters.learning_smc.prior import NoisePrior as NoisePrior
@@ -127,6 +134,7 @@ if TYPE_CHECKING:
     from ssjax.filters.robust.student_t import StudentTFilter as StudentTFilter
     from ssjax.filters.robust.weighted_likelihood import WeightedLikelihood as WeightedLikelihood
     from ssjax.inference.batch.driver import batch as batch
+    from ssjax.inference.diagnostics import diagnostics as diagnostics
     from ssjax.inference.explain import explain as explain
     from ssjax.inference.filter import filter as filter, log_likelihood as log_likelihood
     from ssjax.inference.forecast import forecast as forecast
@@ -138,8 +146,10 @@ if TYPE_CHECKING:
     from ssjax.io.saving.registry import register as register
     from ssjax.io.tables.read import read_table as read_table
     from ssjax.learning.em.loop import em as em
-    from ssjax.learning.fit import FitResult as FitResult, fit as fit
+    from ssjax.learning.fit import fit as fit
     from ssjax.learning.gibbs import gibbs as gibbs
+    from ssjax.learning.result import FitResult as FitResult
+    from ssjax.learning.unconstrain import unconstrain as unconstrain
     from ssjax.math.gaussian.belief import (
         Belief as Belief,
         Emission as Emission,
@@ -158,6 +168,11 @@ if TYPE_CHECKING:
     )
     from ssjax.models.components.var import VAR as VAR
     from ssjax.models.components.white_noise import Noise as Noise
+    from ssjax.models.counts import (
+        Binomial as Binomial,
+        NegativeBinomial as NegativeBinomial,
+        Poisson as Poisson,
+    )
     from ssjax.models.general import Conjugate as Conjugate, GeneralModel as GeneralModel
     from ssjax.models.gp import kernels as kernels
     from ssjax.models.gp.gpfa import GPFA as GPFA
@@ -170,6 +185,7 @@ if TYPE_CHECKING:
         PerStep as PerStep,
         parameter as parameter,
     )
+    from ssjax.models.parametric import Parametric as Parametric
 else:
     _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
     __all__ = sorted(_MODULE_OF | _NAMESPACES)

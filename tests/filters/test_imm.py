@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,6 +6,7 @@ from scipy import stats
 
 import ssjax as sj
 from tests.contract import MethodContract, assert_same
+from tests.grid_filter import grid_filter
 from tests.oracles import NILE, unit_level
 
 
@@ -58,6 +60,40 @@ def test_a_diffuse_start_is_the_limit_of_a_wide_prior():
     )
     exact, limit = (sj.filter(m, NILE, method=sj.IMM()) for m in (model, wide))
     assert_same([x[2:] for x in exact[:5]], [x[2:] for x in limit[:5]], 1e-5)
+
+
+def test_the_smoother_is_near_the_exact_one_and_far_better_than_the_filter(rng):
+    switching = np.array([[0.95, 0.05], [0.2, 0.8]])
+    steps = np.where(np.arange(60) // 10 == 3, 2.0, 0.2)
+    ys = np.cumsum(steps * rng.normal(size=60)) + 0.5 * rng.normal(size=60)
+    ys[[8, 33]] = np.nan
+    model = unit_level(transition_cov=0.04, observation_cov=0.25)
+    smoothed = sj.smooth(model, ys, method=sj.IMM(switching=switching))
+    shocks = [stats.norm(0, 0.2).pdf, stats.norm(0, 2).pdf]
+    exact = grid_filter(ys, [stats.norm(0, 0.5).pdf] * 2, shocks, switching, (0.5, 0.5))
+
+    def error(means):
+        return np.sqrt(np.mean((means - exact.smoothed_mean) ** 2 / exact.smoothed_variance))
+
+    assert smoothed.ok
+    assert error(smoothed.mean[:, 0]) < error(exact.mean) / 3
+    assert np.abs(smoothed.info.mode_probabilities - exact.smoothed_regimes).mean() < 0.05
+
+
+def test_the_smoother_of_equal_modes_is_the_kalman_smoother_without_a_first_outlier():
+    model, ys = sj.LocalLevel(30.0) + sj.Noise(120.0), NILE[:40].copy()
+    ys[0] = np.nan
+    exact = sj.smooth(model, ys)
+    ys[0] = 1e5
+    found = sj.smooth(model, ys, method=sj.IMM(observation_scales=[1, 1]))
+    assert_same((found.mean, found.cov), (exact.mean, exact.cov), 1e-7)
+
+
+def test_paths_switch_modes_as_the_forecast_does():
+    method = sj.IMM(transition_scales=[1, 5], initial_probabilities=[1, 0])
+    ahead = sj.forecast(unit_level(), None, 4, method=method, draws=20_000, key=jax.random.key(0))
+    assert_allclose(ahead.paths.var(axis=0)[:, 0], ahead.cov[:, 0, 0], rtol=0.08)
+    assert stats.kurtosis(ahead.paths[:, 1, 0]) > 2
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,10 @@ def update(statistics, previous, state, y, when):
     return (statistics + state[0]) / 2
 
 
+def level_of(parameters):
+    return sj.LocalLevel(jnp.exp(parameters["log_scale"]))
+
+
 def exported_classes():
     """By name, each concrete class in `ssjax` and in its namespaces."""
     found = {}
@@ -50,7 +54,7 @@ def exported_classes():
 
 def specimens():
     """An instance of each exported class but `Detector`. One that needs arguments must be here."""
-    for function in (swing, draw_state, draw_mean, log_density, update):
+    for function in (swing, draw_state, draw_mean, log_density, update, level_of):
         sj.register(function)
     conjugate = sj.Conjugate(statistics=0.0, sample=draw_mean, update=update)
     noises = {"transition_cov": 0.1, "observation_cov": 1.0}
@@ -78,6 +82,9 @@ def specimens():
         "LearningSMC": sj.LearningSMC(particles=4, lag=2, warmup=4),
         "LinearGaussian": sj.LinearGaussian(transition=0.9, observation=1.0, **noises, **prior),
         "Nonlinear": sj.Nonlinear(transition=swing, observation=swing, **noises, **prior),
+        "Parametric": sj.Parametric(level_of, {"log_scale": 0.0}),
+        "Poisson": sj.Poisson(exposure="population"),
+        "Binomial": sj.Binomial(trials=[3, 4]),
         "PerStep": sj.PerStep([1.0, 2.0]),
         "RBPF": sj.RBPF(particles=4),
         "Regression": sj.Regression(np.arange(4.0)[:, None]),
@@ -98,6 +105,8 @@ def model_for(name, made):
     """A model that the method called `name` takes."""
     if name in ("Extended", "Unscented"):
         return made["Nonlinear"]
+    if name == "Laplace":
+        return sj.LocalLevel(0.3) + sj.Poisson()
     if name in ("LiuWest", "Storvik"):
         return made["GeneralModel"]
     return sj.LocalLevel(0.3) + sj.Noise(0.5)

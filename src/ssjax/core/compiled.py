@@ -17,12 +17,15 @@ from ssjax.core.clock import first_row
 from ssjax.core.method import Method
 from ssjax.core.results import Step
 from ssjax.core.rows import with_step_inputs
+from ssjax.core.suitable import refusal
 from ssjax.frames.libraries import is_table
 from ssjax.frames.read import read_values
 from ssjax.models.base import LinearModel, Model, TimeDelta
+from ssjax.models.counts import CountModel
 from ssjax.models.input_data import read_input_row, require_inputs_if_read
 from ssjax.models.inputs import awaits_inputs, input_layout
 from ssjax.models.parameters import cast, float_dtype, unwrap
+from ssjax.models.parametric import built
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -62,6 +65,7 @@ class CompiledMethod(Method[State]):
             cls.stochastic = None
 
     def init(self, model: Any, *, key: PRNGKeyArray | None = None) -> State:
+        model = built(model)
         self.check_model(model)
         return _compiled_init(self, model, key)
 
@@ -83,15 +87,14 @@ class CompiledMethod(Method[State]):
         if not (is_plain_array or isinstance(y, _PLAIN_OBSERVATIONS)):
             y = _observation(model, y)
         if inputs is not None:
-            inputs = read_input_row(input_layout(model), inputs)
+            inputs = read_input_row(input_layout(built(model)), inputs)
+        if type(model) is CountModel:
+            _check_counts(model, state, y, inputs)
         return _compiled_step(self, model, state, y, dt, inputs)
 
     def check_model(self, model: Any) -> None:
         if not isinstance(model, LinearModel):
-            raise TypeError(
-                f"{type(self).__name__} needs a linear-Gaussian model, such as a LinearGaussian "
-                f"or a sum of components, but got {type(model).__name__}."
-            )
+            raise refusal(self, "a linear-Gaussian model", model)
 
     @abc.abstractmethod
     def initial_state(self, model: Any, key: PRNGKeyArray | None) -> State:
@@ -115,6 +118,19 @@ def _observation(model: Model, y: Any) -> np.ndarray | Array:
     if values.ndim == 0 and np.isnan(values):
         return np.full(model.channels, np.nan)
     return values
+
+
+def _check_counts(model: CountModel, state: Any, y: Any, inputs: Any) -> None:
+    values = concrete(y)
+    if values is None or values.size != model.channels:
+        return
+    row = concrete(first_row(state))
+    known = None if inputs is None else concrete(inputs)
+    model.check_observations(
+        values.reshape(1, -1).astype(float),
+        first=None if row is None else int(row),
+        inputs=None if known is None else known[None],
+    )
 
 
 def _check_time_delta(model: Model, state: Any, dt: ArrayLike) -> None:
@@ -146,6 +162,7 @@ def _cast_and_advance(
     dt: TimeDelta,
     inputs: Float[Array, " k"] | None,
 ) -> tuple[State, Step]:
+    model = built(model)
     if jnp.ndim(y) > 1 or jnp.size(y) != model.channels:
         raise ValueError(
             f"`y` must be one observation, of shape ({model.channels},), but has shape "

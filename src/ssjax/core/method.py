@@ -12,13 +12,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.core.backward import rts_smooth
 from ssjax.core.clock import clock_of, first_row, with_time
-from ssjax.core.results import FilterResult, ForwardPass, Step
+from ssjax.core.results import FilterResult, ForwardPass, SmoothingPass, SmoothResult, Step
 from ssjax.core.rows import with_rows_looked_up, with_series_inputs
 from ssjax.core.scan import Record, sequential_scan
 from ssjax.core.series import Series
+from ssjax.core.state_draws import draw_from_belief, single_belief
 from ssjax.math.gaussian.belief import Belief
-from ssjax.models.base import LinearModel, Model
+from ssjax.models.base import Index, LinearModel, Model
+from ssjax.models.display import describe
 from ssjax.models.parameters import cast, float_dtype, unwrap
+from ssjax.models.parametric import built
 
 State = TypeVar("State")
 AnyModel = TypeVar("AnyModel", bound=Model)
@@ -39,6 +42,8 @@ class Method(eqx.Module, Generic[State]):
     """
     nonsmooth: ClassVar[bool] = False
     """Whether `objective` can peak at a corner, where `fit` must not wait for a zero gradient."""
+    likelihood_failure: ClassVar[str | None] = None
+    """The usual cause of a `likelihood_pass` that gives NaN, and its remedy, for a warning."""
 
     @abc.abstractmethod
     def init(self, model: Any, *, key: PRNGKeyArray | None = None) -> State:
@@ -75,6 +80,13 @@ class Method(eqx.Module, Generic[State]):
 
         return sequential_scan(step, model, series, state, record=record, objective=self.objective)
 
+    def likelihood_pass(self, model: Any, series: Series, state: State) -> ForwardPass:
+        """The totals that `log_likelihood` and `fit` use: by default, those of `forward_pass`.
+
+        Override it if the whole series gives a better likelihood than one row at a time does.
+        """
+        return self.forward_pass(model, series, state, None)
+
     def warn_of_trouble(self, model: Any, result: FilterResult, ys: np.ndarray) -> None:
         """Warn if a result is finite but misleading, with the cause and the remedy.
 
@@ -97,14 +109,15 @@ class Method(eqx.Module, Generic[State]):
         if not isinstance(belief, Belief):
             raise TypeError(
                 f"{type(self).__name__} has no smoother: it does not carry a single Gaussian. "
-                "Use `filter`, or smooth with another method."
+                "Use `filter`. To smooth a linear model with outliers, use `RBPF` or `CEBASS`."
             )
         return belief
 
     def smoothing_pass(
         self, model: Any, series: Series, *, key: PRNGKeyArray | None, state: State | None
-    ) -> tuple[Belief, ForwardPass | FilterResult]:
+    ) -> SmoothingPass:
         """The smoothed beliefs, stacked over time, and the result of filtering.
+
 
         By default it is the recursion of Rauch, Tung and Striebel (1965) over `belief_of` each
         state. An override can begin with
@@ -120,6 +133,10 @@ class Method(eqx.Module, Generic[State]):
             )
         return rts_smooth(model, series, forward.records, first_row(state)), forward
 
+    def smoothing_trouble(self, model: Any, result: SmoothResult) -> str | None:
+        """Why a smoothed result has failed or misleads, and the remedy, to warn an eager caller."""
+        return None
+
     def forecast_quantiles(
         self, model: Any, future: Series, state: State, probabilities: Float[Array, " q"]
     ) -> Float[Array, "steps q p"] | None:
@@ -129,12 +146,40 @@ class Method(eqx.Module, Generic[State]):
         """
         return None
 
+    def step_quantiles(
+        self, model: Any, index: Index, step: Step, probabilities: Float[Array, " q"]
+    ) -> Float[Array, "q p"]:
+        """Quantiles of the missing row at step `index`, if its `step` is all that they need.
+
+        Write it in place of `forecast_quantiles` where you can: it takes no further pass.
+        """
+        raise NotImplementedError
+
+    def draw_scenario(
+        self, model: Any, future: Series, state: State, key: PRNGKeyArray
+    ) -> tuple[Any, Float[Array, " n"]]:
+        """What one path of `forecast` is simulated from: a model, and a draw of the present state.
+
+        By default they are the model itself and a draw from `belief_of`. A method that has random
+        variables of its own draws them for the rows of `future`, and returns the model given those.
+        """
+        if single_belief(state) is None and not overrides(self, Method, "belief_of"):
+            raise TypeError(
+                f"{type(self).__name__} has no joint draws of the future. Use `Kalman`, a robust "
+                "filter such as `ACM2`, `IMM` or `Bootstrap`; or pass its state to `simulate`, "
+                "which goes on with the noises that you name."
+            )
+        return model, draw_from_belief(key, single_belief(state) or self.belief_of(state))
+
     def outlying_cells(self, model: LinearModel, data: Series) -> Bool[Array, "series time p"]:
         """The cells of several stacked series that `em` should treat as missing."""
         raise TypeError(
             "`em` needs `ssjax.Kalman()` or a robust one-pass filter such as `ssjax.ACM2()`, but "
             f"got {self!r}. Use `fit` for other methods."
         )
+
+    def __repr__(self) -> str:
+        return describe(self)
 
 
 class _Adapted(Method[Any]):
@@ -167,7 +212,7 @@ def as_method(method: Any) -> Method:
 
 def check_method(model: Model, method: Method) -> None:
     """Raise unless `method` can run on `model`. Call it before `jit` hides their values."""
-    as_method(method).check_model(model)
+    as_method(method).check_model(built(model))
 
 
 def cast_inputs(model: AnyModel, method: Method, series: Series) -> tuple[AnyModel, Method]:
@@ -175,7 +220,7 @@ def cast_inputs(model: AnyModel, method: Method, series: Series) -> tuple[AnyMod
 
     For a stack of series the inputs are left out, and each series' own pass puts them in.
     """
-    pair = cast(unwrap((model, as_method(method))), series.ys.dtype)
+    pair = cast(unwrap((built(model), as_method(method))), series.ys.dtype)
     return with_series_inputs(pair, series) if series.ys.ndim == 2 else pair
 
 
@@ -207,7 +252,10 @@ def run(
     if state is not None and clock_of(state) is None:
         model = with_rows_looked_up(model)
     state = starting_state(model, method, series, key, state)
-    forward = method.forward_pass(model, series, state, record)
+    if record is None:
+        forward = method.likelihood_pass(model, series, state)
+    else:
+        forward = method.forward_pass(model, series, state, record)
     if series.end is not None:
         forward = forward._replace(state=with_time(forward.state, series.end))
     return forward._replace(ok=forward.ok & jnp.isfinite(forward.log_likelihood))

@@ -10,13 +10,15 @@ from ssjax.core.method import Method, as_method
 from ssjax.core.plan import Plan
 from ssjax.core.series import PADDING_INPUT, Series
 from ssjax.models.base import LinearModel, Model
+from ssjax.models.counts import CountModel
 from ssjax.models.nonlinear import Nonlinear
 from ssjax.models.parameters import has_per_step
+from ssjax.models.parametric import built
 
 # The work of a pass is counted in entries of a covariance, with this many for a row's overhead.
 _ROW_OVERHEAD = 64
 # Up to this much, a pass takes a few hundredths of a second even without the optimiser.
-_BRIEF_WORK = 2**16
+_BRIEF_WORK = 2**17
 # From this much on, reusing a converged gain saves a tenth of a second or more in each pass.
 _WORK_TO_REUSE_GAIN = 2**22
 # A gain needs about this many complete rows in succession to converge and then be of use.
@@ -53,6 +55,7 @@ def plan_call(
     length = series.ys.shape[-2]
     if not length or series.length is not None or not is_eager(model, method, series, others):
         return PlannedCall(series=series, effort=Effort.FULL)
+    model = built(model)
     # A `PerStep` array has no values for the padding.
     pad = pad and not has_per_step(model)
     size = padded_size(length) if pad else length
@@ -74,7 +77,7 @@ def plan_call(
 
 
 def _work_of_a_row(model: Model) -> int:
-    states = model.state_size if isinstance(model, LinearModel | Nonlinear) else 0
+    states = model.state_size if isinstance(model, LinearModel | Nonlinear | CountModel) else 0
     return _ROW_OVERHEAD + states**2 + model.channels**2
 
 

@@ -12,7 +12,7 @@ from ssjax.core.series import Series
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief, Emission
 from ssjax.math.linalg import diagonal
-from ssjax.math.sampling.quantiles import NormalMixture
+from ssjax.math.sampling.quantiles import HasQuantiles, NormalMixture
 from ssjax.models.base import Index, Model, TimeDelta
 
 
@@ -23,7 +23,7 @@ def quantiles_ahead(
     state: Any,
     probabilities: Float[Array, " q"],
     *,
-    law_of_row: Callable[[Any, Index, TimeDelta], NormalMixture],
+    law_of_row: Callable[[Any, Index, TimeDelta], HasQuantiles],
 ) -> Float[Array, "steps q p"]:
     """Filter the missing rows of `future`, and take the quantiles of each.
 

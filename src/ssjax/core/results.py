@@ -1,8 +1,15 @@
 """What a step, a pass and the drivers return. Programs unpack these tuples: keep their order."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from jaxtyping import Array, Bool, Float, PyTree
+
+from ssjax.core import result_frames
+from ssjax.core.attributes import WithAttributes
+from ssjax.math.gaussian.belief import Belief
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Step(NamedTuple):
@@ -36,9 +43,7 @@ class ForwardPass(NamedTuple):
     """Whether every filtered mean was finite."""
 
 
-class FilterResult(NamedTuple):
-    """The fields of `Step`, stacked over time, and the totals. A field not kept is None."""
-
+class _FilterFields(NamedTuple):
     mean: Float[Array, "time n"]
     cov: Float[Array, "time n n"]
     expected: Float[Array, "time p"]
@@ -52,6 +57,33 @@ class FilterResult(NamedTuple):
     """False if the computation failed numerically, or the model cannot produce these data."""
 
 
+class FilterResult(WithAttributes, _FilterFields):
+    """The fields of `Step`, stacked over time, and the totals. A field not kept is None."""
+
+    label_fields = ("state_names",)
+    state_names: tuple[str, ...] | None = None
+
+    def to_frame(self, like: Any = None, *, times: Any = None) -> "pd.DataFrame":
+        """A pandas frame of the states, each row's forecast, their deviations and `log_density`.
+
+        Args:
+            like: The data, which give the index and the names of the channels.
+            times: Another index.
+        """
+        return result_frames.filtered_frame(self, like, times)
+
+
+SmoothingPass: TypeAlias = tuple[Belief, ForwardPass | FilterResult]
+"""What `Method.smoothing_pass` returns."""
+
+
+class SmootherOutputs(NamedTuple):
+    """As the `records` of a smoothing pass's `ForwardPass`, it becomes the result's `info`."""
+
+    info: Any
+    """Each array is a single value, or is stacked over time."""
+
+
 class Contribution(NamedTuple):
     """A component's contribution to the observation, given the whole series."""
 
@@ -59,20 +91,38 @@ class Contribution(NamedTuple):
     cov: Float[Array, "time p p"]
 
 
-class SmoothResult(NamedTuple):
-    """The state at each step, given the whole series."""
-
+class _SmoothFields(NamedTuple):
     mean: Float[Array, "time n"]
     cov: Float[Array, "time n n"]
     components: dict[str, Contribution]
-    """The contribution of each component that has a state, by name."""
+    """The contribution of each component that has a state, by name and in the model's order. For
+    counts it is the contribution to the signal."""
     log_likelihood: Float[Array, ""]
     ok: Bool[Array, ""]
 
 
-class Forecast(NamedTuple):
-    """The distribution of each future observation, and of the state behind it."""
+class SmoothResult(WithAttributes, _SmoothFields):
+    """The state at each step, given the whole series."""
 
+    extra_fields = ("fitted", "info")
+    label_fields = ("state_names",)
+    fitted: Float[Array, "time p"] | None = None
+    """The expected observation at the smoothed state, for a linear model or counts."""
+    info: Any = None
+    """The smoother's own outputs, if it has any."""
+    state_names: tuple[str, ...] | None = None
+
+    def to_frame(self, like: Any = None, *, times: Any = None) -> "pd.DataFrame":
+        """A pandas frame of `fitted`, the components and the states, with their deviations.
+
+        Args:
+            like: The data, which give the index and the names of the channels.
+            times: Another index.
+        """
+        return result_frames.smoothed_frame(self, like, times)
+
+
+class _ForecastFields(NamedTuple):
     mean: Float[Array, "steps p"]
     cov: Float[Array, "steps p p"]
     lower: Float[Array, "steps p"]
@@ -80,3 +130,20 @@ class Forecast(NamedTuple):
     state_mean: Float[Array, "steps n"]
     state_cov: Float[Array, "steps n n"]
     ok: Bool[Array, ""]
+
+
+class Forecast(WithAttributes, _ForecastFields):
+    """The distribution of each future observation, and of the state behind it."""
+
+    extra_fields = ("paths",)
+    paths: Float[Array, "draws steps p"] | None = None
+    """Joint draws of all the future observations, if `draws` were asked for."""
+
+    def to_frame(self, like: Any = None, *, times: Any = None) -> "pd.DataFrame":
+        """A pandas frame of `mean`, `sd`, `lower` and `upper`.
+
+        Args:
+            like: The data, which give the names of the channels. The index goes on from theirs.
+            times: The index, if theirs has no regular step, or for a result of `predict`.
+        """
+        return result_frames.forecast_frame(self, like, times)

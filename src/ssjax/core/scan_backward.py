@@ -10,12 +10,11 @@ from ssjax.backend import loops
 from ssjax.backend.trees import concatenate, select, take
 from ssjax.core.rows import by_row
 from ssjax.core.series import Series
-from ssjax.models.base import Index, LinearModel, TimeDelta
-from ssjax.models.nonlinear import Nonlinear
+from ssjax.models.base import Index, LinearModel, Model, TimeDelta
 
 
 def scan_backward(
-    model: LinearModel | Nonlinear,
+    model: Model,
     series: Series,
     first: Int[Array, ""] | int,
     step: Callable[[Any, Int[Array, ""], Any], tuple[Any, PyTree]],

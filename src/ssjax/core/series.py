@@ -25,6 +25,7 @@ from ssjax.models.components.covariates import check_alignment
 from ssjax.models.input_data import check_input_rows, read_inputs, require_inputs_if_read
 from ssjax.models.inputs import input_layout
 from ssjax.models.parameters import is_per_step
+from ssjax.models.parametric import built
 
 PADDING_INPUT = 1.0
 """Every input of a row of padding. Unlike zero, it has a logarithm and a reciprocal."""
@@ -99,6 +100,7 @@ def prepare(
 ) -> Series:
     """Check the data against the model, and against `state` if filtering resumes."""
     require_model(model)
+    model = built(model)
     if isinstance(ys, Prepared | Series):
         if times is not None:
             raise ValueError("Inside `batch` a series carries its times: pass `times` to `batch`.")
@@ -117,6 +119,12 @@ def prepare(
     check_alignment(model, start, labels, known_times)
     check_rows(model, len(ys), start)
     series = _with_inputs(Series(ys=ys), model, inputs, state, labels, known_times)
+    if read is not None:
+        model.check_observations(
+            read.values.reshape(ys.shape),
+            first=None if start is None else int(start),
+            inputs=None if series.inputs is None else concrete(series.inputs),
+        )
     if times is None and read is not None:
         warn_of_unused_dates(read, "ys")
     if times is None or not len(ys):

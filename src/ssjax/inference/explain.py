@@ -11,12 +11,13 @@ from ssjax.core.method import Method, run
 from ssjax.core.planning import plan_call
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.series import Series, prepare
-from ssjax.filters.kalman.standard import Kalman
+from ssjax.inference.default_method import method_for
 from ssjax.math import linalg
 from ssjax.math.gaussian import LOG_TWO_PI, factors
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.gaussian.factors import FactorLoadings
 from ssjax.models.gp.factor_model import FactorModel
+from ssjax.models.parametric import built
 
 
 class Explanation(NamedTuple):
@@ -42,7 +43,7 @@ def explain(
     model: FactorModel,
     ys: Any,
     *,
-    method: Method = Kalman(),
+    method: Method | None = None,
     times: Any = None,
     key: PRNGKeyArray | None = None,
     state: Any = None,
@@ -54,6 +55,8 @@ def explain(
     `y - d - C v` is large. Pass `method=Gate()` for the robust scores, whose forecasts do not
     follow an anomaly. The arguments are those of `filter`; a step costs O(D K^2).
     """
+    model = built(model)
+    method = method_for(model, method)
     if not isinstance(model, FactorModel):
         raise TypeError(f"`explain` needs a GPFA on its own, but got {type(model).__name__}.")
     series = prepare(model, ys, times, state)

@@ -13,17 +13,19 @@ from ssjax.core.method import Method, as_method, check_method, run
 from ssjax.core.planning import plan_call
 from ssjax.core.results import FilterResult, Step
 from ssjax.core.series import Prepared, Series, prepare
-from ssjax.filters.kalman.standard import Kalman
+from ssjax.inference.default_method import method_for
 from ssjax.inference.health import usable_moments, warn_of_failure
 from ssjax.models.base import Model
+from ssjax.models.counts import linear_part
 from ssjax.models.general import GeneralModel
+from ssjax.models.parametric import built
 
 
 def filter(
     model: Model,
     ys: Any,
     *,
-    method: Method = Kalman(),
+    method: Method | None = None,
     times: Any = None,
     inputs: Any = None,
     key: PRNGKeyArray | None = None,
@@ -36,7 +38,8 @@ def filter(
         model: How the data arise.
         ys: The observations, (T, p) or (T,), with NaN for missing cells. Their dtype sets the
             precision.
-        method: How to filter.
+        method: How to filter. By default it is `Kalman` for a linear model, `Laplace` for counts,
+            `Extended` for a `Nonlinear` model and `Bootstrap` for a `GeneralModel`.
         times: The time of each row, as numbers or dates (counted in seconds). Ties are allowed.
             By default the rows are one unit apart.
         inputs: What the model reads at each of these rows: a (T, k) array, or a frame, whose
@@ -46,6 +49,8 @@ def filter(
         keep: Which per-step outputs to store, among "mean", "cov", "expected", "expected_cov",
             "log_density" and "info". The others take no memory and are not computed.
     """
+    model = built(model)
+    method = method_for(model, method)
     series = prepare(model, ys, times, state, inputs)
     check_method(model, method)
     fields = kept_fields(keep)
@@ -54,7 +59,9 @@ def filter(
     steps = {name: getattr(result, name) for name in fields}
     if isinstance(ys, Prepared):
         return result._replace(**series.blank_padding(steps))
-    result = result._replace(**take_rows(steps, slice(len(series.ys))))
+    result = result._replace(
+        **take_rows(steps, slice(len(series.ys))), state_names=state_names(model)
+    )
     warn_of_failure("filter", result.ok, result.log_likelihood, result.log_density)
     if is_eager(result):
         as_method(method).warn_of_trouble(model, result, np.asarray(series.ys))
@@ -65,7 +72,7 @@ def log_likelihood(
     model: Model,
     ys: Any,
     *,
-    method: Method = Kalman(),
+    method: Method | None = None,
     times: Any = None,
     inputs: Any = None,
     key: PRNGKeyArray | None = None,
@@ -73,19 +80,29 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """The log density of `ys`, with the arguments of `filter` and nothing stored for each step.
 
-    Under a diffuse start it is conditional on the cells that pin the diffuse states down.
+    Under a diffuse start it is conditional on the cells that pin the diffuse states down. For
+    counts under `Laplace` it is taken at the mode given the whole series, and is more accurate than
+    the total of `filter`.
     """
+    model = built(model)
+    method = method_for(model, method)
     series = prepare(model, ys, times, state, inputs)
     check_method(model, method)
     call = plan_call(model, method, series, key, state, skip_padding=True)
     value, ok = compiled(_log_likelihood, call.effort)(model, method, call.series, key, state)
-    warn_of_failure("log_likelihood", ok, value)
+    warn_of_failure("log_likelihood", ok, value, cause=as_method(method).likelihood_failure)
     return value
 
 
 def lacks_observation_moments(model: Model) -> bool:
     """Whether the model declares no forecast of an observation, which a filter reports as NaN."""
     return isinstance(model, GeneralModel) and model.observation_moments is None
+
+
+def state_names(model: Model) -> tuple[str, ...] | None:
+    """The names of the model's states, if it has any."""
+    linear = linear_part(model)
+    return None if linear is None else linear.state_names
 
 
 def kept_fields(keep: str | Iterable[str]) -> frozenset[str]:

@@ -4,21 +4,32 @@ import statistics
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ssjax.backend.checks import require_count
-from ssjax.backend.eager import array_module, as_array, take_rows
+from ssjax.backend.checks import require_count, require_key
+from ssjax.backend.eager import (
+    Effort,
+    array_module,
+    as_array,
+    compiled,
+    is_eager,
+    on_cpu,
+    take_rows,
+)
 from ssjax.backend.semantics import with_standard_promotion
+from ssjax.core.clock import clock_of, first_row
 from ssjax.core.method import Method, as_method, cast_inputs, overrides, starting_state
 from ssjax.core.planning import plan_call
-from ssjax.core.results import FilterResult, Forecast
+from ssjax.core.results import FilterResult, Forecast, Step
 from ssjax.core.series import Series, prepare
 from ssjax.core.times import concrete_times
-from ssjax.filters.kalman.standard import Kalman
+from ssjax.inference.default_method import method_for
+from ssjax.inference.drawing import Origin, draw_series, require_drawable
 from ssjax.inference.filter import filter, lacks_observation_moments
 from ssjax.inference.future_inputs import read_past_and_future
 from ssjax.math.linalg import diagonal, safe_sqrt
@@ -26,6 +37,10 @@ from ssjax.models.base import Model
 from ssjax.models.constraints import FRACTION
 from ssjax.models.input_data import check_input_rows
 from ssjax.models.parameters import float_dtype
+from ssjax.models.parametric import built
+
+# The paths draw from a stream of their own, apart from that of a method that uses the same key.
+_PATH_STREAM = 0x70617468
 
 
 def forecast(
@@ -33,12 +48,13 @@ def forecast(
     ys: Any,
     steps: int | None = None,
     *,
-    method: Method = Kalman(),
+    method: Method | None = None,
     times: Any = None,
     future_times: Any = None,
     inputs: Any = None,
     future_inputs: Any = None,
     level: float = 0.95,
+    draws: int | None = None,
     key: PRNGKeyArray | None = None,
     state: Any = None,
 ) -> Forecast:
@@ -46,10 +62,20 @@ def forecast(
 
     The central intervals hold a share `level` of the predictive distribution: the particles'
     mixture for a method that draws, and otherwise the normal distribution with the forecast's mean
-    and variance, which is exact for the Kalman filter. To forecast from a filter's `.state` alone,
-    pass it as `state` with `ys=None`. A model that reads `inputs` needs `future_inputs` too, with
-    a row for each step, so `steps` may be left out. The other arguments are those of `filter`.
+    and variance, which is exact for the Kalman filter. For counts they are whole numbers, and hold
+    at least that share.
+
+    With `draws` and a `key`, the result's `paths` are that many joint draws of all the steps, for
+    totals and scenarios. To forecast from a filter's `.state` alone, pass it as `state` with
+    `ys=None`. A model that reads `inputs` needs `future_inputs` too, with a row for each step, so
+    `steps` may be left out. The other arguments are those of `filter`.
     """
+    model = built(model)
+    method = method_for(model, method)
+    if draws is not None:
+        draws = require_count("draws", draws)
+        key = require_key(key, "`forecast` with `draws`")
+        require_drawable(model, "`forecast` with `draws`")
     FRACTION.check("level", level)
     if lacks_observation_moments(model):
         raise ValueError(
@@ -71,10 +97,11 @@ def forecast(
     if future_inputs is not None:
         dates = None if future_times is None else concrete_times(future_times, "future_times")
         check_input_rows(future_inputs, "future_inputs", steps, labels=None, times=dates)
+    later = None if future_inputs is None else future_inputs.values
     has_quantiles = overrides(as_method(method), Method, "forecast_quantiles")
-    if ys is not None and future_times is None and not has_quantiles:
+    if ys is not None and future_times is None and not has_quantiles and draws is None:
         series = prepare(model, ys, state=state, inputs=inputs)
-        later = None if future_inputs is None else future_inputs.values
+
         if plan_call(model, method, series, key, state, later).series.plan.brief:
             # One pass over the past and the future is one program to compile, in place of two.
             missing = np.full((steps, model.channels), np.nan, series.ys.dtype)
@@ -82,7 +109,8 @@ def forecast(
             if future_inputs is not None and series.inputs is not None:
                 inputs = np.vstack([series.inputs, future_inputs.values])
             whole = filter(model, rows, method=method, inputs=inputs, state=state)
-            return _from_missing_rows(whole, steps, level, whole.ok)
+            result = _from_missing_rows(whole, steps, level, whole.ok)
+            return _with_step_interval(result, model, method, whole.state, later, level)
 
     past_ok = True
     if ys is not None:
@@ -96,6 +124,10 @@ def forecast(
     series = prepare(model, missing, future_times, state, future_inputs)
     future = filter(model, series, method=method, key=key, state=state)
     result = _from_missing_rows(future, steps, level, past_ok)
+    result = _with_step_interval(result, model, method, future.state, later, level)
+    if draws is not None and key is not None:
+        paths, ok = _draw_paths(model, method, series, key, state, draws, result)
+        result = result._replace(paths=paths, ok=ok)
     if not has_quantiles:
         return result
     interval = _quantile_interval(model, method, series, key, state, jnp.asarray(level, dtype))
@@ -103,6 +135,78 @@ def forecast(
         return result
     lower, upper = interval
     return result._replace(lower=lower, upper=upper)
+
+
+def _with_step_interval(
+    result: Forecast, model: Model, method: Method, end: Any, inputs: Any, level: float
+) -> Forecast:
+    """With the method's own interval, if a step's moments give it. `end` is the last state."""
+    if not overrides(as_method(method), Method, "step_quantiles"):
+        return result
+    effort = Effort.LEAST if is_eager(result, inputs) and on_cpu(result) else Effort.FULL
+    share = array_module(level).asarray(level, result.mean.dtype)
+    lower, upper = compiled(_step_interval, effort)(
+        result, model, method, first_row(end), inputs, share
+    )
+    return result._replace(lower=lower, upper=upper)
+
+
+def _step_interval(
+    result: Forecast,
+    model: Model,
+    method: Method,
+    end: Int[Array, ""] | int,
+    inputs: Float[Array, "steps k"] | None,
+    level: Float[Array, ""],
+) -> tuple[Float[Array, "steps p"], Float[Array, "steps p"]]:
+    steps = len(result.mean)
+    first = jnp.asarray(end - steps)
+    inputs = None if inputs is None else jnp.asarray(inputs, result.mean.dtype)
+    model, method = cast_inputs(model, method, Series(ys=result.mean, inputs=inputs, first=first))
+    rows = Step(
+        mean=result.state_mean,
+        cov=result.state_cov,
+        expected=result.mean,
+        expected_cov=result.cov,
+        log_density=jnp.zeros(steps, result.mean.dtype),
+    )
+    probabilities = jnp.stack([1 - level, 1 + level]) / 2
+    quantiles = jax.vmap(
+        lambda index, step: method.step_quantiles(model, index, step, probabilities)
+    )(first + jnp.arange(steps, dtype=jnp.int32), rows)
+    return quantiles[:, 0], quantiles[:, 1]
+
+
+@eqx.filter_jit
+@with_standard_promotion
+def _draw_paths(
+    model: Model,
+    method: Method,
+    future: Series,
+    key: PRNGKeyArray,
+    state: Any,
+    draws: int,
+    marginal: Forecast,
+) -> tuple[Float[Array, "draws steps p"], Bool[Array, ""]]:
+    """Joint draws, which are NaN for a cell that has no forecast, and whether all can be used."""
+    model, method = cast_inputs(model, method, future)
+    state = starting_state(model, method, future, key, state)
+    if clock_of(state) is None:
+        raise TypeError(
+            "Joint draws must know which row comes next. Give the method's state a field named "
+            "`clock` that holds an `ssjax.Clock`."
+        )
+
+    def draw_path(key: PRNGKeyArray) -> Float[Array, "steps p"]:
+        scenario_key, path_key = jax.random.split(key)
+        given, present = method.draw_scenario(model, future, state, scenario_key)
+        origin = Origin(row=state.clock.row, state=present)
+        # The model holds the inputs by now.
+        return draw_series(given, future._replace(inputs=None), path_key, origin).observations
+
+    keys = jax.random.split(jax.random.fold_in(key, _PATH_STREAM), draws)
+    paths = jnp.where(jnp.isinf(diagonal(marginal.cov)), jnp.nan, jax.vmap(draw_path)(keys))
+    return paths, marginal.ok & jnp.all(jnp.isfinite(paths))
 
 
 @eqx.filter_jit

@@ -40,8 +40,13 @@ def warn_of_failure(
     ok: Bool[Array, ""],
     log_likelihood: Float[Array, ""],
     log_densities: Float[Array, " time"] | None = None,
+    *,
+    cause: str | None = None,
 ) -> None:
-    """Warn, with the likely cause and the remedy, if an eager call has failed."""
+    """Warn, with the likely cause and the remedy, if an eager call has failed.
+
+    `cause` is the method's own explanation of a NaN.
+    """
     if not is_eager(ok) or ok:
         return
     where = ""
@@ -53,6 +58,8 @@ def warn_of_failure(
             "the model gives the data zero probability. Either a cell with no noise contradicts "
             "the others, in which case add `Noise`, or a value is far too large for the scales."
         )
+    elif cause is not None:
+        reason = cause
     else:
         precision = "Use `SquareRootKalman`"
         if not jax.config.values["jax_enable_x64"] or log_likelihood.dtype == np.float32:

@@ -17,7 +17,7 @@ from ssjax.core.results import Forecast
 from ssjax.core.rows import with_step_inputs
 from ssjax.core.series import Series, prepare, require_model
 from ssjax.core.times import concrete_times
-from ssjax.filters.kalman.standard import Kalman
+from ssjax.inference.default_method import method_for
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel
@@ -25,6 +25,7 @@ from ssjax.models.constraints import FRACTION
 from ssjax.models.input_data import check_input_rows, read_inputs, require_inputs_if_read
 from ssjax.models.inputs import input_layout
 from ssjax.models.parameters import has_per_step
+from ssjax.models.parametric import built
 
 
 def predict(
@@ -37,7 +38,7 @@ def predict(
     new_inputs: Any = None,
     noise: bool = False,
     level: float = 0.95,
-    method: Method = Kalman(),
+    method: Method | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Forecast:
     """The signal at `new_times`, given the whole series: a GP's posterior mean and variance.
@@ -59,6 +60,8 @@ def predict(
     """
     FRACTION.check("level", level)
     require_model(model)
+    model = built(model)
+    method = method_for(model, method)
     _check_model(model)
     layout = input_layout(model)
     require_inputs_if_read(layout, inputs, "inputs")
@@ -110,7 +113,10 @@ def _placed(array: Any, rows: Any, values: Any) -> np.ndarray | Array:
 
 def _check_model(model: Any) -> None:
     if not isinstance(model, LinearModel):
-        raise TypeError(f"`predict` needs a linear-Gaussian model, not a {type(model).__name__}.")
+        raise TypeError(
+            f"`predict` needs a linear-Gaussian model, not a {type(model).__name__}. Add the new "
+            "times as rows of NaN and use `smooth`, or use `forecast`."
+        )
     if has_per_step(model):
         raise ValueError(
             "A model with `PerStep` arrays or covariates has no values for new rows. Add the rows "

@@ -1,5 +1,6 @@
 """Smoothing, and draws from the posterior over state paths."""
 
+from collections import OrderedDict
 from typing import Any
 
 import equinox as eqx
@@ -8,30 +9,35 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.checks import require_count, require_key
-from ssjax.backend.eager import compiled, take_rows
+from ssjax.backend.eager import compiled, is_eager, take_rows
 from ssjax.backend.trees import take
 from ssjax.core.backward import sample_paths
 from ssjax.core.clock import clock_of, first_row
 from ssjax.core.method import Method, as_method, cast_inputs, check_method, run
 from ssjax.core.planning import plan_call
-from ssjax.core.results import Contribution, SmoothResult
+from ssjax.core.results import Contribution, SmootherOutputs, SmoothResult
 from ssjax.core.rows import by_row
 from ssjax.core.series import Prepared, Series, prepare
 from ssjax.filters.kalman.smoother import kalman_smooth
 from ssjax.filters.kalman.standard import Kalman
+from ssjax.frames.notices import warn_caller
+from ssjax.inference.default_method import method_for
+from ssjax.inference.drawing import draw_series
+from ssjax.inference.filter import state_names
 from ssjax.inference.health import usable_moments, warn_of_failure
-from ssjax.inference.simulate import simulate_series
-from ssjax.math import gaussian
+from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel, Model
+from ssjax.models.counts import CountModel, linear_part
 from ssjax.models.parameters import has_per_step
+from ssjax.models.parametric import built
 
 
 def smooth(
     model: Model,
     ys: Any,
     *,
-    method: Method = Kalman(),
+    method: Method | None = None,
     times: Any = None,
     inputs: Any = None,
     key: PRNGKeyArray | None = None,
@@ -41,17 +47,29 @@ def smooth(
 
     A state that the data never identify keeps an infinite variance.
     """
+    model = built(model)
+    method = method_for(model, method)
     series = _not_empty(prepare(model, ys, times, state, inputs))
     check_method(model, method)
     # The draws of a random smoother depend on the number of rows.
     pad = key is None or as_method(method).stochastic is False
     call = plan_call(model, method, series, key, state, pad=pad)
     result = compiled(smooth_series, call.effort)(model, method, call.series, key, state)
-    rows = {"mean": result.mean, "cov": result.cov, "components": result.components}
+    rows = {name: getattr(result, name) for name in ("mean", "cov", "components", "fitted")}
+    info_rows, info_totals = eqx.partition(result.info, lambda leaf: jnp.ndim(leaf) > 0)
     if isinstance(ys, Prepared):
-        return result._replace(**series.blank_padding(rows))
-    warn_of_failure("smooth", result.ok, result.log_likelihood)
-    return result._replace(**take_rows(rows, slice(len(series.ys))))
+        rows, info_rows = series.blank_padding((rows, info_rows))
+    else:
+        rows, info_rows = take_rows((rows, info_rows), slice(len(series.ys)))
+    info = eqx.combine(info_rows, info_totals)
+    result = result._replace(**rows, info=info, state_names=state_names(model))
+    trouble = as_method(method).smoothing_trouble(model, result) if is_eager(result) else None
+    if trouble is None:
+        cause = as_method(method).likelihood_failure
+        warn_of_failure("smooth", result.ok, result.log_likelihood, cause=cause)
+    else:
+        warn_caller(trouble)
+    return result
 
 
 def sample_posterior(
@@ -67,7 +85,13 @@ def sample_posterior(
 
     If the data leave a diffuse state unidentified there is no posterior, and the draws are NaN.
     """
+    model = built(model)
     series = _not_empty(prepare(model, ys, times, inputs=inputs))
+    if not isinstance(model, LinearModel):
+        raise TypeError(
+            f"`sample_posterior` needs a linear-Gaussian model, not a {type(model).__name__}. For "
+            "the posterior's moments use `smooth`, with `Laplace(draws=...)` for counts."
+        )
     key = require_key(key, "sample_posterior")
     return _sample_posterior(model, series, key, require_count("draws", draws))
 
@@ -83,15 +107,20 @@ def smooth_series(
             "comes next. Give the method's state a field named `clock` that holds an `ssjax.Clock`."
         )
     beliefs, forward = method.smoothing_pass(model, series, key=key, state=state)
+    records = getattr(forward, "records", None)
     components = {}
-    if isinstance(model, LinearModel) and beliefs.mean.shape[1] == model.state_size:
-        components = _contributions(model, beliefs, first_row(state))
+    fitted = None
+    linear = linear_part(model)
+    if linear is not None and beliefs.mean.shape[1] == linear.state_size:
+        components, fitted = _contributions(model, beliefs, first_row(state))
     cov = jax.vmap(lambda belief: belief.reported_cov)(beliefs)
     usable = usable_moments(series, beliefs.mean, cov)
     return SmoothResult(
         mean=beliefs.mean,
         cov=cov,
         components=components,
+        fitted=fitted,
+        info=records.info if isinstance(records, SmootherOutputs) else None,
         log_likelihood=forward.log_likelihood,
         ok=forward.ok & jnp.isfinite(forward.log_likelihood) & usable,
     )
@@ -102,17 +131,22 @@ def _varies_by_step(model: Model) -> bool:
 
 
 def _contributions(
-    model: LinearModel, beliefs: Belief, first: Int[Array, ""] | int
-) -> dict[str, Contribution]:
+    model: Model, beliefs: Belief, first: Int[Array, ""] | int
+) -> tuple[dict[str, Contribution], Float[Array, "time p"]]:
+    """Each component's, and the expected observation that they come to."""
     length = len(beliefs.mean)
     model_rows, model_at = by_row(model, first, length)
 
     def contributions_at(
         index: Array, model_row: PyTree, belief: Belief
-    ) -> dict[str, Contribution]:
-        contributions = {}
+    ) -> tuple[dict[str, Contribution], Array]:
+        current = model_at(model_row)
+        linear = linear_part(current)
+        assert linear is not None
+        # JAX sorts the keys of a plain dict.
+        contributions = OrderedDict()
         offset = 0
-        for name, component in model_at(model_row).components.items():
+        for name, component in linear.components.items():
             own = slice(offset, offset + component.state_size)
             offset = own.stop
             if not component.state_size:
@@ -123,7 +157,11 @@ def _contributions(
             emission = component.emission_at(index)
             signal = gaussian.observe(marginal, emission.with_cov(jnp.zeros_like(emission.cov)))
             contributions[name] = Contribution(mean=signal.mean, cov=signal.reported_cov)
-        return contributions
+        whole = linear.emission_at(index)
+        fitted = linalg.matvec(whole.matrix, belief.mean) + whole.offset
+        if isinstance(current, CountModel):
+            fitted = current.law_at(index).mean(fitted)
+        return contributions, fitted
 
     indices = first + jnp.arange(length, dtype=jnp.int32)
     return jax.vmap(contributions_at)(indices, model_rows, beliefs)
@@ -144,7 +182,7 @@ def _by_mean_correction(
     model: LinearModel, series: Series, key: PRNGKeyArray
 ) -> Float[Array, "time n"]:
     """The smoothed mean, plus the smoother's error on a simulation (Durbin and Koopman 2002)."""
-    simulated = simulate_series(model, series, key)
+    simulated = draw_series(model, series, key)
     observations = jnp.where(jnp.isnan(series.ys), jnp.nan, simulated.observations)
     both = jnp.stack([series.ys, observations])
     smoothed = jax.vmap(lambda ys: kalman_smooth(model, series._replace(ys=ys))[0])(both)

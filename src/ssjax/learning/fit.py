@@ -1,5 +1,6 @@
 """Fitting parameters by gradient descent through a filter."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from tqdm.auto import tqdm
 
 from ssjax.backend import devices
@@ -18,14 +20,15 @@ from ssjax.backend.eager import Effort, array_module, is_eager, take_rows
 from ssjax.core.method import Method, as_method
 from ssjax.core.plan import Plan
 from ssjax.core.planning import plan_call
-from ssjax.core.series import Series
-from ssjax.filters.kalman.standard import Kalman
 from ssjax.inference.batch.stacking import stack_series
+from ssjax.inference.default_method import method_for
+from ssjax.inference.health import warn_of_failure
 from ssjax.learning.coordinates import Params, RestartDirections, learned_size
 from ssjax.learning.deterministic import OptaxDescent, QuasiNewtonDescent
 from ssjax.learning.loss import HostLoss, Loss
 from ssjax.learning.objective import NOTHING_TO_FIT, FitProblem, is_all_missing
 from ssjax.learning.optimize import Descent, DescentState, minimize, start_descent
+from ssjax.learning.result import FitData, FitResult
 from ssjax.learning.sharded import shard_problem
 from ssjax.learning.standard_errors import covariance, in_natural_units
 from ssjax.learning.stochastic import StochasticDescent
@@ -46,27 +49,7 @@ _NONSMOOTH_STANDARD_ERRORS = 0.1
 # Standard errors cost two gradients for each parameter, so larger models must ask for them.
 _MAX_PARAMETERS_WITH_ERRORS = 32
 # In choosing how hard to compile, a fit counts as this many passes of the filter.
-_USUAL_PASSES = 4
-
-
-class FitResult(NamedTuple):
-    """A fitted model, and how far to trust it."""
-
-    model: Any
-    method: Any
-    """The method, with any of its settings that were marked `Free` learned too."""
-    log_likelihood: Float[Array, ""]
-    converged: Bool[Array, ""]
-    """Whether the loss is finite, its gradient is within the tolerance, and no larger noise or
-    lengthscale does better. For a method that draws, it is the mean gradient of the last 60 steps,
-    which is also allowed three of its own standard errors."""
-    steps: Int[Array, ""]
-    history: Float[Array, " steps"]
-    """The objective at each step. Under `jit` it is padded with NaN to `max_steps`."""
-    standard_errors: Any
-    """A copy of the model with each parameter's standard error in its place, or None."""
-    method_standard_errors: Any = None
-    """The same for the method's settings."""
+_USUAL_PASSES = 8
 
 
 class _Settings(NamedTuple):
@@ -80,9 +63,10 @@ def fit(
     model: Model,
     ys: Any,
     *,
-    method: Method = Kalman(),
+    method: Method | None = None,
     times: Any = None,
     inputs: Any = None,
+    log_prior: Callable[[Any], ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     key: PRNGKeyArray | None = None,
     max_steps: int = 500,
@@ -103,10 +87,13 @@ def fit(
         model: The starting model.
         ys: One series as in `filter`, or several that share the model: a (B, T, p) array, or a
             list of arrays of any lengths.
-        method: The filter to differentiate through.
+        method: The filter to differentiate through; by default the one that suits the model.
         times: The rows' times; for several series, shared or one array for each.
         inputs: What the model reads at each row, as in `filter`; for several series, shared or one
             array or frame for each.
+        log_prior: A JAX function from the model to the log prior density of its parameters, in
+            their natural units. The fit is then the posterior mode, and `log_likelihood` still
+            leaves the prior out.
         optimizer: Any optax optimizer; L-BFGS by default, or Adam for a method that draws. It
             sees unconstrained parameters that are zero at the starting values, and the loss for
             each observed cell.
@@ -123,7 +110,11 @@ def fit(
         mesh: Devices to spread several series over. If it spans processes, each passes the same
             model and its own series, and all get the same result.
     """
-    problem = _checked_problem(model, method, stack_series(model, ys, times, inputs), mesh)
+    method = method_for(model, method)
+    data = stack_series(model, ys, times, inputs)
+    if log_prior is not None and not callable(log_prior):
+        raise TypeError(f"`log_prior` must be a function of the model, but got {log_prior!r}.")
+    problem = _checked(FitProblem(model=model, method=method, data=data, log_prior=log_prior), mesh)
     max_steps = require_count("max_steps", max_steps)
     stochastic = problem.is_stochastic(key)
     # A tolerance that the caller gave is never widened.
@@ -136,24 +127,34 @@ def fit(
         nonsmooth=nonsmooth,
         standard_errors=None if standard_errors is None else bool(standard_errors),
     )
+    kept = FitData(ys=data.ys, dts=data.dts, inputs=data.inputs, key=key)
+    if mesh is not None and jax.process_count() > 1:
+        kept = None
     if not is_eager(problem, descent):
         if progress:
             raise ValueError("A progress bar cannot run under `jit` or `vmap`: drop `progress`.")
-        return _traced_fit(problem, descent, settings)
+        return _traced_fit(problem, descent, settings)._replace(data=kept)
     if mesh is not None and not progress:
         result = devices.local_copy(_traced_fit(problem, descent, settings))
     else:
         result = _host_fit(problem, descent, settings, progress, planned=mesh is None)
-    return result._replace(history=take_rows(result.history, slice(int(result.steps))))
+    cause = as_method(method).likelihood_failure
+    if cause is not None and np.isnan(result.log_likelihood):
+        warn_of_failure("fit", result.converged, result.log_likelihood, cause=cause)
+    return result._replace(history=take_rows(result.history, slice(int(result.steps))), data=kept)
 
 
-def _checked_problem(model: Model, method: Method, data: Series, mesh: Mesh | None) -> FitProblem:
+def _checked(problem: FitProblem, mesh: Mesh | None) -> FitProblem:
+    """The problem as it is to be solved: with its start, and spread over the mesh."""
+    # Each process sees other series, and all must start from one model.
+    if mesh is None or jax.process_count() == 1:
+        start = problem.model.centred_on(_channel_means(problem.data.ys))
+        problem = dataclasses.replace(problem, model=start)
     if mesh is not None:
-        problem = FitProblem(model=model, method=method, data=data)
         return shard_problem(problem, devices.require_mesh(mesh))
-    if is_all_missing(data):
+    if is_all_missing(problem.data):
         raise ValueError(NOTHING_TO_FIT)
-    return FitProblem(model=model.centred_on(_channel_means(data.ys)), method=method, data=data)
+    return problem
 
 
 def _channel_means(ys: Float[Array, "series time p"]) -> Float[Array, " p"]:
@@ -200,7 +201,8 @@ def _traced_fit(problem: FitProblem, descent: Descent, settings: _Settings) -> F
 
     def conclude(params: Params) -> tuple[Array, Array]:
         model, method = problem.coordinates.tree(params)
-        return problem.totals(model, method, descent.key)
+        objective, log_likelihood = problem.totals(model, method, descent.key)
+        return problem.as_loss(objective, model), log_likelihood
 
     return _fit(problem, loss, descent, settings, conclude, minimize)
 
@@ -232,7 +234,7 @@ def _planned_loss(problem: FitProblem, key: PRNGKeyArray | None) -> tuple[FitPro
         )
         # A gradient never reuses a converged gain.
         data = call.series._replace(plan=Plan(reuses_gain=False))
-        sized = FitProblem(model=problem.model, method=problem.method, data=data)
+        sized = dataclasses.replace(problem, data=data)
         return sized, HostLoss(sized, call.effort)
 
     if as_method(problem.method).stochastic is not False:

@@ -29,6 +29,7 @@ from ssjax.math.gaussian import smoothing
 from ssjax.math.gaussian.belief import Belief, with_diffuse_phase
 from ssjax.models.base import LinearModel, TimeDelta
 from ssjax.models.parameters import cast, unwrap
+from ssjax.models.parametric import built
 
 
 class GibbsResult(NamedTuple):
@@ -108,6 +109,7 @@ def gibbs(
         times: The time of each row, if they are not one unit apart.
         inputs: What the model reads at each row, as in `filter`.
     """
+    model = built(model)
     if not isinstance(model, LinearModel):
         raise TypeError(f"`gibbs` needs a linear-Gaussian model, but got {type(model).__name__}.")
     series = prepare(model, ys, times, inputs=inputs)

@@ -97,9 +97,9 @@ def _evaluate(
         attempt = problem.provisional_total(model, method) if provisional else None
         if attempt is None:
             objective, log_likelihood = problem.totals(model, method, key)
-            return problem.as_loss(objective), (log_likelihood, jnp.asarray(True))
+            return problem.as_loss(objective, model), (log_likelihood, jnp.asarray(True))
         log_likelihood, _ = attempt
-        return problem.as_loss(log_likelihood), attempt
+        return problem.as_loss(log_likelihood, model), attempt
 
     (value, (log_likelihood, reliable)), grad = jax.value_and_grad(loss, has_aux=True)(params)
     return _Evaluation(loss=value, grad=grad, log_likelihood=log_likelihood, reliable=reliable)

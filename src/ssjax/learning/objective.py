@@ -1,9 +1,13 @@
 """The loss that a fit minimises, over one series or several."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssjax.backend.checks import concrete
@@ -15,6 +19,7 @@ from ssjax.core.scan import Record
 from ssjax.core.series import Series
 from ssjax.learning.coordinates import Coordinates, Params
 from ssjax.models.base import Model
+from ssjax.models.parameters import unwrap
 
 NOTHING_TO_FIT = "`ys` has no observed value, so there is nothing to fit."
 
@@ -32,6 +37,8 @@ class FitProblem(eqx.Module):
     method: Method
     data: Series
     """The series, stacked along a leading axis."""
+    log_prior: Callable[[Any], ArrayLike] | None = eqx.field(default=None, kw_only=True)
+    """A function of the model, which is added to the method's objective."""
 
     @property
     def observed_cells(self) -> Float[Array, ""]:
@@ -67,12 +74,24 @@ class FitProblem(eqx.Module):
         # The barrier keeps XLA from fusing the optimizer's loop with the filter's.
         model, method = self.coordinates.tree(fusion_barrier(params))
         objective, _ = self.totals(model, method, key)
-        return self.as_loss(objective)
+        return self.as_loss(objective, model)
 
-    def as_loss(self, objective: Float[Array, ""]) -> Float[Array, ""]:
-        """The loss that goes with a total of the objective."""
+    def as_loss(self, objective: Float[Array, ""], model: Model) -> Float[Array, ""]:
+        """The loss that goes with a total of the objective at this model."""
+        if self.log_prior is not None:
+            objective = objective + self.log_prior_of(model)
         loss = -objective / self.observed_cells
         return jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+    def log_prior_of(self, model: Model) -> Float[Array, ""]:
+        """The caller's log prior, which sees the model without its marks; zero if there is none."""
+        value = 0 if self.log_prior is None else self.log_prior(unwrap(model))
+        if jnp.ndim(value):
+            raise ValueError(
+                f"`log_prior` must return one number, but returns shape {jnp.shape(value)}. Sum "
+                "it over the parameters."
+            )
+        return jnp.asarray(value, self.data.ys.dtype)
 
     def provisional_total(
         self, model: Model, method: Method

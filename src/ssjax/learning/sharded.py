@@ -91,6 +91,7 @@ def shard_problem(problem: FitProblem, mesh: Mesh) -> ShardedProblem:
     return ShardedProblem(
         model=problem.model,
         method=problem.method,
+        log_prior=problem.log_prior,
         data=Series(ys=ys, dts=dts, inputs=inputs),
         series_numbers=devices.join_processes(mesh, numbers),
         mesh=mesh,

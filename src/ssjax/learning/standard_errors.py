@@ -70,7 +70,12 @@ def _score_information(
     no_products = jnp.zeros((params.size, params.size), params.dtype)
     keys = jax.random.split(key, _SCORE_RUNS)
     (_, products), _ = lax.scan(add_run, (no_scores, no_products), keys)
-    return (products + products.T) / (_SCORE_RUNS * (_SCORE_RUNS - 1) * problem.observed_cells)
+    information = (products + products.T) / (_SCORE_RUNS * (_SCORE_RUNS - 1))
+    if problem.log_prior is not None:
+        information -= jax.hessian(
+            lambda at: problem.log_prior_of(problem.coordinates.tree(at)[0])
+        )(params)
+    return information / problem.observed_cells
 
 
 def _invert(flow: ControlFlow, hessian: Float[Array, "size size"]) -> Float[Array, "size size"]:

@@ -24,6 +24,7 @@ from ssjax.math.gaussian.belief import (
     Transition,
 )
 from ssjax.math.structured import BlockKind, BlockPattern, StructuredMatrix, fastest_patterns
+from ssjax.models.display import describe
 from ssjax.models.input_data import read_input_row
 from ssjax.models.inputs import CurrentRow, input_layout, with_input_values
 from ssjax.models.parameters import cast, float_dtype, unwrap
@@ -76,6 +77,17 @@ class Model(eqx.Module):
 
     def check_time_deltas(self, dts: np.ndarray) -> None:
         """Raise if the model has no meaning for these time deltas. The first leads into row 1."""
+
+    def check_observations(
+        self, ys: np.ndarray, first: int | None, inputs: np.ndarray | None
+    ) -> None:
+        """Raise if the model cannot give these (T, p) values, from step `first` on.
+
+        `first` and `inputs` are None if they are not known.
+        """
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     def centred_on(self, means: Float[Array, " p"]) -> Self:
         """The model that `fit` starts from, for data with these means. By default it is this."""
@@ -157,6 +169,11 @@ class LinearModel(Model):
     @property
     def shock_names(self) -> tuple[str, ...]:
         """A name for each independent shock, such as "level" or "slope"."""
+        return numbered_names(self.name, self.state_size)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """A name for each state, which `to_frame` uses."""
         return numbered_names(self.name, self.state_size)
 
     @property
@@ -397,6 +414,19 @@ class Sum(LinearModel):
             for name, part in self.components.items()
             for shock in part.shock_names
         )
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(
+            name + state.removeprefix(part.name)
+            if state.startswith(part.name)
+            else f"{name}.{state}"
+            for name, part in self.components.items()
+            for state in part.state_names
+        )
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
 
     @property
     def discrete_time(self) -> bool:

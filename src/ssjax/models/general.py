@@ -63,6 +63,8 @@ class GeneralModel(Model):
             `Auxiliary` and `LiuWest` look ahead. Without it they use a draw.
         observation_moments: `(parameters, state, when) -> (mean, cov)` of the observation.
             Without it the filters' `expected` and `expected_cov` are NaN.
+        transition_log_density: `(parameters, state, next_state, when) -> scalar`, the log density
+            of what `transition` draws. `smooth` needs it.
         parameter_prior: `key -> parameters`, a draw from the prior, for `LiuWest`.
         conjugate: The parameters' sufficient statistics, for `Storvik`.
     """
@@ -78,6 +80,9 @@ class GeneralModel(Model):
     parameters: PyTree = parameter(REAL)
     dtype_marker: Float[Array, "0"] = parameter(REAL, learned=False)
     """Empty. It carries the filter's dtype into a model that has no parameters."""
+    transition_log_density: Callable[..., Array] | None = eqx.field(
+        static=True, default=None, kw_only=True
+    )
 
     def __init__(
         self,
@@ -89,12 +94,14 @@ class GeneralModel(Model):
         channels: int = 1,
         transition_mean: Callable[..., Array] | None = None,
         observation_moments: Callable[..., tuple[Array, Array]] | None = None,
+        transition_log_density: Callable[..., Array] | None = None,
         parameter_prior: Callable[..., PyTree] | None = None,
         conjugate: Conjugate | None = None,
     ) -> None:
         optional = {
             "transition_mean": transition_mean,
             "observation_moments": observation_moments,
+            "transition_log_density": transition_log_density,
             "parameter_prior": parameter_prior,
         }
         given = {name: function for name, function in optional.items() if function is not None}
@@ -111,6 +118,7 @@ class GeneralModel(Model):
         self.log_density = log_density
         self.transition_mean = transition_mean
         self.observation_moments = observation_moments
+        self.transition_log_density = transition_log_density
         self.parameter_prior = parameter_prior
         self.channel_count = require_count("channels", channels)
         self.dtype_marker = jnp.zeros(0, float_dtype((self.parameters, conjugate)))

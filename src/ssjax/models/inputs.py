@@ -54,6 +54,9 @@ class InputColumns(eqx.Module):
     rows: PerStep | None = None
     """Their values, once a driver has given them."""
 
+    def __repr__(self) -> str:
+        return repr(len(self.names) if None in self.names else list(self.names))
+
     @staticmethod
     def of(inputs: Any, name: str = "inputs") -> "InputColumns":
         """From a checked `InputsLike`."""

@@ -15,6 +15,7 @@ from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations, exact_zeros_over_time
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta, diffuse_belief, numbered_names
 from ssjax.models.constraints import COVARIANCE, LOCATION, REAL, Partial
+from ssjax.models.display import describe
 from ssjax.models.inputs import InputColumns, InputsLike
 from ssjax.models.marks import warn_of_idle_mark
 from ssjax.models.parameters import (
@@ -204,6 +205,16 @@ class LinearGaussian(LinearModel):
             return array.reshape(array.shape[:1] + shape if varies else shape)
 
         return checked(self, name, jax.tree.map(reshape, as_floats(value)))
+
+    def __repr__(self) -> str:
+        zeros = {}
+        for name in "initial_mean", "transition_offset", "observation_offset":
+            value = getattr(self, name)
+            known = concrete(value) if eqx.is_array(value) else None
+            if known is not None and not known.any():
+                zeros[name] = None
+        start = {"initial_cov": "stationary"} if self.initial_cov is None else {}
+        return describe(self, **zeros, **start, diffuse=self.diffuse if any(self.diffuse) else None)
 
     @property
     def state_size(self) -> int:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ssjax.backend.checks import concrete, require_choice
 from ssjax.backend.semantics import with_standard_promotion
 from ssjax.models.constraints import BY_NAME, REAL, Constraint, Partial
+from ssjax.models.display import show
 from ssjax.models.durations import Duration, in_seconds, is_duration
 from ssjax.models.marks import Flags, Marks, flags_of
 
@@ -34,6 +35,9 @@ class _Marked(eqx.Module):
         else:
             # Whether a duration is legal is for the field that receives it to say.
             self.value = value if is_duration(value) else as_floats(value)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({show(self.value)})"
 
     def __float__(self) -> float:
         return float(self.value)
@@ -107,6 +111,19 @@ class MarkedEntries(_Marked):
         self.fixed = tuple(fixed)
         self.free = tuple(free)
 
+    def __repr__(self) -> str:
+        values = concrete(self.value)
+        if values is None or values.size != len(self.fixed):
+            return super().__repr__()
+        marks = [
+            Fixed if fixed else Free if free else float
+            for fixed, free in zip(self.fixed, self.free, strict=True)
+        ]
+        entries = np.empty(values.size, object)
+        for i, (mark, value) in enumerate(zip(marks, values.flat, strict=True)):
+            entries[i] = mark(value)
+        return show(entries.reshape(values.shape).tolist())
+
     def marks_within(self, outer: Marks) -> Marks:
         return outer.overridden(fixed=self.fixed, free=self.free)
 
@@ -137,6 +154,9 @@ class PerStep(eqx.Module):
         self.values = as_floats(values)
         if not jnp.ndim(unwrap(self.values)):
             raise ValueError("PerStep needs an array with time as its first axis, not a scalar.")
+
+    def __repr__(self) -> str:
+        return f"PerStep({show(self.values)})"
 
     def at(self, index: Int[Array, ""]) -> Float[Array, "..."]:
         """The row for a step; NaN past the end."""

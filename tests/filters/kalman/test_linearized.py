@@ -142,7 +142,10 @@ def test_a_diffuse_linear_model_goes_to_the_correction_as_it_is():
         (lambda: pendulum(transition=np.eye(2)), "plain function"),
         (lambda: pendulum(transition=lambda x, _: x[0]), "must return the 2 states"),
         (lambda: pendulum(observation_cov=np.eye(3)), r"must have shape \(2, 2\)"),
-        (lambda: sj.filter(pendulum(), np.zeros((2, 2))), "needs a linear-Gaussian model"),
+        (
+            lambda: sj.filter(pendulum(), np.zeros((2, 2)), method=sj.Kalman()),
+            "needs a linear-Gaussian model.*Use `Extended",
+        ),
         (
             lambda: sj.filter(pendulum(), np.zeros((2, 2)), times=[0, 2]),
             "time delta into row 1 is 2",

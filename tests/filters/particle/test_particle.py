@@ -19,6 +19,7 @@ def drifting_level(unit=1.0):
         initial=initial,
         transition=transition,
         log_density=log_density,
+        transition_log_density=transition_log_density,
         observation_moments=moments,
         parameters={"drift": 0.5 * unit, "unit": unit},
         parameter_prior=parameter_prior,
@@ -38,6 +39,10 @@ def transition(key, parameters, state, when):
 
 def log_density(parameters, state, y, when):
     return norm.logpdf(y, state, parameters["unit"]).sum()
+
+
+def transition_log_density(parameters, state, later, when):
+    return norm.logpdf(later, state + parameters["drift"], parameters["unit"]).sum()
 
 
 def moments(parameters, state, when):
@@ -197,3 +202,28 @@ def broken(**changes):
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("model", "linear", "method"),
+    [
+        (drifting_level(), unit_level(transition_offset=0.5), sj.Auxiliary(1000)),
+        (*[sj.LocalLinearTrend(0.7, 0.2) + sj.Noise(1.0)] * 2, sj.Bootstrap(2000)),
+    ],
+    ids=["general", "diffuse"],
+)
+def test_backward_simulation_agrees_with_the_kalman_smoother(model, linear, method):
+    exact, found = sj.smooth(linear, YS), sj.smooth(model, YS, method=method, key=KEY)
+    variances = np.diagonal(exact.cov, axis1=1, axis2=2)
+    assert found.ok
+    # The moments rest on 100 paths, so a mean is known to a tenth of a standard deviation.
+    assert np.sqrt(np.mean((found.mean - exact.mean) ** 2 / variances)) < 0.15
+    assert_allclose(np.mean(np.diagonal(found.cov, axis1=1, axis2=2) / variances), 1, atol=0.1)
+
+
+def test_a_smoother_that_rests_on_few_particles_says_so():
+    constant = unit_level(transition_cov=0.0, observation_cov=0.01)
+    with pytest.warns(RuntimeWarning, match="moves without noise"):
+        sj.smooth(constant, np.ones(30), method=sj.Bootstrap(20), key=KEY)
+    with pytest.raises(TypeError, match="smooth with `Bootstrap`"):
+        sj.smooth(drifting_level(), YS, method=sj.LiuWest(20), key=KEY)

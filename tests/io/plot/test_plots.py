@@ -124,3 +124,11 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         sj.plot.report(made_report())
+
+
+def test_components_keep_their_order_and_rounding_is_not_magnified(rng):
+    ys = 100 + rng.normal(size=30).cumsum()
+    smoothed = sj.smooth(sj.LocalLevel(name="trend") + sj.ARMA([0.5]), ys)
+    _, *parts, remainder = sj.plot.components(smoothed, ys)
+    assert [ax.get_ylabel() for ax in parts] == ["trend", "arma"]
+    assert np.ptp(remainder.get_ylim()) > 1

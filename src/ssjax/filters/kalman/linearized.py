@@ -17,6 +17,7 @@ from ssjax.core.results import FilterResult, ForwardPass, Step
 from ssjax.core.scan import Record
 from ssjax.core.scan_backward import scan_backward
 from ssjax.core.series import Series
+from ssjax.core.suitable import refusal
 from ssjax.filters.kalman.standard import Kalman
 from ssjax.filters.kalman.steady_state import SteadyStateKalman
 from ssjax.filters.kalman.step import GaussianState
@@ -99,10 +100,7 @@ class LinearizingFilter(CompiledMethod[GaussianState]):
 
     def check_model(self, model: Any) -> None:
         if not isinstance(model, Nonlinear | LinearModel):
-            raise TypeError(
-                f"{type(self).__name__} needs a Nonlinear or a linear-Gaussian model, but got "
-                f"{type(model).__name__}."
-            )
+            raise refusal(self, "a Nonlinear or a linear-Gaussian model", model)
         if isinstance(model, LinearModel):
             self.correction.check_model(model)
         elif isinstance(self.correction, SteadyStateKalman):

@@ -22,6 +22,7 @@ from ssjax.filters.kalman.step import (
 )
 from ssjax.math.gaussian.belief import Belief
 from ssjax.models.base import LinearModel, TimeDelta
+from ssjax.models.gp.factor_model import FactorModel
 
 
 class Kalman(GaussianFilter):
@@ -50,7 +51,12 @@ class Kalman(GaussianFilter):
     def provisional_objective(
         self, model: LinearModel, series: Series
     ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
-        if type(self) is Kalman and provisional.applies(model):
+        # A factor model's own steps are linear in its many channels.
+        if (
+            type(self) is Kalman
+            and not isinstance(model, FactorModel)
+            and provisional.applies(model)
+        ):
             return provisional.log_likelihood(model, series)
         return None
 

@@ -1,13 +1,13 @@
 """The step that the general particle filters share: resample, move, weigh."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.branching import branch_on_cpu
 from ssjax.backend.checks import concrete, require, require_choice, require_count, require_key
@@ -15,31 +15,44 @@ from ssjax.backend.no_gradient import refuse_gradient
 from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
+from ssjax.core.method import run, starting_state
 from ssjax.core.predictive import quantiles_ahead
-from ssjax.core.results import Step
+from ssjax.core.results import SmootherOutputs, SmoothingPass, SmoothResult, Step
 from ssjax.core.series import Series
+from ssjax.core.state_draws import draw_from_state
+from ssjax.core.suitable import refusal
 from ssjax.filters.kalman.step import GaussianState, kalman_step
+from ssjax.filters.laplace.step import CountsGivenNormal, laplace_step
+from ssjax.filters.particle.count_dynamics import CountDynamics
 from ssjax.filters.particle.dynamics import (
-    Dynamics,
     GeneralDynamics,
     LinearDynamics,
-    NonlinearDynamics,
     States,
     draw_around,
+)
+from ssjax.filters.particle.row import Dynamics, ParticleModel, dynamics_at
+from ssjax.filters.particle.smoother import (
+    FilteredParticles,
+    ParticleSmootherInfo,
+    smooth_particles,
 )
 from ssjax.math import gaussian, linalg
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling import auxiliary, mixtures, resampling
-from ssjax.math.sampling.quantiles import NormalMixture
+from ssjax.math.sampling.quantiles import HasQuantiles, NormalMixture
 from ssjax.math.sampling.resampling import SCHEMES, Scheme
 from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import REAL
-from ssjax.models.general import GeneralModel, When
+from ssjax.models.counts import CountModel
+from ssjax.models.general import GeneralModel
 from ssjax.models.marks import warn_of_idle_mark
 from ssjax.models.nonlinear import Nonlinear
 from ssjax.models.parameters import Free, ParameterLike, checked, parameter
 
-ParticleModel: TypeAlias = GeneralModel | Nonlinear | LinearModel
+# `smooth` draws from a stream of its own, so that it leaves the filter's draws as they are.
+_SMOOTHER_STREAM = 1
+# A smoothed variance that rests on fewer particles than this is mostly Monte Carlo error.
+_FEWEST_EFFECTIVE_PARTICLES = 5
 
 
 class ParticleState(NamedTuple):
@@ -50,7 +63,7 @@ class ParticleState(NamedTuple):
     learned: PyTree
     """Each particle's parameters for `LiuWest`, or its statistics for `Storvik`."""
     kalman_belief: Belief | None
-    """For a model that starts diffuse, the Kalman filter's belief for as long as that lasts."""
+    """For a model that starts diffuse, the Gaussian filter's belief for as long as that lasts."""
     key: PRNGKeyArray
     clock: Clock
 
@@ -63,6 +76,18 @@ class ParticleInfo(NamedTuple):
     """The posterior mean, shaped like the model's parameters; None if they are not learned."""
     parameter_deviation: PyTree
     """The posterior standard deviation, likewise."""
+
+
+class _Either(NamedTuple):
+    """One of two distributions."""
+
+    first_applies: Bool[Array, ""]
+    first: HasQuantiles
+    second: HasQuantiles
+
+    def quantiles(self, probabilities: Float[Array, " q"]) -> Float[Array, "q p"]:
+        first = self.first.quantiles(probabilities)
+        return jnp.where(self.first_applies, first, self.second.quantiles(probabilities))
 
 
 class _StepKeys(NamedTuple):
@@ -96,6 +121,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
     particles: int = eqx.field(static=True)
     resampling: Scheme = eqx.field(static=True)
     resample_below: Float[Array, ""] = parameter(REAL, learned=False)
+    smoothing_paths: int = eqx.field(static=True, default=100, kw_only=True)
 
     _looks_ahead: ClassVar[bool] = False
     """Whether the method resamples with the next observation in view."""
@@ -108,7 +134,9 @@ class ParticleFilter(CompiledMethod[ParticleState]):
         *,
         resampling: Scheme = "systematic",
         resample_below: ParameterLike = 0.5,
+        smoothing_paths: int = 100,
     ) -> None:
+        self.smoothing_paths = require_count("smoothing_paths", smoothing_paths)
         require_choice("resampling", resampling, SCHEMES)
         if isinstance(resample_below, Free):
             warn_of_idle_mark("`resample_below` has no gradient, so `Free` on it learns nothing.")
@@ -153,11 +181,8 @@ class ParticleFilter(CompiledMethod[ParticleState]):
                 "learn the scales of a linear model, use LearningSMC."
             )
         if not isinstance(model, ParticleModel):
-            raise TypeError(
-                f"{name} needs a GeneralModel, a Nonlinear or a linear model, but got "
-                f"{type(model).__name__}."
-            )
-        if not isinstance(model, GeneralModel):
+            raise refusal(self, "a GeneralModel, a Nonlinear or a linear model", model)
+        if isinstance(model, LinearModel | Nonlinear):
             variances = concrete(linalg.diagonal(model.emission_at(jnp.asarray(0)).cov))
             if variances is not None and not variances.all():
                 raise ValueError(
@@ -176,7 +201,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             clock=Clock.start(model.dtype),
         )
         if not isinstance(model, GeneralModel):
-            prior = model.prior()
+            prior = (model.signal if isinstance(model, CountModel) else model).prior()
             return state._replace(
                 states=self._draw_from(initial_key, prior),
                 kalman_belief=None if prior.start is None else prior,
@@ -206,7 +231,7 @@ class ParticleFilter(CompiledMethod[ParticleState]):
     ) -> tuple[ParticleState, Step]:
         if isinstance(model, GeneralModel) and self._learns_from is not None:
             y, _ = refuse_gradient(type(self).__name__, (y, model.parameters))
-        dynamics = _dynamics_at(model, state.clock.row, dt, y.dtype)
+        dynamics = dynamics_at(model, state.clock.row, dt, y.dtype)
         keys = _StepKeys.split(state.key)
 
         def by_particles() -> tuple[ParticleState, Step]:
@@ -214,9 +239,12 @@ class ParticleFilter(CompiledMethod[ParticleState]):
 
         def by_kalman() -> tuple[ParticleState, Step]:
             # A diffuse state cannot be sampled, so the particles begin where that phase ends.
-            assert state.kalman_belief is not None and isinstance(model, LinearModel)
+            assert state.kalman_belief is not None and isinstance(model, LinearModel | CountModel)
             before = GaussianState(belief=state.kalman_belief, clock=state.clock)
-            after, step = kalman_step(model, before, y, dt)
+            if isinstance(model, CountModel):
+                after, step = laplace_step(model, before, y, dt)
+            else:
+                after, step = kalman_step(model, before, y, dt)
             info = ParticleInfo(
                 effective_sample_size=jnp.asarray(self.particles, y.dtype),
                 parameter_mean=None,
@@ -233,6 +261,54 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             new_state, step = branch_on_cpu(is_diffuse, by_kalman, by_particles)
         return new_state._replace(key=keys.next_step, clock=state.clock.tick(dt)), step
 
+    def smoothing_pass(
+        self, model: ParticleModel, series: Series, *, key: PRNGKeyArray | None, state: Any
+    ) -> SmoothingPass:
+        name = type(self).__name__
+        if self._learns_from is not None:
+            raise TypeError(
+                f"{name} has no smoother, since its parameters change as it learns. Put their "
+                "posterior mean into the model, and smooth with `Bootstrap`."
+            )
+        if isinstance(model, GeneralModel) and model.transition_log_density is None:
+            raise TypeError(
+                f"To smooth, {name} needs the density of a transition. Give the GeneralModel a "
+                "`transition_log_density`."
+            )
+        start = starting_state(model, self, series, key, state)
+
+        def record(state: ParticleState, step: Step) -> FilteredParticles:
+            return FilteredParticles(
+                states=state.states,
+                log_weights=state.log_weights,
+                kalman_belief=state.kalman_belief,
+            )
+
+        forward = run(model, self, series, state=start, record=record)
+        own_key = jax.random.fold_in(forward.state.key, _SMOOTHER_STREAM)
+        smoothed, info = smooth_particles(
+            model, series, start.clock.row, forward.records, own_key, self.smoothing_paths
+        )
+        return smoothed, forward._replace(records=SmootherOutputs(info=info))
+
+    def smoothing_trouble(self, model: ParticleModel, result: SmoothResult) -> str | None:
+        if not isinstance(result.info, ParticleSmootherInfo):
+            return None
+        sizes = np.asarray(result.info.effective_sample_size)
+        if not sizes.min() < _FEWEST_EFFECTIVE_PARTICLES:
+            return None
+        return (
+            f"The smoothed state at row {sizes.argmin()} rests on about {sizes.min():.0f} "
+            "particles, so its variance is too small. Take more `particles` and `smoothing_paths`. "
+            "If some state moves without noise, paths can only follow their ancestors: use "
+            "another smoother, such as that of `Kalman`, `Laplace` or `Unscented`."
+        )
+
+    def draw_scenario(
+        self, model: ParticleModel, future: Series, state: ParticleState, key: PRNGKeyArray
+    ) -> tuple[ParticleModel, Float[Array, " n"]]:
+        return model, draw_from_state(key, state)
+
     def forecast_quantiles(
         self,
         model: ParticleModel,
@@ -240,10 +316,21 @@ class ParticleFilter(CompiledMethod[ParticleState]):
         state: ParticleState,
         probabilities: Float[Array, " q"],
     ) -> Float[Array, "steps q p"]:
-        """Given a particle, the row is taken to be normal with its `observation_moments`."""
+        """Given a particle, counts are drawn. Any other row is taken to be normal."""
 
-        def law_of_row(state: ParticleState, row: Index, dt: TimeDelta) -> NormalMixture:
-            dynamics = _dynamics_at(model, row, dt, future.ys.dtype)
+        def law_of_row(state: ParticleState, row: Index, dt: TimeDelta) -> HasQuantiles:
+            dynamics = dynamics_at(model, row, dt, future.ys.dtype)
+            if isinstance(model, CountModel):
+                assert isinstance(dynamics, CountDynamics)
+                key = jax.random.fold_in(state.key, row)
+                drawn = dynamics.draw_counts(key, state.states, state.log_weights)
+                if state.kalman_belief is None:
+                    return drawn
+                return _Either(
+                    first_applies=state.kalman_belief.in_diffuse_phase,
+                    first=CountsGivenNormal.at(model, row, state.kalman_belief),
+                    second=drawn,
+                )
             means, covs = dynamics.observe(self._expected_parameters(model, state), state.states)
             variances = linalg.diagonal(covs)
             if state.kalman_belief is not None and isinstance(dynamics, LinearDynamics):
@@ -271,6 +358,8 @@ class ParticleFilter(CompiledMethod[ParticleState]):
         parameters = self._draw_parameters(keys.parameters, model, state, ancestors)
         previous_states = state.states[ancestors]
         states = dynamics.move(keys.move, parameters, previous_states)
+        if isinstance(dynamics, CountDynamics):
+            dynamics = dynamics._replace(noise_key=jax.random.fold_in(keys.move, 1))
         log_weights, log_density = resampling.normalize(
             resampled_log_weights + dynamics.log_densities(parameters, states, y)
         )
@@ -318,20 +407,6 @@ class ParticleFilter(CompiledMethod[ParticleState]):
             # Before the first row there are no states to look ahead from.
             log_likelihoods = jnp.where(dynamics.when.row == 0, 0, log_likelihoods)
         return auxiliary.defensive_mixture(state.log_weights, log_likelihoods)
-
-
-def _dynamics_at(model: ParticleModel, row: Index, dt: TimeDelta, dtype: DTypeLike) -> Dynamics:
-    if isinstance(model, GeneralModel):
-        when = When(row=row, dt=jnp.ones((), dtype) if dt is None else dt)
-        return GeneralDynamics(model=model, when=when)
-    if isinstance(model, Nonlinear):
-        return NonlinearDynamics(
-            transition=model.transition_at(row, dt),
-            emission=model.emission_at(row),
-            state_angles=model.state_angles,
-            observation_angles=model.observation_angles,
-        )
-    return LinearDynamics(transition=model.transition_at(row, dt), emission=model.emission_at(row))
 
 
 def _particle_info(log_weights: Float[Array, " size"], parameters: PyTree) -> ParticleInfo:

@@ -31,7 +31,7 @@ class GeneralDynamics(NamedTuple):
             later = self.model.transition(key, parameters, state, self.when)
             return jnp.where(self.when.row == 0, first, _as_state("transition", later, state))
 
-        keys = threefry_keys(key, states.shape[0])
+        keys = draws.threefry_keys(key, states.shape[0])
         return jax.vmap(one_particle)(keys, parameters, states)
 
     def look_ahead(self, key: PRNGKeyArray, parameters: PyTree, states: States) -> States:
@@ -46,6 +46,25 @@ class GeneralDynamics(NamedTuple):
             )
 
         return jax.vmap(one_particle)(parameters, states)
+
+    def log_transition_densities(
+        self, states: States, later: Float[Array, "paths n"]
+    ) -> Float[Array, "paths size"]:
+        """From each particle to each later state, under the model's own parameters."""
+        density = self.model.transition_log_density
+        assert density is not None
+
+        def one_pair(state: Float[Array, " n"], later: Float[Array, " n"]) -> Float[Array, ""]:
+            value = jnp.asarray(
+                density(self.model.parameters, state, later, self.when), state.dtype
+            )
+            if value.size != 1:
+                raise ValueError(
+                    f"`transition_log_density` must return one number, not shape {value.shape}."
+                )
+            return value.reshape(())
+
+        return jax.vmap(jax.vmap(one_pair, (0, None)), (None, 0))(states, later)
 
     def log_densities(
         self, parameters: PyTree, states: States, y: Float[Array, " p"]
@@ -100,7 +119,7 @@ class LinearDynamics(NamedTuple):
         """A draw of each particle's state at this row."""
         return draw_around(key, self.look_ahead(key, None, states), self.transition.cov)
 
-    def look_ahead(self, key: PRNGKeyArray, parameters: None, states: States) -> States:
+    def look_ahead(self, key: PRNGKeyArray | None, parameters: None, states: States) -> States:
         """Each particle's expected state at this row."""
         return linalg.matmul(states, self.transition.matrix.T) + self.transition.offset
 
@@ -138,7 +157,7 @@ class NonlinearDynamics(NamedTuple):
         moved = draw_around(key, self.look_ahead(key, None, states), self.transition.cov)
         return on_one_turn(moved, self.state_angles)
 
-    def look_ahead(self, key: PRNGKeyArray, parameters: None, states: States) -> States:
+    def look_ahead(self, key: PRNGKeyArray | None, parameters: None, states: States) -> States:
         """Each particle's expected state at this row."""
         return jax.vmap(self.transition.function)(states)
 
@@ -163,17 +182,6 @@ class NonlinearDynamics(NamedTuple):
         """The mean and covariance of the observation under each particle."""
         means = on_one_turn(jax.vmap(self.emission.function)(states), self.observation_angles)
         return means, jnp.broadcast_to(self.emission.cov, (*means.shape, means.shape[1]))
-
-
-Dynamics: TypeAlias = GeneralDynamics | LinearDynamics | NonlinearDynamics
-
-
-def threefry_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
-    """Keys for a user's functions. Some of `jax.random` takes no other kind than Threefry."""
-    if jax.random.key_impl(key) == "threefry2x32":
-        return jax.random.split(key, count)
-    bits = jax.random.bits(key, (count, 2), jnp.uint32)
-    return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def draw_around(key: PRNGKeyArray, means: States, cov: Float[Array, "n n"]) -> States:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.trees import take
 from ssjax.filters.particle.base import ParticleFilter, ParticleState
-from ssjax.filters.particle.dynamics import GeneralDynamics, States, threefry_keys
+from ssjax.filters.particle.dynamics import GeneralDynamics, States
 from ssjax.math.sampling import draws, shrinkage as kernels
 from ssjax.math.sampling.resampling import Scheme
 from ssjax.models.constraints import FRACTION
@@ -20,16 +20,18 @@ from ssjax.models.parameters import ParameterLike, cast, checked, parameter
 class Bootstrap(ParticleFilter):
     """Move each particle by the transition, and weigh it by the observation (Gordon et al. 1993).
 
-    It takes a `GeneralModel`, a `Nonlinear` or a linear one. Use it when the observations are not
-    much sharper than the transitions. The likelihood estimate is unbiased, and its gradient is a
-    consistent estimate if the model's draws are differentiable in the parameters. A step costs
-    O(particles).
+    It takes a `GeneralModel`, a `Nonlinear` or a linear one, or counts. Use it when the
+    observations are not much sharper than the transitions. The likelihood estimate is unbiased, and
+    its gradient is a consistent estimate if the model's draws are differentiable in the parameters.
+    A step costs O(particles).
 
     Args:
         particles: How many.
         resampling: "multinomial", "stratified", "systematic" or "residual".
         resample_below: Resample when the effective sample size is under this share of the
             particles; at every row if 1.
+        smoothing_paths: How many paths `smooth` draws backward through the particles (Godsill,
+            Doucet and West 2004), at O(particles) for each path and row.
     """
 
 
@@ -74,7 +76,7 @@ class LiuWest(ParticleFilter):
 
     def _initial_learned(self, model: GeneralModel, key: PRNGKeyArray) -> PyTree:
         assert model.parameter_prior is not None
-        keys = threefry_keys(key, self.particles)
+        keys = draws.threefry_keys(key, self.particles)
         drawn = jax.vmap(model.parameter_prior)(keys)
         return jax.tree.map(lambda x: x.astype(model.dtype), drawn)
 
@@ -134,7 +136,7 @@ class Storvik(ParticleFilter):
         ancestors: Int[Array, " size"],
     ) -> PyTree:
         assert model.conjugate is not None
-        keys = threefry_keys(key, self.particles)
+        keys = draws.threefry_keys(key, self.particles)
         drawn = jax.vmap(model.conjugate.sample)(keys, take(state.learned, ancestors))
         return cast(drawn, state.log_weights.dtype)
 

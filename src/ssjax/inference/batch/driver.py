@@ -84,7 +84,7 @@ def batch(
         state=state,
         stacked=stacked,
     )
-    if "method" in options and not panel.separate_models:
+    if options.get("method") is not None and not panel.separate_models:
         check_method(panel.model, options["method"])
     mesh = devices.local_mesh() if mesh is None else devices.require_mesh(mesh)
     keys = None if key is None else _series_keys(require_key(key, "batch"), panel.count, mesh)

@@ -34,6 +34,7 @@ from ssjax.models.components.covariates import check_alignment, labelled_covaria
 from ssjax.models.input_data import CheckedInputs, check_input_rows
 from ssjax.models.inputs import input_layout
 from ssjax.models.parameters import is_per_step
+from ssjax.models.parametric import built
 
 # The series of one array are judged for rounding this many at a time, which bounds the memory.
 _SERIES_JUDGED_AT_ONCE = 1024
@@ -99,7 +100,9 @@ class Panel:
             self.model = self._require_one_for_each("model", self.model)
         self.state = self._require_one_for_each("state", state)
         # The models differ only in their values, so the first stands for all in the checks.
-        self._first_model: Model = take(self.model, 0) if self.separate_models else self.model
+        self._first_model: Model = built(
+            take(self.model, 0) if self.separate_models else self.model
+        )
         check_rows(self._first_model, int(self.lengths.max()), 0)
 
         # The series of one array all have the same shape and dtype.
@@ -176,6 +179,8 @@ class Panel:
 
     def _check_alignment(self, model: PyTree, labels: "list[Column | None]", times: Any) -> None:
         """Raise if any series is labelled otherwise than its model's covariates."""
+        if not self.separate_models:
+            model = self._first_model
         if not labelled_covariates(model) or (times is None and all(x is None for x in labels)):
             return
         starts = np.broadcast_to(first_row(self.state), self.count)

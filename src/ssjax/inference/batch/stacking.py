@@ -19,6 +19,7 @@ from ssjax.frames.libraries import is_table, library_of, with_time_on_axis
 from ssjax.inference.batch.inputs import inputs_of_each
 from ssjax.models.base import Model
 from ssjax.models.inputs import input_layout
+from ssjax.models.parametric import built
 
 AnyArray: TypeAlias = np.ndarray | Array
 
@@ -74,6 +75,7 @@ def stack_series(model: Model, ys: Any, times: Any, inputs: Any = None) -> Serie
 
     Several are a (B, T, p) array or a list of arrays. Anything else is one series, as in `filter`.
     """
+    model = built(model)
     if not _holds_several_series(ys):
         return _stack_prepared([prepare(model, ys, times, inputs=inputs)])
     require_model(model)

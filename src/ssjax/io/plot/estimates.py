@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ssjax.frames.future import following_labels
 from ssjax.io.plot import canvas
 from ssjax.io.plot.canvas import PLAIN_TEXT
 from ssjax.io.plot.inputs import PlotData, PlotTimes, plot_index, select_channel
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 # In inches.
 _COMPONENT_HEIGHT = 1.5
 _FORECAST_HEIGHT = 3.0
+# How many rounding errors of the largest value a smoother without noise may miss the data by.
+_ROUNDING_ERRORS = 100
 
 
 def components(
@@ -61,8 +64,10 @@ def components(
         means.append(mean)
     if shown.values is not None:
         fitted = np.sum(means, axis=0)
+        if smoothed.fitted is not None:
+            fitted = np.asarray(smoothed.fitted)[:, shown.position]
         _draw_fit(panels[0], index, shown.values, fitted, shown.label or "data")
-        _draw_remainder(panels[-1], index, shown.values - fitted)
+        _draw_remainder(panels[-1], index, shown.values, fitted)
     return panels
 
 
@@ -76,7 +81,16 @@ def _draw_fit(
     canvas.legend(ax)
 
 
-def _draw_remainder(ax: "Axes", index: pd.Index, remainder: canvas.Curve) -> None:
+def _draw_remainder(
+    ax: "Axes", index: pd.Index, values: canvas.Curve, fitted: canvas.Curve
+) -> None:
+    remainder = values - fitted
+    # A model without noise leaves only rounding error, which the axis would magnify to its height.
+    rounding = _ROUNDING_ERRORS * np.finfo(fitted.dtype).eps * np.abs(fitted).max()
+    if not np.any(np.abs(remainder) > rounding):
+        remainder = np.where(np.isnan(remainder), np.nan, 0)
+        half_height = np.ptp(fitted) / 2 or 1
+        ax.set_ylim(-half_height, half_height)
     x = canvas.time_axis(ax, index)
     ax.axhline(0, color="0.8", linewidth=0.7)
     canvas.draw_data(ax, x, remainder)
@@ -122,19 +136,13 @@ def forecast(
 
 
 def _extrapolate_times(past: pd.Index, steps: int) -> PlotTimes:
-    """`steps` more times after `past`, at its calendar frequency or else its median step."""
-    distinct = pd.Series(past).drop_duplicates().sort_values()
+    """`steps` more times after `past`, at its regular step or else its median one."""
+    distinct = pd.Index(past.drop_duplicates().sort_values())
     if distinct.empty:
         return np.arange(steps)
-    last = distinct.iloc[-1]
-    steps_ahead = np.arange(1, steps + 1)
-    if isinstance(past, pd.DatetimeIndex):
-        if len(distinct) == 1:
-            raise ValueError("One date gives no step to go on by. Pass `future_times`.")
-        # Months and years are steps too, although they differ in length.
-        frequency = pd.DatetimeIndex(distinct, freq="infer").freq
-        if frequency:
-            return pd.date_range(last, periods=steps + 1, freq=frequency)[1:]
-    if len(distinct) == 1:
-        return last + steps_ahead
-    return last + pd.Index(steps_ahead) * distinct.diff().median()
+    if isinstance(past, pd.DatetimeIndex) and len(distinct) == 1:
+        raise ValueError("One date gives no step to go on by. Pass `future_times`.")
+    regular = following_labels(distinct, steps)
+    if regular is not None:
+        return regular
+    return distinct[-1] + pd.Index(np.arange(1, steps + 1)) * pd.Series(distinct).diff().median()

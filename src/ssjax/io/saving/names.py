@@ -21,9 +21,12 @@ class SavedClass(NamedTuple):
     """From a field's old name to its present one."""
     added_fields: Mapping[str, Any] = {}
     """For each field that older files lack, the value under which the class behaves as it did."""
+    class_name: str | None = None
+    """The name in the code, if another class has taken that in the files."""
 
 
 _ONE_CHANNEL = {"channel_count": 1, "correlation": None}
+_SMOOTHING_PATHS = {"smoothing_paths": 100}
 _ONE_TREND = {"channel_count": 1, "level_correlation": None, "slope_correlation": None}
 
 SAVED_CLASSES = (
@@ -46,7 +49,12 @@ SAVED_CLASSES = (
         "models.nonlinear",
         added_fields={"observation_angles": (), "state_angles": (), "inputs": None},
     ),
-    SavedClass("GeneralModel", "models.general"),
+    SavedClass("GeneralModel", "models.general", added_fields={"transition_log_density": None}),
+    SavedClass("Parametric", "models.parametric"),
+    SavedClass("CountModel", "models.counts"),
+    SavedClass("Poisson", "models.counts"),
+    SavedClass("NegativeBinomial", "models.counts"),
+    SavedClass("Binomial", "models.counts"),
     SavedClass("Conjugate", "models.general"),
     SavedClass("LocalLevel", "models.components.trend", added_fields=_ONE_CHANNEL),
     SavedClass("LocalLinearTrend", "models.components.trend", added_fields=_ONE_TREND),
@@ -125,13 +133,14 @@ SAVED_CLASSES = (
     ),
     SavedClass("CEBASS", "filters.cebass.method"),
     SavedClass("RBPF", "filters.rbpf.method"),
-    SavedClass("IMM", "filters.imm"),
+    SavedClass("IMM", "filters.imm.method"),
     SavedClass("LearningSMC", "filters.learning_smc.method"),
     SavedClass("NoisePrior", "filters.learning_smc.prior"),
-    SavedClass("Bootstrap", "filters.particle.methods"),
-    SavedClass("Auxiliary", "filters.particle.methods"),
-    SavedClass("LiuWest", "filters.particle.methods"),
-    SavedClass("Storvik", "filters.particle.methods"),
+    SavedClass("Bootstrap", "filters.particle.methods", added_fields=_SMOOTHING_PATHS),
+    SavedClass("Auxiliary", "filters.particle.methods", added_fields=_SMOOTHING_PATHS),
+    SavedClass("LiuWest", "filters.particle.methods", added_fields=_SMOOTHING_PATHS),
+    SavedClass("Storvik", "filters.particle.methods", added_fields=_SMOOTHING_PATHS),
+    SavedClass("LaplaceMethod", "filters.laplace.method", class_name="Laplace"),
     # States
     SavedClass("Clock", "core.clock"),
     SavedClass("GaussianState", "filters.kalman.step"),
@@ -168,7 +177,7 @@ SAVED_CLASSES = (
     SavedClass("Window", "filters.cebass.windows"),
     SavedClass("RBPFState", "filters.rbpf.state", added_fields={"start": None}),
     SavedClass("MixingState", "models.noise.markov", old_names=("Mixing",)),
-    SavedClass("IMMState", "filters.imm", added_fields={"start": None}),
+    SavedClass("IMMState", "filters.imm.method", added_fields={"start": None}),
     SavedClass("RobustState", "filters.robust.state"),
     SavedClass("GatedFactorState", "filters.robust.state"),
     SavedClass("RejectedRun", "filters.robust.recovery"),
@@ -250,10 +259,15 @@ SAVED_CLASSES = (
     SavedClass("Step", "core.results"),
     SavedClass("ForwardPass", "core.results"),
     SavedClass("FilterResult", "core.results"),
-    SavedClass("SmoothResult", "core.results"),
+    SavedClass("SmoothResult", "core.results", added_fields={"fitted": None, "info": None}),
     SavedClass("Contribution", "core.results", old_names=("Share",)),
-    SavedClass("Forecast", "core.results"),
-    SavedClass("Simulation", "inference.simulate"),
+    SavedClass("Forecast", "core.results", added_fields={"paths": None}),
+    SavedClass("Simulation", "inference.drawing"),
+    SavedClass("Diagnostics", "inference.diagnostics"),
+    SavedClass("HypothesisTest", "inference.diagnostics"),
+    SavedClass("LaplaceInfo", "filters.laplace.step"),
+    SavedClass("LaplaceSmootherInfo", "filters.laplace.smoother"),
+    SavedClass("ParticleSmootherInfo", "filters.particle.smoother"),
     SavedClass("Explanation", "inference.explain"),
     SavedClass("KalmanInfo", "filters.kalman.step"),
     SavedClass("RobustInfo", "filters.robust.base"),
@@ -261,12 +275,15 @@ SAVED_CLASSES = (
     SavedClass("WeightedParticles", "filters.cebass.state"),
     SavedClass("Anomalies", "filters.cebass.alignment"),
     SavedClass("RBPFInfo", "filters.rbpf.state"),
-    SavedClass("IMMInfo", "filters.imm"),
+    SavedClass("IMMInfo", "filters.imm.method"),
     SavedClass("ParticleInfo", "filters.particle.base"),
     SavedClass("LearningInfo", "filters.learning_smc.summaries"),
     SavedClass("LagSmoothed", "filters.learning_smc.summaries"),
     SavedClass("ParameterPosterior", "filters.learning_smc.summaries"),
-    SavedClass("FitResult", "learning.fit"),
+    SavedClass("FitResult", "learning.result", added_fields={"data": None}),
+    SavedClass("FitData", "learning.result"),
+    SavedClass("Summary", "learning.summary"),
+    SavedClass("ParameterEstimate", "learning.summary"),
     SavedClass("EMResult", "learning.em.loop"),
     SavedClass("GibbsResult", "learning.gibbs"),
     # Detection

@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
+from ssjax.core.attributes import WithAttributes
 from ssjax.io.saving.names import FIELDS_ADDED_TO_BASES, SAVED_CLASSES, SavedClass
 
 Item = TypeVar("Item")
@@ -52,8 +53,9 @@ def register(item: Item, *, name: str | None = None) -> Item:
 
 def name_of(item: Any) -> str | None:
     """The name under which a class or a function is saved; None if it cannot be."""
-    if _is_own(item):
-        return _PREFIX + item.__name__
+    saved = _own_row(item)
+    if saved is not None:
+        return _PREFIX + saved.name
     return next((name for name, known in reversed(_registered.items()) if known is item), None)
 
 
@@ -96,12 +98,19 @@ def build(name: str, fields: dict[str, Any]) -> Any:
 
 def own_class(saved: SavedClass) -> type:
     """The class that a row of the table stands for. Its module is imported on first use."""
-    return getattr(importlib.import_module(_PREFIX + saved.module), saved.name)
+    return getattr(importlib.import_module(_PREFIX + saved.module), saved.class_name or saved.name)
+
+
+def _own_row(item: Any) -> SavedClass | None:
+    origin = _origin(item)
+    for saved in SAVED_CLASSES:
+        if origin == (_PREFIX + saved.module, saved.class_name or saved.name):
+            return saved
+    return None
 
 
 def _is_own(item: Any) -> bool:
-    origin = _origin(item)
-    return any(origin == (_PREFIX + saved.module, saved.name) for saved in SAVED_CLASSES)
+    return _own_row(item) is not None
 
 
 def _own_named(name: str) -> list[SavedClass]:
@@ -127,6 +136,8 @@ def _with_inherited_fields(fields: dict[str, Any], cls: type) -> dict[str, Any]:
 
 def _without_init(cls: type, fields: dict[str, Any]) -> Any:
     """As when JAX unflattens a module: `__init__` takes settings, which need not be the fields."""
+    if issubclass(cls, WithAttributes):
+        return cls(**fields)
     if issubclass(cls, tuple):
         return tuple.__new__(cls, [fields[name] for name in _field_names(cls)])
     instance = object.__new__(cls)
@@ -139,7 +150,7 @@ def _field_names(cls: Any) -> tuple[str, ...]:
     """The fields of a dataclass or a named tuple, static ones included."""
     if dataclasses.is_dataclass(cls):
         return tuple(field.name for field in dataclasses.fields(cls))
-    return cls._fields
+    return cls._fields + (cls.extra_fields if issubclass(cls, WithAttributes) else ())
 
 
 def _origin(item: Any) -> tuple[Any, Any]:

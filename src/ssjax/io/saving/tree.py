@@ -1,5 +1,6 @@
 """A nested value as a JSON tree and a set of named arrays, and back."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,12 +25,12 @@ def encode(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"float": repr(value)}
     if kind in (tuple, list):
         return {kind.__name__: [encode(x, f"{place}.{i}", arrays) for i, x in enumerate(value)]}
-    if kind is dict:
+    if kind in (dict, OrderedDict):
         items = [
             [encode(key, place, arrays), encode(item, f"{place}.{_path_part(key, i)}", arrays)]
             for i, (key, item) in enumerate(value.items())
         ]
-        return {"dict": items}
+        return {"dict" if kind is dict else "ordered": items}
     class_name = registry.name_of(kind)
     if class_name is not None:
         fields = {
@@ -60,6 +61,8 @@ def decode(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             return [decode(item, arrays) for item in items]
         case {"dict": list(items)}:
             return {decode(key, arrays): decode(item, arrays) for key, item in items}
+        case {"ordered": list(items)}:
+            return OrderedDict(decode({"dict": items}, arrays))
         case {"class": str(name), "fields": dict(fields)}:
             return registry.build(name, {f: decode(item, arrays) for f, item in fields.items()})
         case {"function": str(name)}:

@@ -12,8 +12,8 @@ from ssjax.backend.checks import concrete, require_count
 from ssjax.backend.trees import select
 from ssjax.core.method import Method, as_method, cast_inputs
 from ssjax.core.series import Series
-from ssjax.filters.kalman.standard import Kalman
 from ssjax.inference.batch.stacking import stack_series
+from ssjax.inference.default_method import method_for
 from ssjax.learning.em.factors import improve_factors
 from ssjax.learning.em.matrices import improve_matrices
 from ssjax.learning.em.scales import improve_scales
@@ -51,7 +51,7 @@ def em(
     model: LinearModel,
     ys: Any,
     *,
-    method: Method = Kalman(),
+    method: Method | None = None,
     times: Any = None,
     inputs: Any = None,
     max_steps: int = 500,
@@ -84,7 +84,7 @@ def em(
     if not isinstance(model, LinearModel):
         raise TypeError(f"`em` has no closed-form steps for a {type(model).__name__}. Use `fit`.")
     model = with_array_parameters(model)
-    method = as_method(method)
+    method = as_method(method_for(model, method))
     data = stack_series(model, ys, times, inputs)
     if is_all_missing(data):
         raise ValueError("`ys` has no observed value, so there is nothing to learn from.")

@@ -28,6 +28,14 @@ Size: TypeAlias = int | tuple[int, ...]
 _GAMMA_ROUNDS = 13
 
 
+def threefry_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """Keys for any function of `jax.random`, some of which take no other kind than Threefry."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        return jax.random.split(key, count)
+    bits = jax.random.bits(key, (count, 2), jnp.uint32)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
+
+
 def uniform(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..."]:
     """Uniform draws strictly between 0 and 1, so that any quantile function of them is finite."""
     return jax.random.uniform(key, _shape(size), dtype) + float(jnp.finfo(dtype).eps) / 2

@@ -1,6 +1,6 @@
-"""Quantiles of a mixture of normal distributions."""
+"""Quantiles of a mixture of normal distributions, and of weighted draws."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,26 @@ from ssjax.math.linalg import safe_reciprocal, safe_sqrt
 
 # Enough to close, to rounding, a bracket that one very wide member has set.
 _BISECTIONS = 64
+
+
+class HasQuantiles(Protocol):
+    """The distributions of p variables."""
+
+    def quantiles(self, probabilities: Float[Array, " q"]) -> Float[Array, "q p"]: ...
+
+
+class WeightedDraws(NamedTuple):
+    """k draws of each of p variables, with the same normalised weights."""
+
+    log_weights: Float[Array, " k"]
+    values: Float[Array, "k p"]
+
+    def quantiles(self, probabilities: Float[Array, " q"]) -> Float[Array, "q p"]:
+        """For each variable, the least draw that has this share of the weight at or below it."""
+        order = jnp.argsort(self.values, axis=0)
+        below = jnp.cumsum(jnp.exp(self.log_weights)[order], axis=0)
+        ranks = jnp.sum(below < probabilities[:, None, None] * below[-1], axis=1)
+        return jnp.take_along_axis(jnp.sort(self.values, axis=0), ranks, axis=0)
 
 
 class NormalMixture(NamedTuple):

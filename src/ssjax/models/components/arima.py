@@ -124,6 +124,15 @@ class ARIMA(ChannelComponent):
         ma_lags = axis_size(self.seasonal_ma, axis=-1)
         return ar_lags, self.seasonal_differences, ma_lags, self.period
 
+    def _shown_settings(self) -> dict[str, Any]:
+        hidden = dict.fromkeys(("differences", "seasonal_differences", "period"))
+        orders = {"order": self.order, "seasonal": self.seasonal if self.period > 1 else None}
+        return orders | hidden | super()._shown_settings()
+
+    def _channel_state_names(self) -> tuple[str, ...]:
+        ahead = (f"{self.name}.ahead[{steps}]" for steps in range(self._horizon - 1, 0, -1))
+        return (*ahead, self.name)
+
     @property
     def state_size(self) -> int:
         return self.channels * self._horizon

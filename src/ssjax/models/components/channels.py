@@ -15,6 +15,7 @@ from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission, Transit
 from ssjax.math.structured import BlockKind
 from ssjax.models.base import Index, Shocks, TimeDelta, numbered_names
 from ssjax.models.components.base import Component
+from ssjax.models.display import describe
 from ssjax.models.parameters import ParameterLike, checked, float_dtype, parameter_shape
 
 CorrelationLike: TypeAlias = bool | ParameterLike
@@ -113,6 +114,20 @@ class ChannelComponent(Component):
         if self.channels == 1:
             return super().shock_names
         return self._for_each_channel(self._one_channel().shock_names)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self._for_each_channel(self._channel_state_names())
+
+    def _channel_state_names(self) -> tuple[str, ...]:
+        return numbered_names(self.name, self.state_size // self.channels)
+
+    def __repr__(self) -> str:
+        return describe(self, **self._shown_settings())
+
+    def _shown_settings(self) -> dict[str, Any]:
+        """What `repr` shows in place of fields that are not the settings."""
+        return {"channels": self.channels if self.channels > 1 else None, "channel_count": None}
 
     @property
     def observed_states(self) -> tuple[int, ...] | None:

@@ -86,6 +86,11 @@ class Regression(ChannelComponent):
             return self.channels * parameter_shape(self.covariates)[-1]
         return self.channels * len(self.inputs.names)
 
+    def _channel_state_names(self) -> tuple[str, ...]:
+        if self.inputs is None or None in self.inputs.names:
+            return super()._channel_state_names()
+        return tuple(f"{self.name}.{column}" for column in self.inputs.names)
+
     @property
     def prior_is_time_invariant(self) -> bool:
         return True

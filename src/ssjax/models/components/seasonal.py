@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -110,6 +110,10 @@ class Seasonal(ChannelComponent):
     @property
     def state_size(self) -> int:
         return self.channels * self._states_of_a_channel
+
+    def _shown_settings(self) -> dict[str, Any]:
+        period = {"period": self.period, "known_period": None, "variable_period": None}
+        return period | super()._shown_settings()
 
     @property
     def _states_of_a_channel(self) -> int:

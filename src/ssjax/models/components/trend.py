@@ -101,6 +101,9 @@ class LocalLinearTrend(ChannelComponent):
     def shock_names(self) -> tuple[str, ...]:
         return self._for_each_channel(("level", "slope"))
 
+    def _channel_state_names(self) -> tuple[str, ...]:
+        return (f"{self.name}.level", f"{self.name}.slope")
+
     @property
     def prior_is_time_invariant(self) -> bool:
         return True

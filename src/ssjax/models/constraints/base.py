@@ -1,7 +1,7 @@
 """What a constraint provides."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +50,22 @@ class Constraint(abc.ABC):
     def has_coordinate(self, shape: tuple[int, ...]) -> Mask:
         """The entries whose coordinates may act. The others are always given zero."""
         return np.ones(shape, bool)
+
+    def degrees_of_freedom(self, value: Any, entries: Entries | None = None) -> Any:
+        """A mask of the entries that a fit can move, without those that the others determine.
+
+        Their coordinates are the ones that act. `value` may be traced. By default all entries are
+        learned, and none is marked `Free`.
+        """
+        learned = self.has_coordinate(value.shape)
+        return self.movable(value, learned if entries is None else learned & entries.learned)
+
+    @property
+    def geometry(self) -> Literal["elementwise", "joint", "manifold"]:
+        """Whether each coordinate moves its own entry alone; or they move the degrees of freedom
+        together; or the values lie on a curved surface, on which no entries can serve as a chart.
+        """
+        return "joint"
 
     def for_sampling(self) -> "Constraint":
         """The same set, with coordinates that cover it and no more, if these do not."""

@@ -11,8 +11,14 @@ from ssjax.backend.checks import require
 from ssjax.models.constraints.base import Constraint, Mask
 
 
+class _Elementwise(Constraint):
+    @property
+    def geometry(self) -> Literal["elementwise", "joint", "manifold"]:
+        return "elementwise"
+
+
 @dataclasses.dataclass(frozen=True)
-class Real(Constraint):
+class Real(_Elementwise):
     """Any finite number. A unit of its coordinate is its starting size, or at least 1.
 
     For a number `in_data_units`, the typical size of the data takes the place of 1.
@@ -52,7 +58,7 @@ class LowerBound(Real):
 
 
 @dataclasses.dataclass(frozen=True)
-class Positive(Constraint):
+class Positive(_Elementwise):
     """A positive number, on a log scale."""
 
     power: int = 0
@@ -78,7 +84,7 @@ class Positive(Constraint):
         return start * jnp.exp(unconstrained * max(self.power, 1))
 
     def movable(self, start: np.ndarray, learned: Mask) -> Mask:
-        return learned & (start != 0) & np.isfinite(start)
+        return (start > 0) & (start < np.inf) & learned
 
     @property
     def why_immovable(self) -> str:
@@ -94,7 +100,7 @@ class Threshold(Positive):
 
 
 @dataclasses.dataclass(frozen=True)
-class Fraction(Constraint):
+class Fraction(_Elementwise):
     """A number strictly between 0 and 1, on a logit scale."""
 
     def check(self, name: str, value: Any) -> None:
@@ -113,7 +119,7 @@ class FractionOrZero(Fraction):
         require(name, value, lambda x: (x >= 0) & (x < 1), "at least 0 and less than 1")
 
     def movable(self, start: np.ndarray, learned: Mask) -> Mask:
-        return learned & (start != 0)
+        return (start != 0) & learned
 
     @property
     def why_immovable(self) -> str:

@@ -1,7 +1,7 @@
 """Constraints on matrices."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -71,9 +71,16 @@ class Covariance(Constraint):
 
     def movable(self, start: np.ndarray, learned: Mask) -> Mask:
         if start.ndim < 2:
-            return learned & (start != 0)
-        has_noise = np.diagonal(start, axis1=-2, axis2=-1) != 0
-        return learned & has_noise[..., :, None] & has_noise[..., None, :]
+            return (start != 0) & learned
+        has_noise = start.diagonal(axis1=-2, axis2=-1) != 0
+        return has_noise[..., :, None] & has_noise[..., None, :] & learned
+
+    def degrees_of_freedom(self, value: Any, entries: Entries | None = None) -> Any:
+        movable = super().degrees_of_freedom(value, entries)
+        if value.ndim < 2:
+            return movable
+        released = self.full if entries is None else entries.released
+        return movable & ((value != 0) | released) & np.tri(value.shape[-1], dtype=bool)
 
     @property
     def why_immovable(self) -> str:
@@ -164,6 +171,13 @@ class Orthonormal(Constraint):
                     "The `loading` must have orthonormal columns. Use `np.linalg.qr(loading)[0]`, "
                     "or pass `orthogonal=False`."
                 )
+
+    def degrees_of_freedom(self, value: Any, entries: Entries | None = None) -> Any:
+        return np.tri(*value.shape, k=-1, dtype=bool)
+
+    @property
+    def geometry(self) -> Literal["elementwise", "joint", "manifold"]:
+        return "manifold"
 
     def tied(self, marked: Mask) -> Mask:
         if marked.any() and not marked.all():

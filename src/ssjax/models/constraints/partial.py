@@ -1,7 +1,7 @@
 """The constraint on an array of which only some entries are learned."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -30,6 +30,13 @@ class Partial(Constraint):
 
     def has_coordinate(self, shape: tuple[int, ...]) -> Mask:
         return self.entries.learned & self.whole.has_coordinate(shape)
+
+    def degrees_of_freedom(self, value: Any, entries: Entries | None = None) -> Any:
+        return self.whole.degrees_of_freedom(value, self.entries)
+
+    @property
+    def geometry(self) -> Literal["elementwise", "joint", "manifold"]:
+        return self.whole.geometry
 
     def for_sampling(self) -> Constraint:
         return Partial(whole=self.whole.for_sampling(), entries=self.entries)

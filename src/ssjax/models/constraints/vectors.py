@@ -44,8 +44,13 @@ class Simplex(Constraint):
         return total * self.apply(unconstrained, jnp.where(total > 0, own, 1), unit)
 
     def movable(self, start: np.ndarray, learned: Mask) -> Mask:
-        positive = np.atleast_1d(learned & (start > 0))
+        positive = ((start > 0) & learned).reshape(start.shape or 1)
         return positive & (positive.sum(axis=-1, keepdims=True) > 1)
+
+    def degrees_of_freedom(self, value: Any, entries: Entries | None = None) -> Any:
+        movable = super().degrees_of_freedom(value, entries)
+        largest = (value * movable).argmax(axis=-1, keepdims=True)
+        return movable & (largest != np.arange(value.shape[-1]))
 
     @property
     def why_immovable(self) -> str:

@@ -18,6 +18,7 @@ from ssjax.backend.checks import concrete
 from ssjax.math import linalg
 from ssjax.models.base import Shocks
 from ssjax.models.constraints import VARIANCE
+from ssjax.models.display import describe
 from ssjax.models.parameters import (
     Fixed,
     ParameterLike,
@@ -168,6 +169,9 @@ class Kernel(eqx.Module):
         dtype = float_dtype(self)
         kernel = cast(unwrap(self), dtype)
         return kernel.covariance(jnp.asarray(lag, dtype), jnp.asarray(overlap, dtype))
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return KernelSum([self, other]) if isinstance(other, Kernel) else NotImplemented

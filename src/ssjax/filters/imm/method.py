@@ -2,29 +2,36 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
-from ssjax.core.results import Step
+from ssjax.core.method import run, starting_state
+from ssjax.core.results import SmootherOutputs, SmoothingPass, Step
+from ssjax.core.series import Series
+from ssjax.core.state_draws import draw_from_belief
+from ssjax.filters.imm.scenario import GivenModes
+from ssjax.filters.imm.smoother import ModeBeliefs, kim_smooth
 from ssjax.filters.start.augmented import StartRow
 from ssjax.filters.start.mixture import (
     MixtureStart,
     closed_mixture_start,
     restart_after_gross_outliers,
 )
+from ssjax.filters.start.verdicts import SlotRecord, without_cells
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import (
     AnyTransition,
     Belief,
-    Dynamics,
     Emission,
+    Transition,
     with_diffuse_phase,
 )
 from ssjax.math.sampling.mixtures import collapse, reported_moments, stack_of
@@ -51,7 +58,7 @@ class IMMInfo(NamedTuple):
     """The IMM's own outputs."""
 
     mode_probabilities: Float[Array, " modes"]
-    """Given the observations so far."""
+    """Given the observations so far; from `smooth`, given all of them."""
 
 
 class IMM(CompiledMethod[IMMState]):
@@ -65,7 +72,8 @@ class IMM(CompiledMethod[IMMState]):
 
     The modes are the model with its noises rescaled, and then any `alternatives`. If they differ
     in `observation_scales` and there are no alternatives, the first rows of a diffuse start stay
-    open to revision, so that a gross outlier among them is outlived.
+    open to revision, so that a gross outlier among them is outlived. The smoother is Kim's (1994),
+    and gives the modes' probabilities as its `info`.
 
     Args:
         transition_scales: For each mode, a factor on the process noise's standard deviation.
@@ -160,8 +168,12 @@ class IMM(CompiledMethod[IMMState]):
     def advance(
         self, model: LinearModel, state: IMMState, y: Float[Array, " p"], dt: TimeDelta
     ) -> tuple[IMMState, Step]:
-        mode_transitions = self._transitions(model, state.clock.row, dt)
-        mode_emissions = self._emissions(model, state.clock.row)
+        # Alternatives may have other structures, and the modes must stack.
+        transition_of = model.transition_at if self.alternatives else model.dynamics_at
+        mode_transitions = self._of_each_mode(
+            transition_of(state.clock.row, dt), state.clock.row, dt
+        )
+        mode_emissions = self.mode_emissions(model, state.clock.row)
         log_mixing, log_prior = self._predict_modes(state)
 
         def advance(beliefs: Belief) -> tuple[Belief, tuple[Array, Step]]:
@@ -210,6 +222,71 @@ class IMM(CompiledMethod[IMMState]):
         clock = state.clock.tick(dt)
         return IMMState(beliefs=beliefs, log_weights=log_weights, clock=clock, start=start), step
 
+    def smoothing_pass(
+        self, model: LinearModel, series: Series, *, key: PRNGKeyArray | None, state: Any
+    ) -> SmoothingPass:
+        if model.predicts_singular_cov:
+            raise TypeError(
+                "IMM's smoother inverts the predicted covariance, which is singular in a model "
+                "with an ARIMA. Use `filter`, or smooth with `RBPF` or `CEBASS`."
+            )
+        start = starting_state(model, self, series, key, state)
+        first = start.clock.row
+
+        def record(state: IMMState, step: Step) -> tuple[ModeBeliefs, SlotRecord | None]:
+            modes = ModeBeliefs(beliefs=state.beliefs, log_weights=state.log_weights)
+            if state.start is None:
+                return modes, None
+            withdrawn = state.start.withdrawn.astype(series.ys.dtype)
+            return modes, SlotRecord(rows=state.start.augmented.rows, values=withdrawn)
+
+        forward = run(model, self, series, state=start, record=record)
+        filtered, slots = forward.records
+        if slots is not None:
+            # The beliefs from before a restart hold the outlier, so filter again without it.
+            series = without_cells(series, slots, model.channels + len(model.shock_names), first)
+            again = run(model, self, series, state=start._replace(start=None), record=record)
+            filtered, _ = again.records
+
+        def transitions_at(
+            model: LinearModel, row: Index, dt: TimeDelta, before: Belief
+        ) -> Transition:
+            transitions = self.mode_transitions(model, row, dt)
+            return _share_matrices_while_diffuse(
+                before, transitions, self.mode_emissions(model, row)
+            )[0]
+
+        log_switching = self._log_switching(first + 1)
+        smoothed, weights = kim_smooth(
+            model, series, first, filtered, log_switching, transitions_at
+        )
+        outputs = SmootherOutputs(info=IMMInfo(mode_probabilities=weights))
+        return smoothed, forward._replace(records=outputs)
+
+    def draw_scenario(
+        self, model: LinearModel, future: Series, state: IMMState, key: PRNGKeyArray
+    ) -> tuple[GivenModes, Float[Array, " n"]]:
+        mode_key, state_key, path_key = jax.random.split(key, 3)
+
+        def switch(mode: Array, row: tuple[Index, PRNGKeyArray]) -> tuple[Array, Array]:
+            index, key = row
+            mode = jax.random.categorical(key, self._log_switching(index)[mode])
+            return mode, mode
+
+        steps = len(future.ys)
+        rows = (state.clock.row + jnp.arange(steps), jax.random.split(path_key, steps))
+        mode = jax.random.categorical(mode_key, state.log_weights)
+        _, modes = lax.scan(switch, mode, rows)
+        given = GivenModes(model=model, method=self, modes=modes, first=state.clock.row)
+        return given, draw_from_belief(state_key, take(state.beliefs, mode))
+
+    def _log_switching(self, index: Index) -> Float[Array, "modes modes"]:
+        """The log probabilities of the switches into step `index`."""
+        switching = self.switching / jnp.sum(self.switching, axis=1, keepdims=True)
+        # The initial probabilities are those at row 0, so no switch leads into it.
+        no_switch = jnp.eye(len(switching), dtype=switching.dtype)
+        return jnp.where(index == 0, log_probabilities(no_switch), log_probabilities(switching))
+
     def _predict_modes(
         self, state: IMMState
     ) -> tuple[Float[Array, "modes modes"], Float[Array, " modes"]]:
@@ -217,28 +294,27 @@ class IMM(CompiledMethod[IMMState]):
 
         Entry (j, i) of the first is the probability of having come from mode i, given mode j now.
         """
-        switching = self.switching / jnp.sum(self.switching, axis=1, keepdims=True)
-        # The initial probabilities are those at row 0, so no switch leads into it.
-        no_switch = jnp.eye(state.log_weights.size, dtype=state.log_weights.dtype)
-        log_switching = jnp.where(
-            state.clock.row == 0, log_probabilities(no_switch), log_probabilities(switching)
-        )
+        log_switching = self._log_switching(state.clock.row)
         log_mixing, log_prior = jax.vmap(normalize)(log_switching.T + state.log_weights)
         # The log of zero is held as a large finite number. For a mode that cannot be reached it
         # would be added at every row, and overflow.
         log_of_zero = log_probabilities(jnp.zeros_like(log_prior))
         return log_mixing, jnp.maximum(log_prior, log_of_zero)
 
-    def _transitions(self, model: LinearModel, index: Index, dt: TimeDelta) -> Dynamics:
+    def mode_transitions(self, model: LinearModel, index: Index, dt: TimeDelta) -> Transition:
         """Every mode's state equation, stacked."""
-        # Alternatives may have other structures, and the modes must stack.
-        transition = (model.transition_at if self.alternatives else model.dynamics_at)(index, dt)
+        return self._of_each_mode(model.transition_at(index, dt), index, dt)
+
+    def _of_each_mode(
+        self, transition: AnyTransition, index: Index, dt: TimeDelta
+    ) -> AnyTransition:
+        """The model's own `transition` as each scaled mode has it, and then the alternatives'."""
         factors = jnp.broadcast_to(self.transition_scales**2, self._scaled_mode_count)
         modes = [transition._replace(cov=factor * transition.cov) for factor in factors]
         modes += [other.transition_at(index, dt) for other in self.alternatives]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *modes)
 
-    def _emissions(self, model: LinearModel, index: Index) -> Emission:
+    def mode_emissions(self, model: LinearModel, index: Index) -> Emission:
         """Every mode's observation equation, stacked."""
         emission = model.emission_at(index)
         factors = jnp.broadcast_to(self.observation_scales**2, self._scaled_mode_count)

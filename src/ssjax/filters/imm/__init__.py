@@ -1,0 +1,1 @@
+"""The interacting multiple model filter, and its smoother."""

@@ -1,0 +1,1 @@
+"""Filtering and smoothing counts, through Gaussian approximations of their likelihood."""
