@@ -20,9 +20,9 @@ from ssjax.backend.eager import Effort, array_module, is_eager, take_rows
 from ssjax.core.method import Method, as_method
 from ssjax.core.plan import Plan
 from ssjax.core.planning import plan_call
+from ssjax.frames.notices import warn_caller
 from ssjax.inference.batch.stacking import stack_series
 from ssjax.inference.default_method import method_for
-from ssjax.inference.health import warn_of_failure
 from ssjax.learning.coordinates import Params, RestartDirections, learned_size
 from ssjax.learning.deterministic import OptaxDescent, QuasiNewtonDescent
 from ssjax.learning.loss import HostLoss, Loss
@@ -138,10 +138,20 @@ def fit(
         result = devices.local_copy(_traced_fit(problem, descent, settings))
     else:
         result = _host_fit(problem, descent, settings, progress, planned=mesh is None)
-    cause = as_method(method).likelihood_failure
-    if cause is not None and np.isnan(result.log_likelihood):
-        warn_of_failure("fit", result.converged, result.log_likelihood, cause=cause)
+    _warn_of_no_likelihood(result, as_method(method))
     return result._replace(history=take_rows(result.history, slice(int(result.steps))), data=kept)
+
+
+def _warn_of_no_likelihood(result: FitResult, method: Method) -> None:
+    log_likelihood = float(result.log_likelihood)
+    if log_likelihood == 0:
+        warn_caller(
+            "`fit` has learned nothing: every observation went to identify the model's diffuse "
+            "states, which differencing, trends, seasons and regressors have. Give more rows than "
+            "there are such states, or use lower orders or a shorter season."
+        )
+    elif np.isnan(log_likelihood) and method.likelihood_failure is not None:
+        warn_caller(f"`fit` failed: {method.likelihood_failure}")
 
 
 def _checked(problem: FitProblem, mesh: Mesh | None) -> FitProblem:

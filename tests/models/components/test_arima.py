@@ -29,10 +29,14 @@ def test_the_airline_model_in_one_line():
     assert_allclose(fit.log_likelihood, 244.70, atol=5e-3)
     errors = fit.standard_errors
     assert_allclose([errors.ma[0], errors.seasonal_ma[0]], [0.0896, 0.0731], atol=2e-4)
+    assert_allclose(fit.aic, -483.39, atol=5e-3)
     peer = SARIMAX(AIRLINE, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12)).fit(disp=False)
     ahead, expected = sj.forecast(fit.model, AIRLINE, 24), peer.get_forecast(24)
     assert_allclose(ahead.mean[:, 0], expected.predicted_mean, atol=1e-4)
     assert_allclose(np.hstack([ahead.lower, ahead.upper]), expected.conf_int(), atol=2e-4)
+    too_few = np.where(np.arange(144) < 13, AIRLINE, np.nan)
+    with pytest.warns(RuntimeWarning, match="learned nothing"):
+        sj.fit(sj.ARIMA(order=(0, 1, 1), seasonal=(0, 1, 1, 12)), too_few)
 
 
 @settings(max_examples=10)

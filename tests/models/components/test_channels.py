@@ -13,6 +13,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 
 import ssjax as sj
 from ssjax.math import autoregression
+from tests.contract import MethodContract
 
 LEVELS = 100 * np.log(macrodata.load_pandas().data[["realgdp", "realcons", "realinv"]].to_numpy())
 GROWTH = np.diff(LEVELS, axis=0)
@@ -29,6 +30,16 @@ COMPONENTS = {
     "arima": lambda scale, **more: sj.ARIMA((1, 1, 0), ar=0.4, mean=0.3, scale=scale, **more),
     "regression": lambda scale, **more: sj.Regression(np.tile([1.0, 2.0], (3, 1)), scale, **more),
 }
+
+
+class TestContract(MethodContract):
+    def method(self, unit=1.0):
+        return sj.Kalman()
+
+    def model(self, unit=1.0):
+        lags = np.array([[0.5, 0.2], [-0.1, 0.3]])
+        var = sj.VAR(coefficients=lags, scale=unit, correlated=CORRELATION, mean=unit * np.ones(2))
+        return var + sj.ARIMA((0, 0, 1), ma=0.4, scale=unit, channels=2, correlated=CORRELATION)
 
 
 @pytest.mark.parametrize("name", COMPONENTS)
