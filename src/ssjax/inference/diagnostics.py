@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special
 
 from ssjax.backend.checks import concrete, require_count
 from ssjax.core.results import FilterResult
@@ -140,6 +139,9 @@ def _test_channel(
     residuals: Float[np.ndarray, " time"], lags: int | None, model_df: int
 ) -> Float[np.ndarray, "9"]:
     """Each test's statistic and p-value, and then the skewness, the kurtosis and the lags."""
+    # Every fit imports this module, and SciPy's import would add a fifth of a second to its wait.
+    from scipy import special
+
     present = ~np.isnan(residuals)
     values = residuals[present]
     count = len(values)

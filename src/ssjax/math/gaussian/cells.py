@@ -96,7 +96,9 @@ def update_by_cell(
     present = observed_part(emission, y)
     cells, decorrelation = _independent_cells(belief, present, emission.independent)
     count = len(cells.target)
-    if count and linalg.unroll(count):
+    # A diffuse start's algebra is slow to compile, and runs for a few rows only.
+    is_diffuse = getattr(belief, "start", None) is not None
+    if count == 1 or (count and linalg.unroll(count) and not is_diffuse):
         belief, updates = linalg.sweep(
             lambda belief, i: scalar_update(belief, take(cells, i)), belief, count
         )
