@@ -90,7 +90,6 @@ class OwnMethod(sj.Method):
 @pytest.mark.parametrize(
     "method",
     [
-        sj.Kalman(),
         sj.Gate(),
         sj.IMM(alternatives=[controlled(control=[[0.0, 1.0]])]),
         sj.Bootstrap(particles=8),

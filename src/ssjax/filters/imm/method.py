@@ -228,7 +228,7 @@ class IMM(CompiledMethod[IMMState]):
         if model.predicts_singular_cov:
             raise TypeError(
                 "IMM's smoother inverts the predicted covariance, which is singular in a model "
-                "with an ARIMA. Use `filter`, or smooth with `RBPF` or `CEBASS`."
+                "with an ARIMA. Use `filter`, or smooth with `CEBASS` or a robust filter."
             )
         start = starting_state(model, self, series, key, state)
         first = start.clock.row
