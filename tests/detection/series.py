@@ -45,3 +45,23 @@ def coupled(length=1500):
         0.1,
         1,
     ]
+
+
+def beats(seed=0, count=60, odd=45):
+    """Beats of 90 to 110 rows, of which one has its last wave inverted, and that beat's rows."""
+    random = np.random.default_rng(seed)
+    lengths = random.integers(90, 111, count)
+    phase = np.concatenate([np.arange(length) / length for length in lengths])
+    is_odd = np.repeat(np.arange(count) == odd, lengths)
+
+    def wave(centre, width):
+        return np.exp(-(((phase - centre) / width) ** 2) / 2)
+
+    values = (
+        0.2 * wave(0.2, 0.03) + wave(0.4, 0.015) + np.where(is_odd, -0.3, 0.3) * wave(0.7, 0.05)
+    )
+    return values + random.normal(0, 0.02, phase.size), is_odd
+
+
+def outline(report):
+    return [(event.kind, event.row) for event in report.events]

@@ -7,14 +7,10 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import ssjax as sj
-from tests.detection.series import KINDS, clean, coupled, eventful
+from tests.detection.series import KINDS, clean, coupled, eventful, outline
 
 both_modes = pytest.mark.parametrize("train", [None, 400], ids=["offline", "online"])
 NILE = pd.read_csv(Path(__file__).parents[2] / "examples/data/nile.csv", index_col=0)
-
-
-def outline(report):
-    return [(event.kind, event.row) for event in report.events]
 
 
 def test_the_nile_has_one_level_shift_at_1899():
@@ -131,12 +127,14 @@ def test_it_follows_months_of_drift_and_changing_noise():
     assert len(found) <= 3
 
 
-def test_score_accumulates_and_then_accepts_a_new_level():
+def test_a_new_level_is_one_event_and_its_score_stays_above_the_old():
     values = clean("noise", 4000) + 4 * (np.arange(4000) >= 1000)
     report = sj.detect(values, train=500)
     assert outline(report) == [("level_shift", 1000)]
-    assert report.score[1040] > report.score[1001] > report.score[500:1000].max()
-    assert report.score[2500:].mean() < 1.2 * report.score[500:1000].mean()
+    assert report.score[1040] > report.score[500:1000].max()
+    assert (
+        report.score[1000:1100].mean() > report.score[2500:].mean() > report.score[500:1000].max()
+    )
 
 
 @both_modes
@@ -262,6 +260,11 @@ def test_a_given_method_runs_on_the_automatic_model(train):
         (ROWS, {"train": 601}, "between 8 and"),
         (ROWS, {"train": 0.5}, "number of rows"),
         (ROWS, {"sensitivity": 0}, "above 0"),
+        (ROWS, {"lookahead": 5}, "True or False"),
+        (ROWS, {"holidays": ["2024-12-25"]}, "times are dates"),
+        (ROWS, {"holidays": [3, 4]}, "must be dates"),
+        (ROWS, {"holidays": ["Christmas"]}, "must be dates"),
+        (ROWS, {"holidays": ["2024-12-25", None]}, "`holidays` is missing"),
         (ROWS, {"model": "level"}, "ssjax model"),
         (ROWS, {"method": sj.Kalman}, "a method such as"),
     ],

@@ -12,16 +12,19 @@ from ssjax.backend.checks import require_key
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Indices
 from ssjax.detection.inputs import InputTable, read_input
+from ssjax.detection.model.holidays import read_holidays
 from ssjax.detection.offline.detect import detect_with_automatic_model
 from ssjax.detection.offline.proposals import Proposer
 from ssjax.detection.offline.user_model import detect_with_user_model
 from ssjax.detection.online.detector import (
     Detector,
+    TakenRows,
     read_new_rows,
     take_rows,
     trained_detector,
     unstarted_detector,
 )
+from ssjax.detection.online.lookahead import contributions_with_lookahead
 from ssjax.detection.report import Event, Progress, Report
 from ssjax.detection.scoring import threshold_for
 from ssjax.detection.settings import DetectorSettings
@@ -38,6 +41,8 @@ def detect(
     *,
     times: Any = None,
     train: Any = None,
+    lookahead: bool = False,
+    holidays: Any = None,
     model: Any = None,
     method: Any = None,
     sensitivity: float = 1.0,
@@ -56,6 +61,10 @@ def detect(
         train: How many of the first rows to learn from, or a separate history. Each later row is
             then judged by the rows before it alone, as `Detector` would. Without it the whole
             series is judged offline, which suits finding change points.
+        lookahead: With `train`, let later rows inform `score`, which is then centred on what it
+            describes. The alerts and the events stay causal. Offline scores always look ahead.
+        holidays: Dates on which the series may leave its usual pattern. Such a day is reported
+            only if it is far unlike the other holidays.
         model: A model to use as it stands, in place of the automatic one. It is told `times`
             only if they are passed as that argument.
         method: The filter to run, in place of the automatic one.
@@ -64,6 +73,8 @@ def detect(
         key: A random key for methods that draw; a fixed one by default.
         progress: A function to call now and then with the fraction that is done.
     """
+    if not isinstance(lookahead, bool | np.bool_):
+        raise ValueError(f"`lookahead` must be True or False, but got {lookahead!r}.")
     table = read_input(data, times)
     settings = DetectorSettings(
         model=model,
@@ -71,6 +82,7 @@ def detect(
         threshold=threshold_for(sensitivity),
         key=None if key is None else require_key(key, "detect"),
         times_given=times is not None,
+        holidays=read_holidays(holidays),
     )
     settings.check(channels=len(table.channels))
     progress = progress or (lambda fraction: None)
@@ -79,15 +91,16 @@ def detect(
 
     if library_of(train) is not None or np.ndim(train) > 0:
         history = read_input(train)
-        detector, _ = trained_detector(history, settings._replace(times_given=False))
+        detector = trained_detector(history, settings._replace(times_given=False)).detector
         rows = read_new_rows(detector, data, None if history.ticks is None else times)
-        report = _detect_online(detector, rows, progress)
+        report = _detect_online(detector, rows, progress, lookahead=lookahead)
         return _aligned_with_input(report, rows._replace(labels=table.labels), train=0)
 
     training_rows = _checked_training_rows(train, len(table.values))
-    detector, training_report = trained_detector(table.take(slice(training_rows)), settings)
-    report = _detect_online(detector, table.take(slice(training_rows, None)), progress)
-    return _aligned_with_input(_joined([training_report, report]), table, train=training_rows)
+    trained = trained_detector(table.take(slice(training_rows)), settings)
+    later = table.take(slice(training_rows, None))
+    report = _detect_online(trained.detector, later, progress, lookahead=lookahead, earlier=trained)
+    return _aligned_with_input(report, table, train=training_rows)
 
 
 def _checked_training_rows(train: Any, rows: int) -> int:
@@ -110,7 +123,7 @@ def _detect_offline(table: InputTable, settings: DetectorSettings, progress: Pro
     if isinstance(method, CEBASS | None) and isinstance(model, LinearModel | None):
         proposer = Proposer(method=method, key=settings.key, cells=table.values.size)
         if model is None:
-            report = detect_with_automatic_model(ordered, proposer, settings.threshold, progress)
+            report = detect_with_automatic_model(ordered, proposer, settings, progress)
         else:
             report = detect_with_user_model(
                 ordered, model, proposer, settings.threshold, use_times=settings.times_given
@@ -124,24 +137,42 @@ def _detect_in_two_passes(
     table: InputTable, settings: DetectorSettings, progress: Progress
 ) -> Report:
     """For a filter that only runs forwards: calibrate on all the rows, and then start again."""
-    detector, seasonal = unstarted_detector(table, settings)
-    calibrated, _ = take_rows(detector, table, training_seasonal=seasonal)
+    detector, held_out = unstarted_detector(table, settings)
+    calibrated = take_rows(detector, table, training=held_out).detector
     state = detector.state.with_calibration_of(calibrated.state)
     return _detect_online(dataclasses.replace(detector, state=state), table, progress)
 
 
-def _detect_online(detector: Detector, table: InputTable, progress: Progress) -> Report:
-    """The report of the detector's pass over the table, with the event that is left pending."""
+def _detect_online(
+    detector: Detector,
+    table: InputTable,
+    progress: Progress,
+    *,
+    lookahead: bool = False,
+    earlier: TakenRows | None = None,
+) -> Report:
+    """The report of the detector's pass over the table, with the events that are left pending.
+
+    It starts with the `earlier` rows, if any are given.
+    """
     # An empty table still takes one call, which gives its report.
     total = max(len(table.values), 1)
-    reports = []
+    reports = [] if earlier is None else [earlier.report]
+    terms = [] if earlier is None else [earlier.terms]
     for first in range(0, total, _ROWS_BETWEEN_PROGRESS_CALLS):
         stop = first + _ROWS_BETWEEN_PROGRESS_CALLS
-        detector, report = take_rows(detector, table.take(slice(first, stop)))
-        reports.append(report)
+        taken = take_rows(detector, table.take(slice(first, stop)))
+        detector = taken.detector
+        reports.append(taken.report)
+        if lookahead:
+            terms.append(taken.terms)
         progress(min(stop / total, 1))
     report = _joined(reports)
-    return dataclasses.replace(report, events=report.events + detector.pending)
+    report = dataclasses.replace(report, events=report.events + detector.pending)
+    if not lookahead or not len(report.score):
+        return report
+    parts = contributions_with_lookahead(terms, [watch.library for watch in detector.shapes])
+    return dataclasses.replace(report, score=parts.sum(axis=1), contributions=parts)
 
 
 def _joined(reports: list[Report]) -> Report:
@@ -151,7 +182,7 @@ def _joined(reports: list[Report]) -> Report:
         for name in _FIELDS_BY_ROW
     }
     events = tuple(event for report in reports for event in report.events)
-    return dataclasses.replace(reports[0], events=events, **by_row)
+    return dataclasses.replace(reports[0], events=events, source=reports[-1].source, **by_row)
 
 
 def _aligned_with_input(

@@ -105,6 +105,19 @@ def event_from_interventions(
     )
 
 
+def value_reached(event: ChannelEvent, adjusted: Vector, seasonal: Vector) -> float:
+    """Where an event takes its channel. Under a transformation its size depends on that."""
+    if event.kind in ("outlier", "excursion"):
+        rows = slice(event.first_row, event.last_row + 1)
+        if np.isfinite(adjusted[rows]).any():
+            peak = np.nanargmax(np.sign(event.size) * adjusted[rows])
+            return float(adjusted[rows][peak] + seasonal[rows][peak])
+    is_shift = event.kind == "level_shift"
+    row = event.last_row if is_shift else event.first_row
+    following = adjusted[row : row + tuning.JUMP_LEVEL_ROWS]
+    return float(np.nanmedian(following)) if np.isfinite(following).any() else 0.0
+
+
 def effect_of_shock(response: Matrix) -> ShockEffect:
     """The event that a shock makes, from the channels' impulse response to it."""
     sizes = np.abs(response).max(axis=1)

@@ -1,14 +1,18 @@
 """What detection returns: events, and a report that is aligned with the input rows."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from ssjax.detection import tuning
 from ssjax.detection.arrays import TINY, Matrix, Vector
+from ssjax.detection.model.components import ChosenModel
+from ssjax.detection.model.parameters import StructuralParameters
+from ssjax.models.base import Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,6 +111,38 @@ class Report:
     """The number of the first of these rows, where a `Detector` had seen others before."""
     settled: tuple[int, ...] = ()
     """From a `Detector`: for each event, the row at which it was settled and reported."""
+    source: ChosenModel | Model | None = None
+    """What `model` is made from."""
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model as an ssjax model, in the data's units, to forecast from, refit or filter.
+
+        It sees one unit of time for each usual step, unless `times=` was passed. It leaves out
+        the events, the holidays and the noise's profile, and is additive.
+        """
+        if self.source is None:
+            raise ValueError("This report was saved without its model. Run `detect` again.")
+        return self.source.build() if isinstance(self.source, ChosenModel) else self.source
+
+    def to_saved(self) -> dict[str, Any]:
+        """The record that `ssjax.save` writes. A user's own model is theirs to save."""
+        record = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        record["source"] = None
+        if isinstance(self.source, ChosenModel):
+            structures = self.source.structures._asdict()
+            record["source"] = self.source._asdict() | {"structures": structures}
+        return record
+
+    @classmethod
+    def from_saved(cls, record: dict[str, Any]) -> Self:
+        """The report that `to_saved` described, or that format 1 holds."""
+        source = record.get("source")
+        if source is not None:
+            structures = StructuralParameters(**source["structures"])
+            source = ChosenModel(**source | {"structures": structures})
+        fields: dict[str, Any] = {**record, "source": source}
+        return cls(**fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """`score` and `alert` as a pandas table, indexed by `times`."""

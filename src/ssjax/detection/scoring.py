@@ -7,19 +7,56 @@ ordinary rows look as anomalous. For a Gaussian z statistic it is about `z^2 / 2
 import math
 from numbers import Real
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.ndimage
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ssjax.detection import tuning
-from ssjax.detection.arrays import TINY_FACTOR, AnyArray
+from ssjax.detection.arrays import TINY_FACTOR, AnyArray, Matrix
 
 _SENSITIVITY_ROWS = 10_000
 _HIGHEST_SENSITIVITY = 1000
 # Alert and probability have long reached 1 by here, and their powers must not overflow.
 _HIGHEST_EVIDENCE = 1e3
 _LEAST_DOUBT = 1e-9
+_NEGLIGIBLE_WEIGHT = 1e-3
+
+ROW_TERMS = 2
+"""How many of the `Surprises.score_inputs` enter the score as they are."""
+
+
+class Surprises(NamedTuple):
+    """How odd one row, or each of many, looks in several views, shared among the channels."""
+
+    own: AnyArray
+    """Beside the model's forecast, in all the scored statistics together."""
+    error: AnyArray
+    deviation: AnyArray
+    distance: AnyArray
+    """From the training distribution."""
+    innovation: AnyArray
+    """Of the frozen autoregression."""
+
+    def score_inputs(self, xp: ModuleType = np) -> Float[AnyArray, "terms ... p"]:
+        """The row's own surprise, how abrupt it is, and the input of each moving average."""
+
+        def capped(parts: AnyArray) -> AnyArray:
+            total = xp.sum(parts, axis=-1, keepdims=True)
+            return parts * xp.minimum(1, tuning.LARGEST_REMEMBERED_SURPRISE / (total + TINY_FACTOR))
+
+        def weighted(weights: dict[str, float]) -> Any:
+            return sum(weight * capped(getattr(self, name)) for name, weight in weights.items())
+
+        # An error counts for less if it leaves the series within its usual range.
+        error = xp.sum(self.error, axis=-1, keepdims=True)
+        deviation = xp.sum(self.deviation, axis=-1, keepdims=True)
+        size = xp.clip(deviation, error - tuning.IN_RANGE_DISCOUNT, error)
+        abrupt = xp.maximum(size - tuning.ABRUPT_SURPRISE, 0) * self.error / (error + TINY_FACTOR)
+        lasting = weighted(tuning.LASTING_WEIGHTS)
+        return xp.stack([self.own, abrupt, weighted(tuning.RECENT_WEIGHTS), lasting, lasting])
 
 
 def surprise_by_channel(squares: AnyArray, is_binary: AnyArray | bool, xp: ModuleType = np) -> Any:
@@ -29,10 +66,45 @@ def surprise_by_channel(squares: AnyArray, is_binary: AnyArray | bool, xp: Modul
     `numpy` or `jax.numpy`.
     """
     discounted = tuning.BINARY_WEIGHT * xp.minimum(squares, tuning.BINARY_LARGEST_SQUARE)
-    weighted = xp.where(is_binary, discounted, squares)
-    total = xp.sum(weighted, axis=-1, keepdims=True) + TINY_FACTOR
-    channels = weighted.shape[-1]
-    return weighted / total * xp.log1p(total / channels / tuning.SURPRISE_SCALE)
+    return _shared_surprise(xp.where(is_binary, discounted, squares), squares.shape[-1], xp)
+
+
+def continuous_surprise(squares: AnyArray, is_binary: AnyArray, xp: ModuleType = np) -> Any:
+    """`surprise_by_channel` of the channels that are not binary."""
+    return _shared_surprise(xp.where(is_binary, 0, squares), xp.maximum(xp.sum(~is_binary), 1), xp)
+
+
+def _shared_surprise(squares: AnyArray, channels: Any, xp: ModuleType) -> Any:
+    total = xp.sum(squares, axis=-1, keepdims=True) + TINY_FACTOR
+    return squares / total * xp.log1p(total / channels / tuning.SURPRISE_SCALE)
+
+
+def score_by_channel(
+    inputs: Float[np.ndarray, "terms n p"], remembered: Matrix, shape: Matrix, shaped: int
+) -> Matrix:
+    """Each channel's part of the score.
+
+    What is remembered of other rows counts only as far as the row is abrupt itself, so that a spike
+    lifts no ordinary row above a smaller spike. `shaped` of the channels have shapes, whose
+    surprise then counts for more than their poor forecasts.
+    """
+    own, abrupt = inputs[:ROW_TERMS]
+    limit = tuning.MEMORY_LIMIT + tuning.MEMORY_LIMIT_GAIN * abrupt.sum(axis=1, keepdims=True)
+    forecasts = tuning.OWN_WEIGHT * own + tuning.ABRUPT_WEIGHT * abrupt
+    forecasts += remembered / (1 + remembered.sum(axis=1, keepdims=True) / limit)
+    weight = 1 - shaped / own.shape[1] * (1 - tuning.WEIGHT_BESIDE_SHAPES)
+    return np.maximum(weight * forecasts + tuning.SHAPE_WEIGHT * shape / own.shape[1], 0)
+
+
+def two_sided_score(inputs: Float[np.ndarray, "terms n p"], shape: Matrix, shaped: int) -> Matrix:
+    """`score_by_channel` from `Surprises.score_inputs`, with each average centred on its row."""
+    reach = tuning.TWO_SIDED_REACH
+    remembered = np.zeros(inputs.shape[1:])
+    for rows, memory in zip(inputs[ROW_TERMS:], tuning.SCORE_MEMORIES, strict=True):
+        kernel = (1 - 2 / (memory + 1)) ** np.abs(np.arange(-reach, reach + 1))
+        kernel = kernel[kernel > _NEGLIGIBLE_WEIGHT]
+        remembered += scipy.ndimage.convolve1d(rows, kernel / kernel.sum(), axis=0, mode="reflect")
+    return score_by_channel(inputs, remembered, shape, shaped)
 
 
 def threshold_for(sensitivity: Any) -> float:

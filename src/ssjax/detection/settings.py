@@ -1,4 +1,4 @@
-"""What a caller may choose: a model, a method and a sensitivity."""
+"""What a caller may choose: a model, a method, a sensitivity and holidays."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ssjax.core.method import Method
+from ssjax.detection.arrays import Indices
+from ssjax.detection.timeline import Timeline
 from ssjax.models.base import Model
 from ssjax.models.parameters import unwrap
 
@@ -24,6 +26,12 @@ class DetectorSettings(NamedTuple):
     key: PRNGKeyArray | None
     times_given: bool
     """Whether the times came as `times=`. A user's model is not told those of a pandas index."""
+    holidays: Indices
+    """In days since 1970."""
+
+    def model_step(self, timeline: Timeline) -> float:
+        """A step of the timeline, in the units of time that a model sees."""
+        return float(timeline.step) / timeline.ticks_per_unit if self.times_given else 1.0
 
     def check(self, channels: int) -> None:
         """Raise unless the model and the method suit data with this many channels."""
@@ -33,6 +41,11 @@ class DetectorSettings(NamedTuple):
         if model is not None and model.channels != channels:
             raise ValueError(
                 f"The model has {model.channels} channels but the data have {channels}."
+            )
+        if model is not None and self.holidays.size:
+            raise ValueError(
+                "`holidays` belongs to the automatic model. Give your own `model` a `Regression` "
+                "on those days, or mark them as missing."
             )
         method = self.method
         if method is not None and (isinstance(method, type) or not hasattr(method, "step")):

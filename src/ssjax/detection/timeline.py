@@ -18,9 +18,9 @@ from ssjax.frames.times import plain_times, time_array
 from ssjax.frames.zones import zone_name, zone_named
 
 _SECOND = 10**6
-_DAY = 86_400.0 * _SECOND
-_MEAN_MONTH = 30.436875 * _DAY
-_CALENDAR_DAYS = {"an hour": 1 / 24, "a day": 1, "a week": 7, "a year": 365.25}
+_HOUR = 3600.0 * _SECOND
+DAY = 24 * _HOUR
+MEAN_MONTH = 30.436875 * DAY
 
 
 class TimeStyle(NamedTuple):
@@ -112,34 +112,50 @@ class Timeline(eqx.Module):
         return self.style.kind in ("date", "period", "duration")
 
     @property
+    def has_dates(self) -> bool:
+        """Whether the ticks count from 1970."""
+        return self.style.kind in ("date", "period")
+
+    @property
+    def _has_zone(self) -> bool:
+        detail = self.style.detail
+        return self.style.kind == "date" and detail != "" and not detail.startswith("datetime64")
+
+    @property
     def ticks_per_unit(self) -> float:
         """The ticks in one unit of a model's time, which for dates is a second."""
         return float(_SECOND) if self.dated else 1.0
 
     @property
-    def _months_per_step(self) -> int:
+    def months_per_step(self) -> int:
         """How many months a step is, or 0 if it is no whole number of them."""
-        months = float(self.step) / _MEAN_MONTH
+        months = float(self.step) / MEAN_MONTH
         if self.dated and abs(months - round(months)) < tuning.WHOLE_MONTH_TOLERANCE:
             return round(months)
         return 0
 
     def positions(self, ticks: Vector) -> Vector:
         """How many steps after the origin each tick lies."""
-        if self._months_per_step:
-            return np.round((ticks - self.origin) / _MEAN_MONTH) / self._months_per_step
+        if self.months_per_step:
+            return np.round((ticks - self.origin) / MEAN_MONTH) / self.months_per_step
         steps = (ticks - self.origin) / self.step
         nearest = np.round(steps)
-        return np.where(np.abs(steps - nearest) < tuning.WHOLE_STEP_TOLERANCE, nearest, steps)
+        tolerance = tuning.WHOLE_STEP_TOLERANCE
+        if self.dated and self.step >= DAY:
+            # Daylight saving makes a day an hour longer or shorter.
+            tolerance += _HOUR / self.step
+        return np.where(np.abs(steps - nearest) < tolerance, nearest, steps)
 
-    def calendar_periods(self) -> dict[float, str]:
-        """The periods that the times suggest, in steps, with their names."""
-        if not self.dated:
-            return {}
-        if self._months_per_step:
-            return {12 / self._months_per_step: "a year"}
-        step = float(self.step)
-        return {round(days * _DAY / step, 3): name for name, days in _CALENDAR_DAYS.items()}
+    def local_ticks(self, ticks: Vector) -> Vector:
+        """The ticks as the local clock shows them."""
+        if not self._has_zone:
+            return ticks
+
+        import pandas as pd
+
+        moments = pd.DatetimeIndex(ticks.astype(np.int64).view("datetime64[us]"), tz="UTC")
+        local = moments.tz_convert(zone_named(self.style.detail)).tz_localize(None)
+        return np.asarray(local, "datetime64[us]").astype(float)
 
 
 def steps_between(positions: Vector) -> Vector:

@@ -1,8 +1,8 @@
 """Every tuned number of the detector, in the order in which a series meets them.
 
-They were developed on simulated series (`examples/benchmarks/detection_simulated.py`), and on
-the even-numbered series of NAB, SMD, SMAP and MSL (`examples/benchmarks/detection.py`). Where more
-is on record about one of them, its comment says so. Run both benchmarks after changing any.
+They were developed on simulated series (`examples/benchmarks/detection_simulated.py` and
+`detection_stress.py`), and on the even-numbered series of each set in `detection.py`. Where more is
+on record about one of them, its comment says so. Run the three benchmarks after changing any.
 
 Sizes are in standardised units, in which a channel's usual move from row to row is 1. Evidence,
 gains and penalties are in units of log-likelihood. A number marked "saved" fixes the shape or the
@@ -19,6 +19,39 @@ REGULAR_STEP_TOLERANCE = 1e-3
 WHOLE_STEP_TOLERANCE = 1e-2
 # A step within this many months of a whole number of them counts calendar months.
 WHOLE_MONTH_TOLERANCE = 0.1
+# A period of the calendar is rounded to this many decimals of a step.
+CALENDAR_DECIMALS = 3
+
+# ---- Holidays ------------------------------------------------------------------------------------
+
+# Holidays need a step of at most this many days.
+LONGEST_HOLIDAY_STEP = 1.5
+# Once this many have been seen, a departure is ordinary within their range, widened on each side by
+# this multiple of that range and this many usual moves. They were set by hand.
+FEWEST_HOLIDAYS = 3
+HOLIDAY_MARGIN = 1.0
+HOLIDAY_MARGIN_MOVES = 4.0
+
+# ---- Additive or multiplicative ------------------------------------------------------------------
+
+# The choice needs this many values, and reads at most this many of the latest.
+FEWEST_ROWS_FOR_TRANSFORMATION = 24
+TRANSFORMATION_ROWS = 4096
+# A transformation must gain this much for each row.
+TRANSFORMATION_GAIN = 0.03
+# The slow level is smoothed over this fraction of the rows, and must span this many standard
+# deviations of the innovation. Choosing by likelihood alone cost 5 points of the NAB score, and a
+# third of the incidents caught in `cloud`.
+SLOW_LEVEL_WINDOWS = 8
+SLOW_LEVEL_RANGE_SDS = 4
+# Counts are taken for Poisson if their variance is within this factor of their mean.
+POISSON_DISPERSION = 2
+# Below this mean a square root steadies nothing, and takes a count of 1 beyond the filter's gate.
+LEAST_POISSON_MEAN = 0.4
+# Counts with zeros are raised by this many units before their square root (Anscombe 1948).
+COUNT_OFFSET = 3 / 8
+# A transformation goes on straight below this share of the least value that it was chosen on.
+FLOOR_SHARE = 0.5
 
 # ---- The structural model ------------------------------------------------------------------------
 
@@ -47,6 +80,13 @@ SLOPE_PARAMETERS = 1.5
 # The spectrum is taken as constant between edges of two sets, for low and for high frequencies.
 GEOMETRIC_BAND_EDGES = 48
 EVEN_BAND_EDGES = 24
+# At uneven times the Kalman filter scores this many candidates at once: first the best in the
+# cosine basis, and then, for at most this many rounds, those nearest to a new leader.
+EXACT_CANDIDATES = 32
+EXACT_SEARCH_ROUNDS = 3
+# If this many time deltas are below this share of a step, shocks may gather over less than a step.
+FEWEST_SHORT_STEPS = 8
+SHORT_STEP = 0.7
 
 # Before a fit, a value is a spike if it is this many usual moves from a running median.
 SPIKE_MOVES = 3.5
@@ -70,6 +110,15 @@ LEAST_SLOPE_DRIFT = 1e-12
 # The log prior odds against a series having a given intervention somewhere, with the cost of its
 # unknown size. Its row costs log(rows) more.
 INTERVENTION_PENALTY = 3.0
+# Offline a lasting one costs this much less, since any of several rows would do for it. The
+# seat-belt law needs 1.4, and more cuts up series whose level drifts.
+BREAK_DISCOUNT = 1.6
+# The discount is whole up to the first of these lengths, gone at the second, and needs the AR(1)
+# coefficient between the breaks to be at most this.
+BREAK_DISCOUNT_ROWS = (250, 1000)
+LARGEST_AR_BETWEEN_BREAKS = 0.4
+# Their order is discounted for this many at most: beyond that, drift would be cut into steps.
+MOST_EXCHANGED_BREAKS = 3
 # Forward selection tries an intervention that falls this far short, since the refit may gain more.
 SELECTION_SLACK = 1
 # It stops after this many additions beyond the best fit, at this many in all, or at one for each so
@@ -92,7 +141,7 @@ SLOPE_CHANGE_REACH_SHARE = 0.25
 # ---- Seasons: candidate periods ------------------------------------------------------------------
 
 # Saved: the most seasons, and the most entries in the table of one.
-MOST_SEASONS = 2
+MOST_SEASONS = 3
 MOST_BINS = 2048
 # A season needs this many observed values, and nearly two cycles.
 FEWEST_ROWS_FOR_SEASON = 12
@@ -119,6 +168,8 @@ PERIODOGRAM_PEAK_RATIO = 3
 # the fractional one unless that slip is negligible.
 LARGEST_SLIP_OF_WHOLE_PERIOD = 0.3
 NEGLIGIBLE_SLIP = 0.02
+# A period that slips by less than this from one of the calendar's is that one.
+LARGEST_SLIP_OF_CALENDAR_PERIOD = 0.1
 # How many peaks of the autocorrelation are tried, if they are this many standard deviations high.
 AUTOCORRELATION_PEAKS = 3
 AUTOCORRELATION_SDS = 2.5
@@ -143,6 +194,11 @@ HARMONIC_NEIGHBOURS = 3
 # A harmonic is charged as a parameter if its Wiener weight exceeds this, up to this many of them.
 CLEAR_HARMONIC_WEIGHT = 0.8
 MOST_HARMONICS_CHARGED = 8
+# A bin is a peak, and is not shrunk, if it is this many standard errors from the median of this
+# many bins about it, and no more than this share of the bins are.
+PEAK_SDS = 5
+PEAK_NEIGHBOUR_BINS = 9
+MOST_PEAK_SHARE = 0.1
 
 # ---- Seasons: the choice -------------------------------------------------------------------------
 
@@ -153,6 +209,8 @@ GAIN_WITH_MANY_CYCLES = 0.002
 GAIN_ON_CALENDAR = 0.01
 GAIN_WITH_SEVERAL_CYCLES = 0.02
 GAIN_WITH_FEW_CYCLES = 0.35
+# Unless the cycles are few and off the calendar, each counts as at most this many rows.
+MOST_ROWS_IN_A_CYCLE = 100
 # How many evenly spaced spikes make a season. Training rows are offered as ordinary, and an offline
 # series is not, so it needs more.
 SPIKES_FOR_CALENDAR_SEASON = 3
@@ -164,6 +222,89 @@ HARMONIC_TOLERANCE = 0.1
 # this share of its gain.
 CALENDAR_TOLERANCE = 0.01
 NEARLY_AS_GOOD = 0.9
+
+# ---- Seasons: a change of amplitude --------------------------------------------------------------
+
+# A new amplitude lasts this many cycles, and differs from the old by this ratio.
+AMPLITUDE_CYCLES = 2
+AMPLITUDE_RATIO = 2
+# Offline, the medians of this many cycles on each side differ by this many times the usual move
+# from cycle to cycle, which is taken to be at least this.
+AMPLITUDE_NEAR_CYCLES = 5
+AMPLITUDE_Z = 6
+LEAST_AMPLITUDE_SCATTER = 0.02
+# Online, the amplitude is fitted to blocks of at least this many rows. A new one must cut the
+# squared error by this ratio, differ by this share, and agree with the last block's to this share
+# of that.
+GAIN_BLOCK_ROWS = 24
+GAIN_ERROR_RATIO = 3
+LEAST_GAIN_CHANGE = 0.4
+GAIN_AGREEMENT = 0.25
+
+# ---- Noise that follows a season -----------------------------------------------------------------
+
+# The most entries in its table: a week of half hours.
+PROFILE_BINS = 336
+# It is fitted if the mean log size differs between bins by this many standard deviations.
+PROFILE_SCREEN_SDS = 3
+# A period that was found in the data is moved by up to this many steps, to fit this many bins best.
+PROFILE_PERIOD_REACH = 8
+PROFILE_SEARCH_BINS = 84
+# Each step of the profile costs this much, and the log of the rows.
+PROFILE_STEP_PENALTY = 2.0
+# A residual counts as at most this many times the largest that another cycle has in its bin.
+PROFILE_CLIP_SDS = 2
+# It is kept if it gains this much for each held-out row, and its sizes span this ratio.
+PROFILE_GAIN = 0.01
+PROFILE_SD_RATIO = 2
+# No size is more than this many times below the root mean square.
+PROFILE_LARGEST_SD_RATIO = 30
+
+# ---- Shapes --------------------------------------------------------------------------------------
+
+# Saved: the lengths of the windows, in beats, and the means that each is reduced to. On half of
+# `ucr`, these lengths under both measures did far better than any one of them.
+SHAPE_WINDOW_BEATS = (0.5, 1, 2)
+SHAPE_POINTS = 32
+# Saved: how many windows end in one beat, and the fewest rows between them.
+SHAPE_WINDOWS_IN_A_BEAT = 12
+SHAPE_LEAST_STRIDE = 2
+# Saved: a gap of up to this many rows is filled, and a window with a longer one is not judged.
+SHAPE_LONGEST_GAP = 2
+# To bound the work and the memory: the channels that have a library, the latest rows that it is
+# drawn from, its windows, and how many of those give the usual distance.
+MOST_SHAPE_CHANNELS = 4
+SHAPE_TRAINING_ROWS = 2**14
+SHAPE_WINDOWS = 2048
+SHAPE_PROBES = 256
+# A beat has between these many rows, and comes this many times in at least so many rows.
+SHAPE_SHORTEST_BEAT = 12
+SHAPE_LONGEST_BEAT = 1024
+SHAPE_FEWEST_BEATS = 8
+SHAPE_FEWEST_ROWS = 500
+# The autocorrelation must rise again by this much, and by this many standard errors. The beat is
+# its first peak that has this share of the greatest rise.
+SHAPE_LEAST_RISE = 0.15
+SHAPE_RISE_SDS = 5
+SHAPE_FIRST_PEAK_SHARE = 0.7
+# The usual squared distance must be below this share of a window's own variation, and below this
+# share of what the seasons leave unexplained.
+SHAPE_RECURRENCE = 0.2
+SHAPE_SHARE_OF_SEASONAL_ERROR = 0.6
+# It is taken to be at least this share of the variation, and the surprise to vary by this much.
+SHAPE_LEAST_DISTANCE = 1e-4
+SHAPE_LEAST_SD = 0.03
+# Offline, beyond the surprise that this share of the beats reach, its chance falls as this power.
+ODD_BEAT_SHARE = 0.1
+ODD_BEAT_TAIL_POWER = 3
+
+# ---- The report's model --------------------------------------------------------------------------
+
+# A season keeps the harmonics that hold this share of its power, up to this many.
+MODEL_SEASON_POWER = 0.999
+MODEL_MOST_HARMONICS = 12
+# A multiplicative pattern drifts by this share of its size in a cycle.
+MULTIPLICATIVE_SEASON_DRIFT = 0.15
 
 # ---- Correlation between channels ----------------------------------------------------------------
 
@@ -178,6 +319,29 @@ RIDGE_GAIN = 2
 LEAST_CORRELATION_DIAGONAL = 0.5
 # Widens the Marchenko-Pastur bound that a factor must exceed.
 FACTOR_MARGIN = 1.5
+
+# ---- Models that are frozen at training ----------------------------------------------------------
+
+# Rows are clipped at this multiple of `CORRELATION_CLIP_QUANTILE`.
+FROZEN_CLIP_FACTOR = 3
+# The mean squared distance of a training row is taken to be at least this, for each channel.
+LEAST_USUAL_DISTANCE = 0.25
+# A direction wanders if the means of this many blocks hold more than the first share of its
+# variance, and fully at the second. A straight line's squared distance then grows at this rate.
+WANDERING_BLOCKS = 8
+WANDERING_SHARES = (0.3, 0.8)
+WANDERING_GROWTH = 12
+# Saved: the most lags of the autoregression, and the most lagged values over all the channels.
+AUTOREGRESSION_ORDER = 32
+AUTOREGRESSION_INPUTS = 128
+# It is fitted to this many of the latest rows, with this many for each coefficient of a channel.
+AUTOREGRESSION_ROWS = 8192
+AUTOREGRESSION_ROWS_EACH = 10
+# The ridge on the standardised lags: this much for each row, and this for each lagged value.
+AUTOREGRESSION_RIDGE = 0.002
+RIDGE_OF_EACH_LAG = 0.2
+# A channel is differenced if it has a slope, or its level's shock is this share of the innovation.
+WALK_SHARE = 0.5
 
 # ---- Online: training and forecasting ------------------------------------------------------------
 
@@ -207,6 +371,8 @@ BASELINE_CLIP_SDS = 1000
 CYCLES_REMEMBERED = 10
 RECENT_MEAN_ROWS = 100
 SEASONAL_CLIP_SDS = 3
+# A row whose deviation is below this share of a large error has only come back to the baseline.
+RETURN_SHARE = 0.25
 
 # ---- Online: the statistics ----------------------------------------------------------------------
 
@@ -215,6 +381,14 @@ SHORT_AVERAGE = 4
 MEDIUM_AVERAGE = 16
 LONG_AVERAGE = 64
 LOG_AVERAGE = 32
+# Shares of the false alarms, beside 1 for the other statistics: of the raw value and the shape, of
+# the residual, and of the slow averages. With the rules for alarms they were chosen together, for
+# the NAB score and the incidents caught in `cloud`, under a limit on the simulated false events.
+VALUE_WEIGHT = 3.0
+RESIDUAL_WEIGHT = 0.3
+MINOR_WEIGHT = 0.1
+# The raw value is judged only if its deviation is at least this share of its seasonal part.
+UNEXPLAINED_SHARE = 0.1
 # A channel is not judged until it has been observed this often.
 WARM_UP_ROWS = 6
 # A size, in standard deviations, is clipped at the first and raised by the second before its log.
@@ -240,7 +414,7 @@ CALIBRATION_BLOCK_ROWS = 16
 PEAKS_KEPT = 16
 CALIBRATION_MEMORY = 8192
 # This many of the highest peaks count only up to a value that is this many times rarer than the
-# next. So a spike that has come six times is ordinary.
+# next. So a spike that the training rows show six times is ordinary.
 UNTRUSTED_PEAKS = 5
 PLAUSIBLE_RARITY = 2
 # Below the tail threshold, the chance of a value falls as this power of its size.
@@ -248,10 +422,11 @@ BODY_POWER = 12
 # The tail index, `1 / df`, lies between the first and the sum of the two.
 LEAST_TAIL_INDEX = 0.02
 TAIL_INDEX_RANGE = 0.45
-# The factor from a peak's log excess to the tail index. The expansion of the t quantile gives 4, so
-# this errs towards heavy tails and fewer alarms.
-TAIL_GAIN = 6
-# The allowance for sampling error in that excess, in units of `1 / (sqrt(peaks) q^2)`.
+# An average of errors has at least this share of the errors' tail index.
+INHERITED_TAIL_SHARE = 0.8
+# The tail index of the shapes' surprise is at most this.
+SHAPE_TAIL_INDEX = 0.17
+# The allowance for sampling error in a peak's log excess, in units of `1 / (sqrt(peaks) q^2)`.
 TAIL_MARGIN = 1.4
 # The estimate skips the highest third of the peaks, and reads no quantile more central than this.
 TAIL_SKIPPED_DIVISOR = 3
@@ -259,17 +434,35 @@ TAIL_LARGEST_CHANCE = 0.2
 # A statistic's standard deviation is taken to be at least this share of the model's.
 LEAST_SHARE_OF_MODEL_SD = 0.1
 # Added to `z^2 / 2` in the bound that the model puts on a statistic's surprise.
-MODEL_SURPRISE_OFFSET = 1.5
+MODEL_SURPRISE_OFFSET = 1.0
+# The tail threshold is taken to be as rare as if this many more rows had been seen.
+SHORT_HISTORY_ROWS = 4000
+# A statistic with this surprise, at this multiple of its second peak, is a clear incident. Its rows
+# leave no peaks, for this many rows at most. A lower surprise cost up to 6 points of the NAB score.
+INCIDENT_SURPRISE = 18
+INCIDENT_PEAK_RATIO = 1.5
+LONGEST_INCIDENT = 64
 
 # ---- Online: alarms and their diagnosis ----------------------------------------------------------
 
-# An event is described this many rows after its alarm, and no other can start before then.
+# An event is described this many rows after its alarm.
 SETTLING_ROWS = 24
 # An event goes on while its evidence stays within this of the threshold.
 ALARM_HYSTERESIS = 2.5
+# Within an event, a row starts another if no row's error was within this of the threshold for more
+# than this many rows, and its own is within the next.
+SUDDEN_HYSTERESIS = 1.5
+QUIET_ROWS = 6
+ONSET_SHORTFALL = 3.0
+# Saved: it must also be this many times the median of this many rows, or the noise has only grown.
+ONSET_RATIO = 7.0
+ONSET_ROWS = 16
+# Saved: the alarms that are remembered. A new one is like those with this share of its evidence.
+ALARMS_REMEMBERED = 16
+FAMILIAR_SHARE = 0.6
 # A near miss is evidence within this of the threshold, after this many rows with none. The band was
 # chosen on the development half of NAB.
-ONLINE_NEAR_MISS = 4.2
+ONLINE_NEAR_MISS = 3.3
 NEAR_MISS_ROWS = 50
 
 # Saved: the rows from which an event is described.
@@ -287,6 +480,10 @@ LATE_BREAK_ROWS = 3
 VARIANCE_CHANGE_MARGIN = 8
 VARIANCE_CHANGE_Z = 4
 ONLINE_SD_RATIO = 2
+# It is a change of slope instead if the median move is this share of the median size of a move.
+NEW_SLOPE_SHARE = 0.8
+# Nor is it one if the move at the alarm is this many times the mean move on the louder side.
+SPIKE_BESIDE_VARIANCE = 6
 
 # ---- Offline: blocks and CE-BASS -----------------------------------------------------------------
 
@@ -368,6 +565,14 @@ SPARSE_SPIKE_SIZE = 3
 SPARSE_STILL_SHARE = 0.8
 SPARSE_STILL_SIZE = 0.5
 SPARSE_TAIL_INDEX = 0.04
+# Beyond the size that this share of the rows reach, and at least this many, the chance of a size
+# falls at least as this power. That size is taken to be at least so many standard deviations.
+PROMINENT_SHARE = 0.02
+FEWEST_PROMINENT_ROWS = 12
+PROMINENCE_POWER = 3
+LEAST_PROMINENT_SIZE = 2.0
+# This gives back `THRESHOLD_MARGIN`, so that a t with 3 degrees of freedom has the stated rate.
+PROMINENCE_CREDIT = 1.5
 
 # ---- Offline: from interventions to events -------------------------------------------------------
 
@@ -423,11 +628,29 @@ SURPRISE_SCALE = 4
 # A binary channel that flips says less than a measurement that moves, however rarely it flips.
 BINARY_WEIGHT = 0.1
 BINARY_LARGEST_SQUARE = 9.0
-# Saved: the score mixes moving averages of the surprise, with these memories and these weights.
-SCORE_MEMORIES = np.array([1.0, 6.0, 64.0])
-SCORE_WEIGHTS = np.array([0.1, 0.3, 0.6])
-# Offline, the averages reach this many rows each way.
-OFFLINE_SCORE_REACH = 256
+# The score's weights on the row's own surprise, on how abrupt it is, and on the `Surprises` in its
+# recent average and its two lasting ones. They came from a search for average precision on half of
+# each set, and are scaled so that an ordinary row scores about a quarter.
+OWN_WEIGHT = 0.06
+ABRUPT_WEIGHT = 0.15
+RECENT_WEIGHTS = {"distance": 0.38, "deviation": 0.17, "innovation": 0.08}
+LASTING_WEIGHTS = {"error": 0.22, "innovation": 0.25, "distance": 0.12, "deviation": 0.05}
+# A row is abrupt by as much as its error's surprise exceeds this, which is that of 4 standard
+# deviations. Its deviation's surprise counts instead if it is less, by up to this much.
+ABRUPT_SURPRISE = 1.6
+IN_RANGE_DISCOUNT = 0.8
+# Saved: the memories of those three averages. Made two-sided, they reach this many rows each way.
+SCORE_MEMORIES = np.array([4.0, 22.0, 140.0])
+TWO_SIDED_REACH = 256
+# A row's surprise is remembered as at most this. The averages together count for at most the first
+# limit, and this many times how abrupt the row is. That costs about 0.02 of average precision on
+# NAB.
+LARGEST_REMEMBERED_SURPRISE = 6
+MEMORY_LIMIT = 0.7
+MEMORY_LIMIT_GAIN = 3
+# The weight of the shapes' surprise, and of all the rest in a series that has shapes.
+SHAPE_WEIGHT = 0.8
+WEIGHT_BESIDE_SHAPES = 0.2
 # Online, a statistic is measured against its mean square plus that of white noise with this share
 # of the innovation's standard deviation, which is taken to be at least this.
 SCORE_SD_FLOOR = 0.1
@@ -441,5 +664,8 @@ ALERT_POWER = 3
 # fitted to simulated series, in both modes, with about one real event in 1,000 rows.
 EVIDENCE_AT_EVEN_ODDS = 10.0
 ODDS_POWER = 7
+# Online evidence, which allows for a short history, was too high by this much in the same
+# simulation.
+ONLINE_EVIDENCE_EXCESS = 1.2
 # An event lists the channels that have at least this share of the leading one's evidence.
 LISTED_CHANNEL_SHARE = 0.2

@@ -20,6 +20,8 @@ from tests.io.saving.write_version1_detectors import (
 from tests.io.specimens import assert_identical
 
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+FORECASTS = json.loads((FOLDER / "forecasts.json").read_text())
+"""Release 36d609e's `level` and `upper` in `next_report`."""
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +55,8 @@ def test_format_1_detectors_go_on(files, name):
     assert np.flatnonzero(report.alert >= 0.5).tolist() == expected["alerts"]
     # A method that draws is promised the same events, but not the same draws.
     if name != "random_method":
-        np.testing.assert_allclose(report.score, expected["scores"], rtol=1e-8)
+        # The score has changed since, and the forecasts show that nothing learned was lost.
+        np.testing.assert_allclose([report.level, report.upper], FORECASTS[name], rtol=1e-8)
         np.testing.assert_allclose([e.size for e in report.events], expected["sizes"], rtol=1e-8)
 
 

@@ -1,15 +1,13 @@
-"""Regression on outliers, steps and ramps in the cosine basis, where the noise is uncorrelated.
+"""Regression on outliers, steps and ramps, under a structural model's correlated noise.
 
-The cosine transform diagonalises the covariance of a random walk plus noise exactly, and that of
-any stationary process nearly. A likelihood, a smoother and the test of every possible
-intervention (de Jong and Penzer 1998) then cost one FFT each, and nothing has to be compiled.
+Once the noise is whitened, the test of every possible intervention (de Jong and Penzer 1998) costs
+one pass over the rows.
 """
 
 import enum
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-import scipy.fft
 from jaxtyping import Float
 
 from ssjax.detection import tuning
@@ -45,14 +43,14 @@ class Intervention(NamedTuple):
     kind: InterventionKind
     row: int
 
-    def regressor(self, length: int) -> Vector:
-        """What it adds to a series if its size is one."""
-        rows_since = np.arange(length, dtype=float) - self.row
+    def regressor(self, moves: Vector) -> Vector:
+        """What it adds if its size is one, given the `Sampling.moves` of the series."""
+        rows_since = np.arange(moves.size) - self.row
         if self.kind == OUTLIER:
             return (rows_since == 0).astype(float)
         if self.kind == LEVEL_SHIFT:
             return (rows_since >= 0).astype(float)
-        return np.maximum(rows_since + 1, 0)
+        return np.cumsum(np.where(rows_since >= 0, moves, 0))
 
 
 class GLSEstimates(NamedTuple):
@@ -62,24 +60,32 @@ class GLSEstimates(NamedTuple):
     statistics: Vector
 
 
-def cosine_frequencies(length: int) -> Vector:
-    """The frequency of each cosine coefficient, in radians a row."""
-    return np.pi * np.arange(1, length) / length
+class Whitening(Protocol):
+    """A linear map W from n rows to n - 1 numbers that are independent under a model.
 
+    It leaves out the constant, since the level is diffuse.
+    """
 
-def cosine_transform(values: Vector) -> Vector:
-    """The orthonormal DCT-II, leaving out the constant: the level is diffuse."""
-    return np.asarray(scipy.fft.dct(values, norm="ortho"))[1:]
+    moves: Vector
+    """As in `Sampling`."""
+    information: ByKindAndRow
+    """The squared length of every whitened regressor."""
 
+    def whiten(self, values: Vector) -> Vector:
+        """`W values`."""
+        ...
 
-def inverse_cosine_transform(coefficients: Vector) -> Vector:
-    """The series of mean zero that has these coefficients."""
-    return np.asarray(scipy.fft.idct(np.append(0, coefficients), norm="ortho"))
+    def transposed(self, whitened: Vector) -> Vector:
+        """`W' whitened`."""
+        ...
 
+    def by_row(self, whitened: Vector) -> Vector:
+        """The same white noise, with one value for each row."""
+        ...
 
-def difference_gain(frequencies: Vector) -> Vector:
-    """`|1 - exp(-i w)|^2`, the factor by which differencing multiplies a spectrum."""
-    return 2 - 2 * np.cos(frequencies)
+    def stationary_part(self, whitened: Vector) -> Vector:
+        """The posterior mean of the AR(1) term and the noise."""
+        ...
 
 
 class InterventionGLS:
@@ -91,23 +97,23 @@ class InterventionGLS:
 
     Args:
         values: The series, with no missing rows.
-        spectrum: The noise variance of each cosine coefficient.
+        whitening: That of the noise.
         trends: Regressors that are always in the model.
     """
 
-    def __init__(self, values: Vector, spectrum: Vector, trends: list[Vector]) -> None:
+    def __init__(self, values: Vector, whitening: Whitening, trends: list[Vector]) -> None:
         self.length = values.size
         self.interventions: list[Intervention] = []
         self.sd_scale = np.ones(self.length)
-        """The noise's standard deviation at each row, relative to what the spectrum says."""
-        self._coefficient_sd = np.sqrt(spectrum)
-        self._whitened = cosine_transform(values) / self._coefficient_sd
+        """The noise's standard deviation at each row, relative to what the model says."""
+        self.whitening = whitening
+        self._whitened = whitening.whiten(values)
         # The whitened regressors are the columns of `basis.T @ factor`; `basis` is orthonormal.
         self._basis = np.zeros((0, self.length - 1))
         self._factor = np.zeros((0, 0))
         self.residual = self._whitened
         self._scores = self._products_with_regressors(self.residual)
-        self.information = _initial_information(spectrum)
+        self.information = whitening.information
         self._least_information = _COLLINEAR_INFORMATION * self.information.max(1, keepdims=True)
         self._trend_count = 0
         for trend in trends:
@@ -128,7 +134,7 @@ class InterventionGLS:
 
     def add(self, intervention: Intervention) -> None:
         """Take an intervention into the model, unless those already there account for it."""
-        if self._include(intervention.regressor(self.length)):
+        if self._include(intervention.regressor(self.whitening.moves)):
             self.interventions.append(intervention)
 
     def remove(self, intervention: Intervention) -> None:
@@ -203,12 +209,8 @@ class InterventionGLS:
         """What the interventions of each kind add to the series."""
         effects = np.zeros((len(InterventionKind), self.length))
         for intervention, size in zip(self.interventions, self.estimates().sizes, strict=True):
-            effects[intervention.kind] += size * intervention.regressor(self.length)
+            effects[intervention.kind] += size * intervention.regressor(self.whitening.moves)
         return effects
-
-    def smoothed(self, spectrum: Vector) -> Vector:
-        """The posterior mean of the part of the noise that has this spectrum."""
-        return inverse_cosine_transform(self.residual / self._coefficient_sd * spectrum)
 
     def _reach(self, kind: InterventionKind) -> int:
         """How many rows an intervention may move when it is revised."""
@@ -220,7 +222,7 @@ class InterventionGLS:
 
     def _include(self, regressor: Vector) -> bool:
         """One step of Gram-Schmidt. False, and no change, if the regressor is collinear."""
-        column = cosine_transform(regressor) / self._coefficient_sd
+        column = self.whitening.whiten(regressor)
         coordinates = self._basis @ column
         remainder = column - coordinates @ self._basis
         length = np.linalg.norm(remainder)
@@ -244,43 +246,11 @@ class InterventionGLS:
 
     def _products_with_regressors(self, whitened: Vector) -> ByKindAndRow:
         """The inner product with every candidate. A step sums spikes, and a ramp sums steps."""
-        spikes = inverse_cosine_transform(whitened / self._coefficient_sd)
+        spikes = self.whitening.transposed(whitened)
         steps = sums_to_end(spikes)
-        return np.stack([spikes, steps, sums_to_end(steps)])
+        return np.stack([spikes, steps, sums_to_end(self.whitening.moves * steps)])
 
 
 def sums_to_end(terms: Vector) -> Vector:
     """Entry i is `sum(terms[i:])`."""
     return np.cumsum(terms[::-1])[::-1]
-
-
-def _initial_information(spectrum: Vector) -> ByKindAndRow:
-    """The squared length of every whitened regressor, `sum(coefficients^2 / spectrum)`.
-
-    With g the `difference_gain`, the coefficient at frequency w of a regressor at row t is, up
-    to its sign and a factor `sqrt(2 / n)`:
-
-        spike   cos(w (t + 1/2))
-        step    sin(w t) / sqrt(g)
-        ramp    (cos(w (t - 1/2)) - cos(w (n - 1/2))) / g
-
-    Each square is a sum of cosines of whole multiples of w, so one FFT serves all the rows.
-    """
-    n = spectrum.size + 1
-    gain = difference_gain(cosine_frequencies(n))
-
-    def cosine_sums(weights: Vector) -> Vector:
-        """Entry m is `sum(weights * cos(m w)) / n`."""
-        return np.fft.fft(np.append(0, weights), 2 * n).real / n
-
-    rows = np.arange(n)
-    sums = cosine_sums(1 / spectrum)
-    spikes = sums[0] + sums[2 * rows + 1]
-
-    sums = cosine_sums(1 / (spectrum * gain))
-    steps = sums[0] - sums[2 * rows]
-
-    sums = cosine_sums(1 / (spectrum * gain**2))
-    squares = 2 * sums[0] + sums[2 * rows - 1] + sums[2 * n - 1]
-    cross_terms = sums[n + rows - 1] + sums[n - rows]
-    return np.stack([spikes, steps, squares - 2 * cross_terms])

@@ -7,12 +7,12 @@ a spike that comes every night is as easy to hold as a sine wave.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from ssjax.detection import tuning
-from ssjax.detection.arrays import TINY, Indices, Matrix, Vector
-
-# Rounding keeps a phase that is a whole number of bins from falling just short of it.
-_PHASE_DECIMALS = 6
+from ssjax.detection.arrays import TINY, Indices, Mask, Matrix, Vector
+from ssjax.detection.model.calendar import Period, Phases
+from ssjax.detection.model.sampling import Sampling
 
 
 class SeasonalPattern(NamedTuple):
@@ -25,46 +25,52 @@ class SeasonalPattern(NamedTuple):
     """How many harmonics stand clear of the noise."""
 
 
-def bin_count(period: float) -> int:
-    """How many entries the table of a period has."""
-    return int(min(round(period), tuning.MOST_BINS))
-
-
-def phases_in_bins(positions: Vector, period: float) -> Vector:
-    """Each position's place in the table, from 0 to the number of bins."""
-    bins = bin_count(period)
-    return np.round(positions % period * (bins / period), _PHASE_DECIMALS) % bins
-
-
-def estimate_pattern(values: Vector, positions: Vector, period: float) -> SeasonalPattern:
+def estimate_pattern(
+    values: Vector, sampling: Sampling, phases: Phases, *, clip: bool = True
+) -> SeasonalPattern:
     """The robust mean of the detrended values at each phase, with its noisy harmonics shrunk.
 
     The cycles are dealt into folds, and each row's held-out value comes from the other folds.
+    With `clip`, outliers are clipped about a median that all the folds share.
     """
-    bins = bin_count(period)
+    bins = phases.period.bins
     folds = tuning.SEASON_FOLDS
-    phase = phases_in_bins(positions, period)
-    nearest_bin = np.round(phase).astype(int) % bins
-    fold = ((positions + 0.5 * period / bins) // period).astype(int) % folds
+    fold = phases.cycle % folds
 
     observed = np.isfinite(values)
-    detrended = _detrended(values[observed], positions[observed], nearest_bin[observed], period)
-    cells = (fold * bins + nearest_bin)[observed]
+    row_bins = phases.nearest_bin[observed]
+    sampling = sampling.take(observed)
+    detrended = _detrended(values[observed], sampling, row_bins, phases.period, clip)
+    cells = fold[observed] * bins + row_bins
     counts = np.bincount(cells, minlength=folds * bins).reshape(folds, bins)
     sums = np.bincount(cells, detrended, minlength=folds * bins).reshape(folds, bins)
+    total_counts = counts.sum(axis=0)
 
-    table = _bin_means(sums.sum(axis=0), counts.sum(axis=0))
-    weights = _wiener_weights(table, _sampling_error(sums, counts))
+    table = _bin_means(sums.sum(axis=0), total_counts)
+    error = _sampling_error(sums, counts)
+    is_peak = _peaks(table, error, total_counts)
+
+    def without_peaks(means: Vector) -> Vector:
+        return _bin_means(np.where(is_peak, 0, means), ~is_peak)
+
+    weights = _wiener_weights(without_peaks(table), without_peaks(error))
+    # The weights suit the average noise, and would blur a bin that is known far better.
+    noise = _bin_means(np.bincount(row_bins, sampling.noise_scale, bins), total_counts)
+    shrinkage = np.where(is_peak, 0, np.minimum(noise / noise.mean(), 1))
 
     def shrunk(means: Vector) -> Vector:
-        return np.fft.irfft(np.fft.rfft(means) * weights, bins)
+        smooth = without_peaks(means)
+        smooth = np.fft.irfft(np.fft.rfft(smooth) * weights, bins) + smooth.mean()
+        pattern = means + shrinkage * (smooth - means)
+        return pattern - pattern.mean()
 
     held_out = np.zeros(values.size)
     for own in np.unique(fold):
-        others = _bin_means(sums.sum(axis=0) - sums[own], counts.sum(axis=0) - counts[own])
+        others = _bin_means(sums.sum(axis=0) - sums[own], total_counts - counts[own])
         rows = fold == own
-        held_out[rows] = np.interp(phase[rows], np.arange(bins), shrunk(others), period=bins)
-    harmonics = int(np.sum(weights > tuning.CLEAR_HARMONIC_WEIGHT))
+        own_phases = phases._replace(phase=phases.phase[rows])
+        held_out[rows] = own_phases.interpolate(shrunk(others))
+    harmonics = int(np.sum(weights > tuning.CLEAR_HARMONIC_WEIGHT) + is_peak.sum())
     return SeasonalPattern(table=shrunk(table), held_out=held_out, harmonics=harmonics)
 
 
@@ -80,21 +86,28 @@ def group_medians(values: Vector, groups: Indices, count: int) -> Vector:
     return ranked[middles].mean(axis=0)
 
 
-def _detrended(values: Vector, positions: Vector, row_bins: Indices, period: float) -> Vector:
+def _detrended(
+    values: Vector, sampling: Sampling, row_bins: Indices, period: Period, clip: bool
+) -> Vector:
     """The values without their trend, and clipped about the median at their phase.
 
     Medians keep a spike or a shift from being copied into every cycle.
     """
 
     def median_at_phase(detrended: Vector) -> Vector:
-        return group_medians(detrended, row_bins, bin_count(period))[row_bins]
+        return group_medians(detrended, row_bins, period.bins)[row_bins]
 
-    rough_pattern = median_at_phase(values - _moving_mean(values, positions, period))
-    detrended = values - _trend_through_medians(values - rough_pattern, positions, period)
+    positions = sampling.positions
+    length = period.mean_length
+    rough_pattern = median_at_phase(values - _moving_mean(values, positions, length))
+    detrended = values - _trend_through_medians(values - rough_pattern, positions, length)
+    if not clip:
+        return detrended
     pattern = median_at_phase(detrended)
     deviations = detrended - pattern
-    usual = np.quantile(np.abs(deviations), tuning.PATTERN_CLIP_QUANTILE)
-    limit = tuning.PATTERN_CLIP_FACTOR * usual
+    sd = np.sqrt(sampling.noise_scale)
+    usual = np.quantile(np.abs(deviations) / sd, tuning.PATTERN_CLIP_QUANTILE)
+    limit = tuning.PATTERN_CLIP_FACTOR * usual * sd
     # With one or two cycles there is no majority to tell an outlier by.
     has_majority = np.bincount(row_bins)[row_bins] > 2
     return np.where(has_majority, pattern + np.clip(deviations, -limit, limit), detrended)
@@ -105,6 +118,18 @@ def _sampling_error(sums: Matrix, counts: np.ndarray) -> Vector:
     even = _bin_means(sums[0::2].sum(axis=0), counts[0::2].sum(axis=0))
     odd = _bin_means(sums[1::2].sum(axis=0), counts[1::2].sum(axis=0))
     return (even - odd) / 2
+
+
+def _peaks(table: Vector, error: Vector, counts: np.ndarray) -> Mask:
+    """The few bins that stand clear of their neighbours in odd and even cycles alike.
+
+    Such a peak is spread thinly over all the harmonics, so shrinking those would cut it down.
+    """
+    neighbours = scipy.ndimage.median_filter(table, tuning.PEAK_NEIGHBOUR_BINS, mode="wrap")
+    heights = np.abs(table - neighbours)
+    sd = np.sqrt(np.mean(error**2))
+    is_peak = (heights > tuning.PEAK_SDS * sd) & (heights > 2 * np.abs(error)) & (counts > 1)
+    return is_peak & (is_peak.mean() <= tuning.MOST_PEAK_SHARE)
 
 
 def _wiener_weights(table: Vector, error: Vector) -> Vector:

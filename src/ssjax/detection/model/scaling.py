@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssjax.backend.trees import take
 from ssjax.detection.arrays import Matrix, Vector
+from ssjax.detection.model.transformation import IDENTITY, Transformation
 
 # Differences this small, relative to the values, are rounding error.
 _ROUNDING = 1e-13
@@ -18,7 +20,7 @@ _LARGEST_RATIO = 1e290
 
 
 class Scaling(NamedTuple):
-    """Each channel's median, and its usual move from one row to the next.
+    """Each channel's transformation, and after it its median and its usual move between rows.
 
     A channel that has been constant has no scale, and one never observed has no centre either.
     They are NaN until the first value and the first move supply them.
@@ -26,15 +28,22 @@ class Scaling(NamedTuple):
 
     centre: Vector
     scale: Vector
+    transformation: Transformation
 
     @staticmethod
-    def of(values: Matrix) -> "Scaling":
+    def of(values: Matrix, transformation: Transformation | None = None) -> "Scaling":
         """The scaling of these rows."""
-        observed = [column[np.isfinite(column)] for column in values.T]
+        transformation = transformation or Transformation.none(values.shape[1])
+        observed = [column[np.isfinite(column)] for column in transformation.apply(values).T]
         return Scaling(
             centre=np.array([_low_median(column) for column in observed]),
             scale=np.array([_usual_move(column) for column in observed]),
+            transformation=transformation,
         )
+
+    def of_channel(self, channel: int) -> "Scaling":
+        """The scaling of one channel alone."""
+        return take(self, slice(channel, channel + 1))
 
     def completed(self, values: Matrix) -> "Scaling":
         """The scaling with what it lacked taken from these later rows."""
@@ -48,11 +57,11 @@ class Scaling(NamedTuple):
             moves = moves[moves > _ROUNDING * abs(centre[channel])]
             if moves.size:
                 scale[channel] = moves[0]
-        return Scaling(centre=centre, scale=scale)
+        return self._replace(centre=centre, scale=scale)
 
     def standardize(self, values: Matrix) -> Matrix:
         """`(values - centre) / scale`, with enormous values compressed."""
-        centred = values - self.centre
+        centred = self.transformation.apply(values) - self.centre
         centred[np.abs(centred) <= _ROUNDING * np.abs(self.centre)] = 0
         with np.errstate(over="ignore"):
             scaled = centred / np.where(np.isnan(self.scale), 1, self.scale)
@@ -60,17 +69,36 @@ class Scaling(NamedTuple):
         compressed = np.clip(scaled, -_LINEAR_LIMIT, _LINEAR_LIMIT) * (1 + log_ratio)
         return np.round(compressed, _DECIMALS)
 
+    def linear(self, values: Matrix) -> Matrix:
+        """`standardize` without the transformation, at the same centre and local scale."""
+        standardized = self.standardize(values)
+        centre = self.values_in_units(np.zeros((1, self.scale.size)))[0]
+        for channel in np.flatnonzero(self.transformation.power != IDENTITY):
+            scaled = (values[:, channel] - centre[channel]) / self.slope_at(0.0, int(channel))
+            standardized[:, channel] = np.clip(scaled, -_LINEAR_LIMIT, _LINEAR_LIMIT)
+        return standardized
+
     def values_in_units(self, standardized: Matrix) -> Matrix:
         """Standardised values in the data's units."""
-        return self.centre + self.differences_in_units(standardized)
+        transformed = self.centre + _decompressed(standardized) * np.nan_to_num(self.scale)
+        return self.transformation.invert(transformed)
 
-    def differences_in_units(self, differences: Matrix) -> Matrix:
-        """Standardised differences in the data's units."""
-        return _decompressed(differences) * np.nan_to_num(self.scale)
+    def size_in_units(self, size: float, channel: int, reached: float) -> float:
+        """In a channel's units, a standardised move of this size that ends at `reached`."""
+        if self.transformation.power[channel] == IDENTITY:
+            return float(_decompressed(size) * np.nan_to_num(self.scale[channel]))
+        ends = np.zeros((2, self.scale.size))
+        ends[:, channel] = reached - size, reached
+        return float(np.diff(self.values_in_units(ends)[:, channel])[0])
 
-    def size_in_units(self, size: float, channel: int) -> float:
-        """One standardised difference in a channel's units."""
-        return float(_decompressed(size) * np.nan_to_num(self.scale[channel]))
+    def slope_at(self, standardized: float, channel: int) -> float:
+        """The channel's units in one standardised unit, at this value; 1 if it has no scale yet."""
+        if np.isnan(self.scale[channel]):
+            return 1.0
+        value = self.values_in_units(np.full((1, self.scale.size), standardized))
+        return float(
+            self.scale[channel] / np.exp(self.transformation.log_derivative(value)[0, channel])
+        )
 
 
 def _decompressed(values: np.ndarray | float) -> np.ndarray:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from ssjax.detection import tuning
 from ssjax.detection.arrays import AnyArray, Vector
-from ssjax.detection.model.structure import StructuralParameters
+from ssjax.detection.model.parameters import StructuralParameters
+from ssjax.detection.model.sampling import Sampling
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
 from ssjax.math.linalg import diagonal_matrix
 from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta
@@ -29,6 +30,7 @@ class ChannelModel(LinearModel):
     ar_coefficient: Float[AnyArray, ""]
     spacing: Float[AnyArray, ""]
     """The time between the observations that the parameters were fitted to."""
+    shortest_step: Float[AnyArray, ""]
     initial_level: Float[AnyArray, ""]
     initial_slope: Float[AnyArray, ""]
     initial_level_variance: Float[AnyArray, ""]
@@ -37,16 +39,15 @@ class ChannelModel(LinearModel):
     name: str = eqx.field(static=True, default="channel")
 
     @staticmethod
-    def of(structure: StructuralParameters, values: Vector, positions: Vector) -> "ChannelModel":
-        """The model for a series that starts with these observed values."""
-        spacing = 1.0
+    def of(structure: StructuralParameters, values: Vector, sampling: Sampling) -> "ChannelModel":
+        """The model for a series that starts at position zero, and has these observed values."""
+        spacing = sampling.spacing
         slope = 0.0
-        if values.size > 1:
-            spacing = max(float(np.median(np.diff(positions))), 1.0)
-            if structure.trending:
-                slope = float(np.median(np.diff(values[: tuning.INITIAL_SLOPE_ROWS])))
-        first = values[: tuning.INITIAL_LEVEL_ROWS]
-        level = np.median(first - slope * np.arange(first.size)) if first.size else 0.0
+        if structure.trending:
+            early = slice(tuning.INITIAL_SLOPE_ROWS)
+            slope = sampling.take(early).usual_slope(values[early]) * spacing
+        first = (values - slope * sampling.positions / spacing)[: tuning.INITIAL_LEVEL_ROWS]
+        level = np.median(first) if first.size else 0.0
         variance = structure.innovation_sd**2
         return ChannelModel(
             noise_variance=np.array(structure.noise_variance),
@@ -59,6 +60,7 @@ class ChannelModel(LinearModel):
             ar_variance=np.array(structure.ar_variance),
             ar_coefficient=np.array(structure.ar_coefficient),
             spacing=np.array(spacing),
+            shortest_step=np.array(structure.shortest_step),
             initial_level=np.array(level),
             initial_slope=np.array(slope),
             initial_level_variance=np.array(tuning.INITIAL_LEVEL_VARIANCE * variance),
@@ -66,14 +68,21 @@ class ChannelModel(LinearModel):
             initial_ar_variance=np.array(structure.ar_variance / (1 - structure.ar_coefficient**2)),
         )
 
-    def scaled(self, factor: Float[AnyArray, ""]) -> "ChannelModel":
-        """The model with the variance of its noise and of every shock multiplied by `factor`."""
+    def scaled(
+        self, factor: Float[AnyArray, ""], noise_scale: Float[AnyArray, ""]
+    ) -> "ChannelModel":
+        """The model with every variance multiplied by `factor`, and its noise by `noise_scale`.
+
+        The noise is the white noise and the AR(1) term, or in a model with neither the shocks.
+        """
+        has_no_noise = (self.noise_variance == 0) & (self.ar_variance == 0)
+        trend_factor = factor * jnp.where(has_no_noise, noise_scale, 1)
         return dataclasses.replace(
             self,
-            noise_variance=self.noise_variance * factor,
-            level_variance=self.level_variance * factor,
-            slope_variance=self.slope_variance * factor,
-            ar_variance=self.ar_variance * factor,
+            noise_variance=self.noise_variance * factor * noise_scale,
+            level_variance=self.level_variance * trend_factor,
+            slope_variance=self.slope_variance * trend_factor,
+            ar_variance=self.ar_variance * factor * noise_scale,
         )
 
     @property
@@ -94,17 +103,18 @@ class ChannelModel(LinearModel):
     def build_transition(self, index: Index, dt: TimeDelta) -> Transition:
         steps = elapsed(dt) / self.spacing
         matrix = jnp.array([[1, steps, 0], [0, 1, 0], [0, 0, self._ar_decay(dt)]])
-        cov = diagonal_matrix(self.build_shocks(index, dt).variances)
+        cov = self.build_shocks(index, dt).cov
         return Transition(matrix=matrix, offset=jnp.zeros(self.state_size, self.dtype), cov=cov)
 
     def build_shocks(self, index: Index, dt: TimeDelta) -> Shocks:
         steps = self._noise_steps(dt)
         # Over k steps the AR(1) term gathers `1 + phi^2 + ... + phi^(2k - 2)` shocks' variance.
         ar_steps = (1 - self._ar_decay(dt) ** 2) / (1 - self.ar_coefficient**2)
-        variances = jnp.stack(
-            [self.level_variance * steps, self.slope_variance * steps, self.ar_variance * ar_steps]
-        )
-        return Shocks(directions=jnp.eye(self.state_size, dtype=self.dtype), variances=variances)
+        # As in `LocalLinearTrend`, the slope's shocks within a gap move the level too.
+        level = jnp.maximum(self.level_variance + self.slope_variance * (steps**2 - 1) / 12, 0)
+        variances = [level * steps, self.slope_variance * steps, self.ar_variance * ar_steps]
+        directions = jnp.array([[1, (steps - 1) / 2, 0], [0, 1, 0], [0, 0, 1]], self.dtype)
+        return Shocks(directions=directions, variances=jnp.stack(variances))
 
     def build_emission(self, index: Index) -> Emission:
         return Emission(
@@ -115,8 +125,9 @@ class ChannelModel(LinearModel):
         )
 
     def _noise_steps(self, dt: TimeDelta) -> Float[Array, ""]:
-        """Rows that share a time are still separate readings, so noise counts a step at least."""
-        return jnp.maximum(elapsed(dt), 1) / self.spacing
+        """`Sampling.shock_times`, for one row."""
+        steps = elapsed(dt)
+        return jnp.where(steps > 0, jnp.maximum(steps, self.shortest_step), 1) / self.spacing
 
     def _ar_decay(self, dt: TimeDelta) -> Float[Array, ""]:
         """The real part of `phi^steps`, which is defined between whole steps for a negative phi."""

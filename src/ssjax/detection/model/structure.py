@@ -1,4 +1,8 @@
-"""One channel's structural model, and the choice among candidates by their spectral likelihood."""
+"""The choice among structural models for one channel, by their penalised likelihood.
+
+Evenly spaced rows are scored in the cosine basis. For any others that only screens the
+candidates, and the Kalman filter's likelihood decides.
+"""
 
 import functools
 import itertools
@@ -7,74 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ssjax.backend.trees import take
 from ssjax.detection import tuning
 from ssjax.detection.arrays import TINY, Indices, Vector, stack_records
-from ssjax.detection.model.interventions import (
-    Intervention,
-    InterventionGLS,
-    cosine_frequencies,
-    cosine_transform,
-    difference_gain,
-)
+from ssjax.detection.model.cosine import CosineWhitening, cosine_frequencies, cosine_transform
+from ssjax.detection.model.innovations import InnovationWhitening, filter_candidates
+from ssjax.detection.model.interventions import Intervention, InterventionGLS
+from ssjax.detection.model.parameters import StructuralParameters
+from ssjax.detection.model.sampling import Sampling
 
-_QUADRATURE_POINTS = 512
-
-
-class StructuralParameters(NamedTuple):
-    """A local linear trend, an AR(1) term and white noise (Harvey 1989).
-
-    Each variance is that of a component's shock, and a component with none is absent or constant.
-    Several sets of parameters may be stacked, so that each field is an array.
-    """
-
-    noise_variance: float = 0.0
-    level_variance: float = 0.0
-    slope_variance: float = 0.0
-    ar_variance: float = 0.0
-    ar_coefficient: float = 0.0
-    trending: bool = False
-    """Whether there is a slope at all."""
-
-    def spectrum(self, frequencies: Vector) -> Vector:
-        """The variance of the cosine coefficient at each frequency.
-
-        It is `noise + level / g + slope / g^2 + ar / |1 - phi exp(-i w)|^2`, where g is the
-        `difference_gain` and phi the AR(1) coefficient.
-        """
-        gain = difference_gain(frequencies)
-        ar_gain = (1 - self.ar_coefficient) ** 2 + self.ar_coefficient * gain
-        trend = (self.level_variance + self.slope_variance / gain) / gain
-        return self.noise_variance + trend + self.ar_variance / ar_gain
-
-    @property
-    def innovation_sd(self) -> float:
-        """The standard deviation of a one-step forecast's error.
-
-        Its square is the geometric mean of the spectrum (Kolmogorov 1941).
-        """
-        frequencies = np.pi * (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
-        return float(np.exp(np.mean(np.log(self.spectrum(frequencies))) / 2))
-
-    @property
-    def drifts(self) -> bool:
-        """Whether the level or the slope is a random walk."""
-        return self.level_variance > 0 or self.slope_variance > 0
-
-    def scaled(self, factor: float) -> "StructuralParameters":
-        """The parameters with every variance multiplied by `factor`."""
-        return self._replace(
-            noise_variance=factor * self.noise_variance,
-            level_variance=factor * self.level_variance,
-            slope_variance=factor * self.slope_variance,
-            ar_variance=factor * self.ar_variance,
-        )
-
-    def regression(self, values: Vector, positions: Vector) -> InterventionGLS:
-        """Least squares under this noise, with the slope at each end left free."""
-        degree = int(self.trending) + int(self.slope_variance > 0)
-        centred = positions - positions.mean()
-        trends = [centred**power for power in range(1, degree + 1)]
-        return InterventionGLS(values, self.spectrum(cosine_frequencies(values.size)), trends)
+# The quadratic term adds nothing if the linear one leaves less than this share of it.
+_COLLINEAR_SHARE = 1e-9
 
 
 class StructureFit(NamedTuple):
@@ -102,51 +49,179 @@ class _BandedSpectra(NamedTuple):
     log_determinants: Float[np.ndarray, " candidates"]
 
 
-def best_structure(values: Vector, positions: Vector) -> StructureFit:
+class _Squares(NamedTuple):
+    """For some candidates at unit scale, the terms of the likelihood."""
+
+    candidates: Indices
+    flat: Vector
+    """The sum of squares of the whitened rows; `sloping` is the same about the best trend."""
+    sloping: Vector
+    log_determinants: Vector
+
+
+def intervention_regression(
+    structure: StructuralParameters, values: Vector, sampling: Sampling
+) -> InterventionGLS:
+    """Least squares under this model's noise, with any slope left free."""
+    centred = sampling.positions - sampling.positions.mean()
+    trends = [centred] if structure.trending else []
+    if not sampling.is_even:
+        return InterventionGLS(values, InnovationWhitening(structure, sampling), trends)
+    if structure.slope_variance > 0:
+        # The cosine basis holds the slope at zero at both ends, so freeing it takes two terms.
+        trends.append(centred**2)
+    return InterventionGLS(values, CosineWhitening(structure, values.size), trends)
+
+
+def best_structure(values: Vector, sampling: Sampling) -> StructureFit:
     """The model with the least BIC, over a grid of variance ratios, with a slope and without.
 
-    With cosine coefficients c and spectrum `s f`, minus the log-likelihood is
-    `sum(log(s f) + c^2 / (s f)) / 2`. The scale s and the trend are concentrated out.
+    With whitened rows w and scale s, minus the log-likelihood is
+    `(log det + sum(log s + w^2 / s)) / 2`. The scale and the trend are concentrated out.
     """
-    n = values.size
-    grid = _stacked_grid()
-    spectra = _banded_spectra(n)
-    data = cosine_transform(values)
+    screened = _Ranking(_spectral_squares(values, sampling.positions), values.size)
+    # White noise does not depend on the times.
+    is_white = screened.best_candidate == 0 and sampling.has_even_noise
+    if sampling.is_even or is_white:
+        return screened.best_fit
 
-    def weighted_sum(terms: Vector) -> Vector:
-        return spectra.precisions @ np.add.reduceat(terms, spectra.band_starts)
+    def ranked(candidates: Indices, shortest_step: float = 1.0) -> _Ranking:
+        squares = _filtered_squares(values, sampling, candidates, shortest_step)
+        return _Ranking(squares, values.size, shortest_step)
 
-    def squares_explained_by(trend: Vector) -> Vector:
-        regressor = cosine_transform(trend)
-        return weighted_sum(data * regressor) ** 2 / np.maximum(weighted_sum(regressor**2), TINY)
+    tried = _shortlist(screened.costs.min(axis=0))
+    best = ranked(tried)
+    leader = screened.best_candidate
+    for _ in range(tuning.EXACT_SEARCH_ROUNDS):
+        if best.best_candidate == leader:
+            break
+        leader = best.best_candidate
+        nearest = _nearest(leader, without=tried)
+        tried = np.append(tried, nearest)
+        best = min(best, ranked(nearest), key=lambda ranking: ranking.best_fit.cost)
 
-    centred = positions - positions.mean()
-    slope_drifts = np.asarray(grid.ratios.slope_variance) > 0
-    squares = weighted_sum(data**2)
-    # A slope that drifts differs at the two ends, which takes a quadratic term as well.
-    quadratic = np.where(slope_drifts, squares_explained_by(centred**2), 0)
-    detrended_squares = squares - squares_explained_by(centred) - quadratic
+    dts = np.diff(sampling.positions)
+    short_steps = dts[(dts > 0) & (dts < tuning.SHORT_STEP)]
+    if short_steps.size >= tuning.FEWEST_SHORT_STEPS:
+        continuous = ranked(_nearest(best.best_candidate), float(short_steps.min()))
+        best = min(best, continuous, key=lambda ranking: ranking.best_fit.cost)
+    return best.best_fit
 
-    def fit(squares: Vector, parameters: Vector | float, trending: bool) -> StructureFit:
-        squares = np.maximum(squares, 0)
+
+def spectral_cost(values: Vector, positions: Vector) -> float:
+    """The cost of the best model in the cosine basis, which is rough if the rows are uneven."""
+    return _Ranking(_spectral_squares(values, positions), values.size).best_fit.cost
+
+
+def spectral_innovations(values: Vector, sampling: Sampling) -> Vector:
+    """What the best model in the cosine basis cannot predict of each row, in the rows' units."""
+    structure = _Ranking(
+        _spectral_squares(values, sampling.positions), values.size
+    ).best_fit.structure
+    whitening = CosineWhitening(structure, values.size)
+    if structure.trending:
+        values, _, _ = _less_line(values, sampling.positions)
+    return structure.innovation_sd * whitening.by_row(whitening.whiten(values))
+
+
+class _Ranking:
+    """The cost of some candidates, without a slope and with one, and the best of them."""
+
+    def __init__(self, terms: _Squares, n: int, shortest_step: float = 1.0) -> None:
+        grid = take(_stacked_grid(), terms.candidates)
+        slope_drifts = np.asarray(grid.ratios.slope_variance) > 0
+        squares = np.maximum([terms.flat, terms.sloping], 0)
         scales = np.maximum(squares / (n - 1), tuning.SMALLEST_NOISE_SD**2)
-        costs = ((n - 1) * np.log(scales) + squares / scales + spectra.log_determinants) / 2
-        costs += parameters * np.log(n) / 2
-        if not trending:
-            costs[slope_drifts] = np.inf
-        best = np.argmin(costs)
-        structure = _grid()[best].ratios.scaled(float(scales[best]))._replace(trending=trending)
-        return StructureFit(structure=structure, cost=float(costs[best]))
+        costs = ((n - 1) * np.log(scales) + squares / scales + terms.log_determinants) / 2
+        costs += grid.parameters * np.log(n) / 2
+        costs[0, slope_drifts] = np.inf
+        costs[1] += (tuning.SLOPE_PARAMETERS + slope_drifts) * np.log(n) / 2
+        self.costs = costs
 
-    trend_parameters = tuning.SLOPE_PARAMETERS + np.where(slope_drifts, 1, 0)
-    flat = fit(squares, grid.parameters, trending=False)
-    sloping = fit(detrended_squares, grid.parameters + trend_parameters, trending=True)
-    return sloping if sloping.cost < flat.cost else flat
+        trending, best = np.unravel_index(np.argmin(costs), costs.shape)
+        self.best_candidate = int(terms.candidates[best])
+        structure = _grid()[self.best_candidate].ratios.scaled(float(scales[trending, best]))
+        self.best_fit = StructureFit(
+            structure=structure._replace(trending=bool(trending), shortest_step=shortest_step),
+            cost=float(costs[trending, best]),
+        )
+
+
+def _less_line(values: Vector, positions: Vector) -> tuple[Vector, Vector, float]:
+    """The values less their least-squares line, the centred positions, and the line's slope.
+
+    Sums of squares about a steep trend would lose their digits if it were taken out afterwards.
+    """
+    line = positions - positions.mean()
+    slope = float(line @ values / max(line @ line, TINY))
+    return values - slope * line, line, slope
+
+
+def _spectral_squares(values: Vector, positions: Vector) -> _Squares:
+    spectra = _banded_spectra(values.size)
+    detrended, centred, slope = _less_line(values, positions)
+    data, line, curve = map(cosine_transform, (detrended, centred, centred**2))
+
+    def product(first: Vector, second: Vector) -> Vector:
+        return spectra.precisions @ np.add.reduceat(first * second, spectra.band_starts)
+
+    data_data = product(data, data)
+    data_line = product(data, line)
+    line_line = np.maximum(product(line, line), TINY)
+    # A slope that drifts differs at the two ends, which takes a quadratic term as well. At uneven
+    # times that term overlaps the linear one, and only the rest of it explains anything more.
+    line_curve = product(line, curve)
+    data_rest = product(data, curve) - data_line * line_curve / line_line
+    curve_curve = product(curve, curve)
+    rest_rest = curve_curve - line_curve**2 / line_line
+    has_curve = np.asarray(_stacked_grid().ratios.slope_variance) > 0
+    has_curve &= rest_rest > _COLLINEAR_SHARE * curve_curve
+    curved = np.where(has_curve, data_rest**2 / np.where(has_curve, rest_rest, 1), 0)
+    return _Squares(
+        candidates=np.arange(len(data_data)),
+        flat=data_data + 2 * slope * data_line + slope**2 * line_line,
+        sloping=data_data - data_line**2 / line_line - curved,
+        log_determinants=spectra.log_determinants,
+    )
+
+
+def _filtered_squares(
+    values: Vector, sampling: Sampling, candidates: Indices, shortest_step: float
+) -> _Squares:
+    detrended, line, slope = _less_line(values, sampling.positions)
+    ratios = take(_stacked_grid().ratios, candidates)
+    sums = filter_candidates(ratios, detrended, line, sampling, shortest_step)
+    return _Squares(
+        candidates=candidates,
+        flat=np.asarray(sums.data_data + 2 * slope * sums.data_line + slope**2 * sums.line_line),
+        sloping=np.asarray(sums.data_data - sums.data_line**2 / np.maximum(sums.line_line, TINY)),
+        # The cosine basis leaves out `sqrt(n)` times the level, and the filter the level itself.
+        log_determinants=sums.log_determinant - np.log(values.size),
+    )
+
+
+def _shortlist(costs: Vector) -> Indices:
+    """The best candidate with each set of components, and then the best of the rest."""
+    ratios = _stacked_grid().ratios
+    variances = [ratios.noise_variance, ratios.level_variance, ratios.slope_variance]
+    families = 2 ** np.arange(4) @ (np.array([*variances, ratios.ar_variance]) > 0)
+    order = np.argsort(costs, kind="stable")
+    _, leaders = np.unique(families[order], return_index=True)
+    return np.append(order[leaders], np.delete(order, leaders))[: tuning.EXACT_CANDIDATES]
+
+
+def _nearest(candidate: int, without: Indices | None = None) -> Indices:
+    """The candidates whose log spectra are most like this one's, whatever the scale."""
+    log_spectra = np.log(_banded_spectra(tuning.TRAINING_FIT_ROWS).precisions)
+    distances = np.var(log_spectra - log_spectra[candidate], axis=1)
+    if without is not None:
+        distances[without] = np.inf
+    return np.argsort(distances, kind="stable")[: tuning.EXACT_CANDIDATES]
 
 
 @functools.cache
 def _grid() -> list[_GridPoint]:
-    """The candidates. Of two that fit equally well, the earlier is chosen."""
+    """The candidates, white noise first. Of two that fit equally well, the earlier is chosen."""
     grid = []
 
     def add(

@@ -6,6 +6,7 @@ import numpy as np
 
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Vector
+from ssjax.detection.model.cosine import cosine_frequencies
 from ssjax.detection.model.interventions import (
     COMPARED_DECIMALS,
     LEVEL_SHIFT,
@@ -13,10 +14,11 @@ from ssjax.detection.model.interventions import (
     SLOPE_CHANGE,
     Intervention,
     InterventionGLS,
-    cosine_frequencies,
 )
+from ssjax.detection.model.parameters import StructuralParameters
+from ssjax.detection.model.sampling import Sampling
 from ssjax.detection.model.selection import fit_structure
-from ssjax.detection.model.structure import StructuralParameters, StructureFit, best_structure
+from ssjax.detection.model.structure import StructureFit, best_structure, intervention_regression
 from ssjax.detection.offline.merge import ScoredChannelEvent
 from ssjax.detection.offline.proposals import Proposer
 from ssjax.detection.offline.variance import find_variance_changes
@@ -55,13 +57,13 @@ class BlockAnalysis(NamedTuple):
 
 
 def analyse_block(
-    values: Vector, positions: Vector, least_gain: float, proposer: Proposer
+    values: Vector, sampling: Sampling, least_gain: float, proposer: Proposer
 ) -> BlockAnalysis:
     """Fit a block with no missing rows, and keep the interventions that gain `least_gain`."""
-    fit = fit_structure(values, positions)
+    fit = fit_structure(values, sampling, seeks_breaks=True)
     structure = fit.structure
     most = min(tuning.BLOCK_MOST_INTERVENTIONS, values.size // tuning.BLOCK_ROWS_EACH)
-    regression = _best_regression(values, positions, fit, proposer, least_gain, most)
+    regression = _best_regression(values, sampling, fit, proposer, least_gain, most)
 
     variance = find_variance_changes(regression, structure)
     if variance.changes:
@@ -72,18 +74,19 @@ def analyse_block(
             variance = find_variance_changes(regression, structure)
     regression.sd_scale = variance.sd_scale
 
-    estimates = _estimate_interventions(values, positions, structure, regression)
+    estimates = _estimate_interventions(values, sampling, structure, regression)
     residual = regression.statistics[OUTLIER]
     for estimate in estimates:
         if estimate.intervention.kind == OUTLIER:
             residual[estimate.row] = estimate.statistic
 
-    stationary = structure._replace(level_variance=0.0, slope_variance=0.0)
-    spectrum = stationary.spectrum(cosine_frequencies(values.size))
+    spectrum = structure.stationary_part.spectrum(cosine_frequencies(values.size))
+    sd = max(np.sqrt(spectrum.mean()), structure.innovation_sd) * np.sqrt(sampling.noise_scale)
+    stationary = regression.whitening.stationary_part(regression.residual)
     return BlockAnalysis(
         structure=structure,
-        level=values - regression.effects()[OUTLIER] - regression.smoothed(spectrum),
-        sd=max(np.sqrt(spectrum.mean()), structure.innovation_sd) * variance.sd_scale,
+        level=values - regression.effects()[OUTLIER] - stationary,
+        sd=sd * variance.sd_scale,
         residual=residual,
         estimates=estimates,
         variance_changes=variance.changes,
@@ -92,7 +95,7 @@ def analyse_block(
 
 def _best_regression(
     values: Vector,
-    positions: Vector,
+    sampling: Sampling,
     fit: StructureFit,
     proposer: Proposer,
     least_gain: float,
@@ -105,7 +108,7 @@ def _best_regression(
     """
 
     def search_from(interventions: list[Intervention]) -> InterventionGLS:
-        regression = fit.structure.regression(values, positions)
+        regression = intervention_regression(fit.structure, values, sampling)
         for intervention in interventions:
             regression.add(intervention)
         regression.search(least_gain, most)
@@ -118,7 +121,10 @@ def _best_regression(
     screened = search_from(list(fit.interventions))
     strengths = np.abs(screened.estimates().statistics).round(COMPARED_DECIMALS)
     suspect_rows = [screened.interventions[index].row for index in np.argsort(-strengths)]
-    proposals = proposer.propose(values, positions, fit.structure, suspect_rows)
+    # CE-BASS's model has one size of noise, and would propose every loud row.
+    if not sampling.has_even_noise:
+        return screened
+    proposals = proposer.propose(values, sampling.positions, fit.structure, suspect_rows)
     if not proposals:
         return screened
     proposed = search_from(proposals[:most])
@@ -126,19 +132,19 @@ def _best_regression(
 
 
 def _estimate_interventions(
-    values: Vector, positions: Vector, structure: StructuralParameters, regression: InterventionGLS
+    values: Vector, sampling: Sampling, structure: StructuralParameters, regression: InterventionGLS
 ) -> list[InterventionEstimate]:
     n = values.size
     # A mean over k rows on each side of a step has k / 2 times the information of one row. So the
     # ratio of the information of successive kinds, at mid-block, counts the rows that they rest on.
-    information = structure.regression(values, positions).information[:, n // 2]
+    information = np.median(regression.whitening.information[:, n // 3 : n - n // 3], axis=1)
     least_concentration = {
         OUTLIER: 1,
         LEVEL_SHIFT: information[OUTLIER] / information[LEVEL_SHIFT] / 2,
         SLOPE_CHANGE: information[LEVEL_SHIFT] / information[SLOPE_CHANGE] / 2,
     }
     cleaned = values - regression.effects().sum(axis=0)
-    cleaned_cost = best_structure(cleaned, positions).cost
+    cleaned_cost = best_structure(cleaned, sampling).cost
     gls = regression.estimates()
 
     estimates = []
@@ -150,7 +156,9 @@ def _estimate_interventions(
         concentration = min(max(least_concentration[intervention.kind], concentration), 1)
         if intervention.kind != OUTLIER:
             # A break is only as sure as the best model without it, which may drift, is poor.
-            without = best_structure(cleaned + size * intervention.regressor(n), positions)
+            without = best_structure(
+                cleaned + size * intervention.regressor(sampling.moves), sampling
+            )
             if without.structure.drifts:
                 limit = np.sqrt(2 * max(without.cost - cleaned_cost, 0))
                 statistic = np.clip(statistic, -limit, limit)

@@ -10,9 +10,10 @@ import numpy as np
 
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Vector
-from ssjax.detection.events import event_from_interventions
-from ssjax.detection.model.interventions import OUTLIER
-from ssjax.detection.model.structure import StructuralParameters
+from ssjax.detection.events import ChannelEvent, event_from_interventions
+from ssjax.detection.model.interventions import SLOPE_CHANGE
+from ssjax.detection.model.parameters import StructuralParameters
+from ssjax.detection.model.sampling import Sampling
 from ssjax.detection.offline.block import InterventionEstimate, analyse_block
 from ssjax.detection.offline.merge import ScoredChannelEvent
 from ssjax.detection.offline.proposals import Proposer
@@ -34,7 +35,7 @@ class ChannelAnalysis(NamedTuple):
 
 
 def analyse_channel(
-    values: Vector, positions: Vector, *, threshold: float, proposer: Proposer, progress: Progress
+    values: Vector, sampling: Sampling, *, threshold: float, proposer: Proposer, progress: Progress
 ) -> ChannelAnalysis:
     """Fit a series in blocks, and weigh each anomaly against the tail of its own residuals."""
     n = values.size
@@ -50,7 +51,7 @@ def analyse_channel(
         # A block is fitted with a margin on each side, whose results its neighbours supply.
         offset = max(first - tuning.OFFLINE_BLOCK_MARGIN, 0)
         fitted = slice(offset, stop + tuning.OFFLINE_BLOCK_MARGIN)
-        block = analyse_block(values[fitted], positions[fitted], least_gain, proposer)
+        block = analyse_block(values[fitted], sampling.take(fitted), least_gain, proposer)
         kept = slice(first - offset, stop - offset)
         level[first:stop] = block.level[kept]
         sd[first:stop] = block.sd[kept]
@@ -66,9 +67,12 @@ def analyse_channel(
 
     tail = StudentTail.of(residual)
     for group in _group_by_event(estimates, tail, threshold, length=n):
-        events.append(_event_of_group(group, tail, values))
+        scored = _event_of_group(group, tail, values, sampling)
+        events.append(scored)
         for estimate in group:
-            residual[estimate.row] = estimate.statistic
+            # The row after an excursion is an ordinary one.
+            if estimate.row <= scored.event.last_row:
+                residual[estimate.row] = estimate.statistic
     return ChannelAnalysis(
         structure=_most_common(structures), level=level, sd=sd, residual=residual, events=events
     )
@@ -80,15 +84,24 @@ def _most_common(structures: list[StructuralParameters]) -> StructuralParameters
     return structures[components.index(max(counts, key=lambda present: counts[present]))]
 
 
-def _event_of_group(
-    group: list[InterventionEstimate], tail: StudentTail, values: Vector
-) -> ScoredChannelEvent:
-    event = event_from_interventions(
+def _kind_and_rows(group: list[InterventionEstimate]) -> ChannelEvent:
+    return event_from_interventions(
         [estimate.intervention for estimate in group], [estimate.size for estimate in group]
     )
+
+
+def _event_of_group(
+    group: list[InterventionEstimate], tail: StudentTail, values: Vector, sampling: Sampling
+) -> ScoredChannelEvent:
+    event = _kind_and_rows(group)
     if event.last_row - event.first_row > tuning.SAME_EVENT_ROWS:
         # Jumps are measured against the drift between them, so their sum can dwarf the data.
-        data_range = np.ptp(values[max(event.first_row - 1, 0) : event.last_row + 2])
+        rows = slice(max(event.first_row - 1, 0), event.last_row + 2)
+        moved = values[rows]
+        if any(estimate.intervention.kind == SLOPE_CHANGE for estimate in group):
+            # A series that stalls for a while has moved by what it failed to gain.
+            moved = moved - sampling.usual_slope(values) * sampling.positions[rows]
+        data_range = max(np.ptp(values[rows]), np.ptp(moved))
         event = event._replace(size=float(np.clip(event.size, -data_range, data_range)))
     return ScoredChannelEvent(event=event, evidence=_group_evidence(group, tail))
 
@@ -108,7 +121,7 @@ def _group_by_event(
     """Join neighbouring interventions, and then clear breaks that lie somewhat farther apart."""
 
     def is_clear_break(group: list[InterventionEstimate]) -> bool:
-        lasts = any(estimate.intervention.kind != OUTLIER for estimate in group)
+        lasts = _kind_and_rows(group).kind in ("level_shift", "trend_change")
         return lasts and _group_evidence(group, tail) >= threshold
 
     groups = [[estimate] for estimate in sorted(estimates, key=lambda estimate: estimate.row)]

@@ -10,8 +10,10 @@ from ssjax.detection import tuning
 from ssjax.detection.arrays import Matrix
 from ssjax.detection.events import ChannelEvent
 from ssjax.detection.inputs import InputTable
+from ssjax.detection.model.components import ChosenModel
 from ssjax.detection.report import Band, Event, Report, rank_channels
 from ssjax.detection.scoring import alert_level, event_probability
+from ssjax.models.base import Model
 
 
 class ScoredChannelEvent(NamedTuple):
@@ -30,11 +32,12 @@ def offline_report(
     channel_events: list[ScoredChannelEvent],
     *,
     threshold: float,
-    surprise: Matrix,
+    contributions: Matrix,
     band: Band,
     description: str,
+    source: ChosenModel | Model,
 ) -> Report:
-    """Join the channels' events where they overlap, and smooth the surprise into a score."""
+    """Join the channels' events where they overlap."""
     length, channels = table.values.shape
     least_evidence = threshold - tuning.OFFLINE_NEAR_MISS
     candidates = [scored for scored in channel_events if not scored.evidence < least_evidence]
@@ -63,7 +66,6 @@ def offline_report(
             )
             events.append(event)
 
-    contributions = _smoothed_both_ways(surprise)
     return Report(
         score=contributions.sum(axis=1),
         alert=alert,
@@ -76,6 +78,7 @@ def offline_report(
         data=table.values,
         times=None,
         channels=table.channels,
+        source=source,
     )
 
 
@@ -115,11 +118,3 @@ def _merged_event(group: list[ScoredChannelEvent], leader: int, threshold: float
         row = statistics.median_low(shift_rows)
         return merged._replace(first_row=row, last_row=row)
     return merged
-
-
-def _smoothed_both_ways(surprise: Matrix) -> Matrix:
-    """The online score's mixture of moving averages, made two-sided."""
-    reach = tuning.OFFLINE_SCORE_REACH
-    decay = (1 - 1 / tuning.SCORE_MEMORIES[:, None]) ** np.abs(np.arange(-reach, reach + 1))
-    kernel = tuning.SCORE_WEIGHTS @ (decay / decay.sum(axis=1, keepdims=True))
-    return np.stack([np.convolve(column, kernel)[reach:-reach] for column in surprise.T], axis=1)

@@ -12,8 +12,9 @@ from ssjax.backend.host_calls import float64_on_cpu, to_host
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Vector
 from ssjax.detection.model.interventions import LEVEL_SHIFT, OUTLIER, SLOPE_CHANGE, Intervention
+from ssjax.detection.model.parameters import StructuralParameters
+from ssjax.detection.model.sampling import Sampling
 from ssjax.detection.model.state_space import ChannelModel
-from ssjax.detection.model.structure import StructuralParameters
 from ssjax.detection.settings import in_float64
 from ssjax.filters.cebass.anomalies import anomalies
 from ssjax.filters.cebass.method import CEBASS
@@ -90,7 +91,7 @@ class Proposer(NamedTuple):
         padding = tuning.TILE_ROWS + 2 * tuning.TILE_MARGIN - values.size
         ys = np.append(values, np.full(padding, np.nan))
         times = np.append(positions, positions[-1] + 1 + np.arange(padding))
-        model = ChannelModel.of(structure, values, positions)
+        model = ChannelModel.of(structure, values, Sampling.at(positions - positions[0]))
         probabilities = self.run(_anomaly_probabilities, model, ys, times)
         return np.nan_to_num(probabilities[: values.size])
 

@@ -36,7 +36,8 @@ class StudentTail(NamedTuple):
             return StudentTail(tail_index=tuning.SPARSE_TAIL_INDEX, scale=float(np.median(spikes)))
 
         edges = tuning.TAIL_BIN_EDGES
-        counts, _ = np.histogram(np.minimum(sizes, edges[-1]), edges)
+        # In a short series the largest residual alone would make a tail that explains it.
+        counts, _ = np.histogram(np.minimum(np.sort(sizes)[:-1], edges[-1]), edges)
         log_likelihoods = _log_bin_probabilities() @ counts
         # The first tail index stands for the Gaussian.
         log_likelihoods[1:] -= tuning.HEAVY_TAIL_PENALTY
@@ -57,6 +58,21 @@ class StudentTail(NamedTuple):
         tail_index = np.maximum(self.tail_index * concentration, tuning.TAIL_INDICES[0])
         squares = (statistic / self.scale ** np.sqrt(concentration)) ** 2
         return np.log1p(tail_index * squares) / tail_index / 2
+
+
+def prominence(errors: Vector) -> Vector:
+    """The evidence of each row's size, if the tail beyond a high quantile is no heavier than a t's.
+
+    A tail that is fitted to a heavy-tailed series is heavy enough to explain any peak. This bounds
+    it, so that the few rows that stand far above the rest are still reported.
+    """
+    sizes = np.abs(errors)
+    rank = max(round(tuning.PROMINENT_SHARE * sizes.size), tuning.FEWEST_PROMINENT_ROWS)
+    if 2 * rank > sizes.size:
+        return np.zeros(sizes.size)
+    usual = max(np.sort(sizes)[-rank], tuning.LEAST_PROMINENT_SIZE)
+    rarity = tuning.PROMINENCE_POWER * np.log(np.maximum(sizes / usual, TINY))
+    return np.log(sizes.size / rank) + rarity + tuning.PROMINENCE_CREDIT
 
 
 def _tail_index_of_skew(statistics: Vector) -> float:

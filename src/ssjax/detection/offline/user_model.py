@@ -16,7 +16,7 @@ from ssjax.detection.model.description import describe_user_model
 from ssjax.detection.offline.merge import ScoredChannelEvent, offline_report
 from ssjax.detection.offline.proposals import Proposer, likely_anomalies
 from ssjax.detection.report import Band, Report
-from ssjax.detection.scoring import evidence_for, surprise_by_channel
+from ssjax.detection.scoring import Surprises, evidence_for, surprise_by_channel, two_sided_score
 from ssjax.detection.timeline import Timeline
 from ssjax.filters.cebass.anomalies import anomalies
 from ssjax.filters.cebass.method import CEBASS
@@ -61,13 +61,19 @@ def detect_with_user_model(
     expected = np.asarray(result.expected)
     with np.errstate(divide="ignore", invalid="ignore"):
         squares = np.nan_to_num((table.values - expected) ** 2 / result.variance, posinf=0)
+    surprises = Surprises._make(
+        [surprise_by_channel(squares, is_binary=False)] * len(Surprises._fields)
+    )
     return offline_report(
         table,
         _channel_events(result, model.channels),
         threshold=threshold,
-        surprise=surprise_by_channel(squares, is_binary=False),
+        contributions=two_sided_score(
+            np.asarray(surprises.score_inputs()), np.zeros(squares.shape), 0
+        ),
         band=Band.about(expected, np.sqrt(result.variance)),
         description=describe_user_model(model, method),
+        source=model,
     )
 
 

@@ -7,13 +7,11 @@ import numpy as np
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Vector, true_runs
 from ssjax.detection.events import ChannelEvent, level_jumps_at
-from ssjax.detection.model.interventions import (
-    LEVEL_SHIFT,
-    InterventionGLS,
-    inverse_cosine_transform,
-)
+from ssjax.detection.model.interventions import LEVEL_SHIFT, InterventionGLS
+from ssjax.detection.model.parameters import StructuralParameters
+from ssjax.detection.model.sampling import Sampling
 from ssjax.detection.model.selection import fit_structure
-from ssjax.detection.model.structure import StructuralParameters, best_structure
+from ssjax.detection.model.structure import spectral_cost
 from ssjax.detection.offline.merge import ScoredChannelEvent
 
 
@@ -33,7 +31,7 @@ def find_variance_changes(
     constant = VarianceProfile(sd_scale=np.ones(n), changes=[])
     if structure.innovation_sd < tuning.NOISELESS_SD or n < tuning.FEWEST_ROWS_FOR_VARIANCE:
         return constant
-    residual = inverse_cosine_transform(regression.residual)
+    residual = regression.whitening.by_row(regression.residual)
     log_sizes = np.log(np.abs(residual) + tuning.LOG_RESIDUAL_OFFSET)
     rows = np.arange(n, dtype=float)
     breaks = _segment_breaks(log_sizes, rows)
@@ -43,12 +41,12 @@ def find_variance_changes(
     lengths = np.diff([0, *breaks, n])
     sds = np.array([np.sqrt(np.mean(segment**2)) for segment in np.split(residual, breaks)])
     levels = np.repeat([segment.mean() for segment in np.split(log_sizes, breaks)], lengths)
-    cost = best_structure(log_sizes - levels, rows).cost
+    cost = spectral_cost(log_sizes - levels, rows)
     changes = []
     for row, before, after in zip(breaks, sds[:-1], sds[1:], strict=True):
         if max(before, after) > tuning.OFFLINE_SD_RATIO * min(before, after):
             shift = np.where(rows >= row, levels[row] - levels[row - 1], 0)
-            cost_without = best_structure(log_sizes - levels + shift, rows).cost
+            cost_without = spectral_cost(log_sizes - levels + shift, rows)
             size = float((after - before) * structure.innovation_sd)
             event = ChannelEvent.at(row, kind="variance_change", size=size)
             changes.append(ScoredChannelEvent(event=event, evidence=cost_without - cost))
@@ -58,7 +56,7 @@ def find_variance_changes(
 
 def _segment_breaks(log_sizes: Vector, rows: Vector) -> list[int]:
     """The rows of the level shifts, without those that would leave too short a segment."""
-    interventions = fit_structure(log_sizes, rows).interventions
+    interventions = fit_structure(log_sizes, Sampling.at(rows)).interventions
     breaks = []
     previous = 0
     for row in sorted(found.row for found in interventions if found.kind == LEVEL_SHIFT):

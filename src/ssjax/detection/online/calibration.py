@@ -3,7 +3,8 @@
 Real residuals are not Gaussian, so each statistic keeps the maxima of its recent blocks of rows.
 They give a tail threshold, the highest that ordinary rows have reached, and the index of a Student
 t tail beyond it. The few highest peaks are trusted only as far as the others make them plausible,
-so one event does not hide the next, while a spike that keeps coming becomes ordinary.
+so one event does not hide the next. A clear incident after training leaves no peak at all, unless
+it goes on, so it alarms each time that it comes.
 
 Under a t with tail index `1 / df` and scale s, the chance of exceeding x falls about as
 `(df s^2 + x^2)^(-df / 2)`. `offline/tails.py` fits such a tail to a whole series.
@@ -65,6 +66,9 @@ class Calibration(NamedTuple):
     """The reciprocal of the degrees of freedom."""
     sd: PerStatistic
     """The standard deviation of the body of the distribution."""
+    incident_rows_left: PerChannel
+    """Until the latest incident is over, which has lasted `incident_rows` so far."""
+    incident_rows: PerChannel
 
     @staticmethod
     def start(statistics: int, channels: int) -> "Calibration":
@@ -83,6 +87,8 @@ class Calibration(NamedTuple):
             tail_threshold=jnp.full(shape, _INITIAL_SIZE, float),
             tail_index=jnp.full(shape, tuning.LEAST_TAIL_INDEX, float),
             sd=jnp.full((statistics, channels), _INITIAL_SIZE, float),
+            incident_rows_left=jnp.zeros(channels),
+            incident_rows=jnp.zeros(channels),
         )
 
     def surprise(self, values: PerStatistic) -> PerStatistic:
@@ -100,12 +106,46 @@ class Calibration(NamedTuple):
         power = jnp.where(in_tail, 1 / tail_index, tuning.BODY_POWER) / 2
         return jnp.log1p(self.maxima.rows) + power * jnp.log(ratio + TINY_FACTOR)
 
-    def observe(self, values: PerStatistic, observed: Bool[AnyArray, " p"]) -> "Calibration":
-        """The calibration with one more row in its open block."""
-        sizes = jnp.where(observed, jnp.stack([values, -values]), 0)
-        return self._replace(
+    @property
+    def short_history_bonus(self) -> PerChannel:
+        """The surprise that a channel gains while few rows have been seen.
+
+        The tail beyond a short history's peaks is fitted with caution, and without this it would
+        raise almost no alarm.
+        """
+        return jnp.log1p(tuning.SHORT_HISTORY_ROWS / (1 + self.maxima.rows))
+
+    @property
+    def is_in_incident(self) -> Bool[AnyArray, " p"]:
+        """Whether the latest row was part of a clear incident that has not become the rule."""
+        return (self.incident_rows > 0) & (self.incident_rows <= tuning.LONGEST_INCIDENT)
+
+    def observe(
+        self,
+        values: PerStatistic,
+        observed: Bool[AnyArray, " p"],
+        is_clear: Bool[AnyArray, "statistics p"],
+    ) -> "Calibration":
+        """The calibration with one more row in its open block, unless that is part of an incident.
+
+        An incident is a value that `is_clear`, and is well above all the peaks but the highest.
+        """
+        second_peak = jnp.where(
+            values > 0, self.maxima.peaks[1, UPPER], self.maxima.peaks[1, LOWER]
+        )
+        starts = jnp.any(
+            is_clear & (jnp.abs(values) > tuning.INCIDENT_PEAK_RATIO * second_peak), axis=0
+        )
+        rows_left = jnp.where(
+            starts, tuning.SETTLING_ROWS, jnp.maximum(self.incident_rows_left - 1, 0)
+        )
+        rows = jnp.where(rows_left > 0, self.incident_rows + 1, 0)
+        following = self._replace(incident_rows_left=rows_left, incident_rows=rows)
+        learned = observed & ~following.is_in_incident
+        sizes = jnp.where(learned, jnp.stack([values, -values]), 0)
+        return following._replace(
             block_maximum=jnp.maximum(self.block_maximum, sizes),
-            block_rows=self.block_rows + observed,
+            block_rows=self.block_rows + learned,
         )
 
     def close_block(self, row: Int[AnyArray, ""]) -> "Calibration":
@@ -125,7 +165,7 @@ class Calibration(NamedTuple):
 
         A t quantile exceeds the Gaussian one, q, by a factor near `exp((q^2 - 2) / (4 df))` when
         the two have the same mean absolute value. So `1 / df` is near `4 log(factor) / (q^2 - 2)`.
-        Here a margin for sampling error comes off the log, and `TAIL_GAIN` replaces the 4.
+        Here a margin for sampling error comes off the log.
         """
         blocks = self.maxima.blocks
         count = jnp.clip(blocks // 2, 1, tuning.PEAKS_KEPT)
@@ -145,7 +185,7 @@ class Calibration(NamedTuple):
         log_ratio = jnp.log(mean_peak / (sd * gaussian_quantile) + TINY_FACTOR)
         sampling_margin = tuning.TAIL_MARGIN / (jnp.sqrt(count) * gaussian_quantile**2)
         excess = log_ratio - sampling_margin
-        tail_index = tuning.TAIL_GAIN * excess / jnp.maximum(gaussian_quantile**2 - 2, 1)
+        tail_index = 4 * excess / jnp.maximum(gaussian_quantile**2 - 2, 1)
         return jnp.clip(tail_index, 0, tuning.TAIL_INDEX_RANGE) + tuning.LEAST_TAIL_INDEX
 
     def refitted(

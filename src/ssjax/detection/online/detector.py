@@ -1,7 +1,7 @@
 """The streaming detector."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,25 +10,33 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ssjax.backend.checks import require_key
 from ssjax.detection import tuning
-from ssjax.detection.arrays import Matrix, Vector
+from ssjax.detection.arrays import Indices, Matrix, Vector
+from ssjax.detection.events import value_reached
 from ssjax.detection.inputs import InputTable, read_input
-from ssjax.detection.model.patterns import phases_in_bins
+from ssjax.detection.model.calendar import Period, RowCalendar
+from ssjax.detection.model.components import ChosenModel
+from ssjax.detection.model.holidays import check_holidays_apply, read_holidays
+from ssjax.detection.model.noise_profile import NoiseProfile
+from ssjax.detection.model.parameters import StructuralParameters
 from ssjax.detection.model.preprocessing import preprocess
 from ssjax.detection.model.scaling import Scaling
-from ssjax.detection.model.structure import StructuralParameters
-from ssjax.detection.online.alarms import AlarmState
+from ssjax.detection.model.shapes import with_breaks_marked
+from ssjax.detection.online.alarms import AlarmState, RowEvidence
 from ssjax.detection.online.forecaster import MonitorInput
 from ssjax.detection.online.history import HistoryBuffer
+from ssjax.detection.online.lookahead import ScoreTerms
 from ssjax.detection.online.loop import run_monitor, start_monitor
 from ssjax.detection.online.monitor import Monitor, MonitorOutput, MonitorState
 from ssjax.detection.online.record import detector_fields, detector_record
+from ssjax.detection.online.shapes import ShapeSurprises, ShapeWatch, latest_surprise
 from ssjax.detection.online.training import train_monitor
 from ssjax.detection.report import Band, Event, Report
-from ssjax.detection.scoring import threshold_for
+from ssjax.detection.scoring import score_by_channel, threshold_for
 from ssjax.detection.settings import DetectorSettings
 from ssjax.detection.timeline import Timeline, label_of_tick, steps_between
 from ssjax.frames.libraries import is_table, library_of, xarray_row
 from ssjax.frames.read import read_concrete
+from ssjax.models.base import Model
 
 # Where an alarm lies in the window at whose last row its event is settled.
 _SETTLED_ALARM_INDEX = tuning.HISTORY_ROWS - 1 - tuning.SETTLING_ROWS
@@ -47,9 +55,19 @@ class Detector(eqx.Module):
     scaling: Scaling
     structures: StructuralParameters
     """Stacked over channels."""
+    noise_table: Matrix
+    """With `noise_period`, the `NoiseProfile`."""
+    holidays: Indices
+    """In days since 1970."""
+    model_step: Float[np.ndarray, ""]
+    """A step of the timeline, in the units of time of a report's `model`."""
+    shapes: tuple[ShapeWatch, ...]
     alarm_state: AlarmState
     history: HistoryBuffer
     threshold: Float[np.ndarray, ""]
+    periods: tuple[Period, ...] = eqx.field(static=True)
+    """Of the seasons."""
+    noise_period: Period = eqx.field(static=True)
     channels: tuple[Any, ...] = eqx.field(static=True)
     """The column names, or the column numbers from 0."""
     named: bool = eqx.field(static=True)
@@ -62,6 +80,7 @@ class Detector(eqx.Module):
         history: Any,
         *,
         times: Any = None,
+        holidays: Any = None,
         model: Any = None,
         method: Any = None,
         sensitivity: float = 1.0,
@@ -75,9 +94,9 @@ class Detector(eqx.Module):
             threshold=threshold_for(sensitivity),
             key=None if key is None else require_key(key, "Detector"),
             times_given=times is not None,
+            holidays=read_holidays(holidays),
         )
-        detector, _ = trained_detector(table, settings)
-        return detector
+        return trained_detector(table, settings).detector
 
     @property
     def rows_seen(self) -> int:
@@ -86,7 +105,7 @@ class Detector(eqx.Module):
 
     @property
     def pending(self) -> tuple[Event, ...]:
-        """The event that has raised its alert but is not settled yet, if there is one."""
+        """The events that have raised their alerts but are not settled yet."""
         window_start = self.rows_seen - tuning.HISTORY_ROWS
         return tuple(
             _event_of_alarm(self, self.history, alarm, window_start)
@@ -100,7 +119,8 @@ class Detector(eqx.Module):
         `alert` fires at once. The event follows 24 rows later, when an outlier can be told from
         a shift, in the report of the call that takes in that row; until then it is `pending`.
         """
-        return take_rows(self, read_new_rows(self, rows, times))
+        taken = take_rows(self, read_new_rows(self, rows, times))
+        return taken.detector, taken.report
 
     def score(self, rows: Any, *, times: Any = None) -> Report:
         """The report that `update` would give, with nothing learned."""
@@ -120,24 +140,48 @@ class Detector(eqx.Module):
         return f"Detector(rows_seen={self.rows_seen}). {self.description}"
 
 
-def trained_detector(table: InputTable, settings: DetectorSettings) -> tuple[Detector, Report]:
+class HeldOut(NamedTuple):
+    """What the seasons and the shapes make of the training rows, without each row's own part."""
+
+    seasonal: Matrix
+    shapes: ShapeSurprises
+
+
+class TakenRows(NamedTuple):
+    """A detector after some rows, and what it made of them."""
+
+    detector: Detector
+    report: Report
+    terms: ScoreTerms
+
+
+def trained_detector(table: InputTable, settings: DetectorSettings) -> TakenRows:
     """A detector that has taken in the training rows, and its report on them."""
-    detector, seasonal = unstarted_detector(table, settings)
-    return take_rows(detector, table, training_seasonal=seasonal)
+    detector, held_out = unstarted_detector(table, settings)
+    return take_rows(detector, table, training=held_out)
 
 
-def unstarted_detector(table: InputTable, settings: DetectorSettings) -> tuple[Detector, Matrix]:
-    """A detector for this table that has seen no row yet, and the table's seasonal part."""
+def unstarted_detector(table: InputTable, settings: DetectorSettings) -> tuple[Detector, HeldOut]:
+    """A detector for this table that has seen no row yet."""
     settings.check(channels=len(table.channels))
-    data = preprocess(table, spikes_for_season=tuning.SPIKES_FOR_SEASON_IN_TRAINING)
-    trained = train_monitor(data, settings)
+    data = preprocess(
+        table, settings.holidays, spikes_for_season=tuning.SPIKES_FOR_SEASON_IN_TRAINING
+    )
+    trained = train_monitor(data, data.scaling.linear(table.values), settings)
+    shapes = data.shapes if settings.model is None else []
     key = jax.random.key(0) if settings.key is None else settings.key
     detector = Detector(
         monitor=trained.monitor,
         state=start_monitor(trained.monitor, trained.season_tables, key),
-        timeline=data.timeline,
+        timeline=data.calendar.timeline,
         scaling=data.scaling,
         structures=trained.structures,
+        noise_table=data.noise.table,
+        holidays=settings.holidays,
+        model_step=np.array(settings.model_step(data.calendar.timeline)),
+        periods=tuple(season.period for season in data.seasons),
+        noise_period=data.noise.period,
+        shapes=tuple(ShapeWatch.start(learned.library) for learned in shapes),
         alarm_state=AlarmState.start(),
         history=HistoryBuffer.empty(len(table.channels)),
         threshold=np.array(settings.threshold),
@@ -145,7 +189,19 @@ def unstarted_detector(table: InputTable, settings: DetectorSettings) -> tuple[D
         named=table.column_names is not None,
         description=trained.description,
     )
-    return detector, data.seasonal
+    return detector, HeldOut(
+        seasonal=data.seasonal, shapes=[learned.surprises for learned in shapes]
+    )
+
+
+def with_more_holidays(detector: Detector, holidays: Any) -> Detector:
+    """The detector that sets these days aside too, as when next year's dates are known."""
+    check_holidays_apply(detector.timeline)
+    if detector.monitor.forecaster.model is not None:
+        raise ValueError("Holidays belong to the automatic model, and this detector has another.")
+    return dataclasses.replace(
+        detector, holidays=np.union1d(detector.holidays, read_holidays(holidays))
+    )
 
 
 def read_new_rows(detector: Detector, rows: Any, times: Any) -> InputTable:
@@ -208,10 +264,10 @@ def _with_history_columns(detector: Detector, table: InputTable) -> InputTable:
 
 
 def take_rows(
-    detector: Detector, table: InputTable, *, training_seasonal: Matrix | None = None
-) -> tuple[Detector, Report]:
-    """`update` on a checked table. Training rows come with their held-out seasonal part."""
-    is_training = training_seasonal is not None
+    detector: Detector, table: InputTable, *, training: HeldOut | None = None
+) -> TakenRows:
+    """`update` on a checked table, which is of training rows if `training` is given."""
+    is_training = training is not None
     first_row = detector.rows_seen
     forecaster = detector.monitor.forecaster
     table.check_covariates(
@@ -221,28 +277,49 @@ def take_rows(
     row_numbers = np.arange(first_row, first_row + length)
     ticks = row_numbers.astype(float) if table.ticks is None else table.ticks
     scaling = detector.scaling.completed(table.values)
-    inputs = _monitor_inputs(detector, table.values, scaling, ticks, training_seasonal)
+    inputs = _monitor_inputs(detector, table.values, scaling, ticks, training)
+
+    marked = with_breaks_marked(
+        np.asarray(inputs.values), np.asarray(inputs.dt), np.asarray(inputs.is_holiday)
+    )
+    if training is None:
+        shapes = [watch.surprises(marked, first_row) for watch in detector.shapes]
+    else:
+        shapes = training.shapes
+    beats = np.zeros(len(detector.channels), int)
+    for watch, surprises in zip(detector.shapes, shapes, strict=True):
+        beats[watch.library.channel] = watch.library.beat
+        inputs.shape[:, watch.library.channel] = watch.library.standardized(surprises)
 
     state, output = run_monitor(detector.monitor, detector.state, inputs)
-    contributions = np.asarray(output.contributions)
+    score_inputs = np.asarray(output.score_inputs)
+    shape = latest_surprise(detector.shapes, shapes, table.values.shape)
+    contributions = score_by_channel(
+        score_inputs.swapaxes(0, 1), np.asarray(output.remembered), shape, len(shapes)
+    )
     failed_rows = row_numbers[~np.isfinite(contributions).all(axis=1)]
     if failed_rows.size:
         raise ValueError(
             f"The filter failed at row {failed_rows[0]}: the model cannot produce the data."
         )
 
-    evidence = np.full(length, -np.inf) if is_training else np.asarray(output.evidence)
+    evidence = _row_evidence(output, is_training)
     alarm_state, alerts = detector.alarm_state.advance(
-        evidence, np.asarray(output.sudden_evidence), first_row, float(detector.threshold)
+        evidence, first_row, float(detector.threshold)
     )
     history = detector.history.followed_by(
         HistoryBuffer(
             adjusted=np.asarray(output.adjusted),
+            seasonal=np.asarray(output.seasonal),
+            noise_scale=np.asarray(inputs.noise_scale),
             variance_scale=np.asarray(output.variance_scale),
-            surprise=np.asarray(output.surprise),
+            surprise=np.asarray(output.surprise) + shape,
+            odd_beat_rows=np.where(
+                output.shape_leads > 0, beats[np.argmax(inputs.shape, axis=1)], 0
+            ),
             dt=np.asarray(inputs.dt),
             ticks=ticks,
-            evidence=np.maximum(evidence, 0),
+            evidence=np.maximum(evidence.evidence, 0),
             is_alarm=alerts.is_alarm,
             is_training=np.asarray(inputs.is_training),
         )
@@ -251,13 +328,14 @@ def take_rows(
         detector,
         state=state,
         scaling=scaling,
+        shapes=tuple(watch.after(marked) for watch in detector.shapes),
         alarm_state=alarm_state,
         history=history.window_from(length),
     )
 
     settled = _settled_events(following, history, history_start=first_row - tuning.HISTORY_ROWS)
     band = _forecast_band(detector, scaling, inputs, output)
-    return following, Report(
+    report = Report(
         score=contributions.sum(axis=1),
         alert=alerts.level,
         events=tuple(settled.values()),
@@ -272,6 +350,43 @@ def take_rows(
         train=length if is_training else 0,
         first_row=first_row,
         settled=tuple(settled),
+        source=_model_source(following),
+    )
+    return TakenRows(
+        detector=following, report=report, terms=ScoreTerms(inputs=score_inputs, shapes=shapes)
+    )
+
+
+def _row_evidence(output: MonitorOutput, is_training: bool) -> RowEvidence:
+    leader = np.argmax(output.surprise, axis=1)
+    rows = np.arange(leader.size)
+    error = np.asarray(output.error)[rows, leader]
+    deviation = np.asarray(output.deviation)[rows, leader]
+    return RowEvidence(
+        evidence=np.where(is_training, -np.inf, output.evidence),
+        sudden=np.asarray(output.sudden_evidence),
+        seasoned=np.asarray(output.seasoned_evidence),
+        size=np.abs(output.residual)[rows, leader],
+        approaches=np.abs(deviation) < np.abs(deviation - error),
+        signature=np.where(error < 0, -1, 1) * (leader + 1),
+    )
+
+
+def _model_source(detector: Detector) -> ChosenModel | Model:
+    """The model as it stands, with the size of noise that has been learned."""
+    forecaster = detector.monitor.forecaster
+    if forecaster.model is not None:
+        return forecaster.model
+    state = detector.state.forecaster
+    tables = np.asarray(state.season_tables)
+    return ChosenModel.of(
+        detector.structures.scaled(state.variance_scale),  # pyright: ignore[reportArgumentType]
+        spacing=np.asarray(forecaster.channel_models.spacing),
+        scaling=detector.scaling,
+        level=np.asarray(state.recent_mean),
+        seasons=[(period, tables[i, : period.bins]) for i, period in enumerate(detector.periods)],
+        mean_noise_scale=detector.noise_table.mean(axis=0),
+        step=float(detector.model_step),
     )
 
 
@@ -280,7 +395,7 @@ def _monitor_inputs(
     values: Matrix,
     scaling: Scaling,
     ticks: Vector,
-    training_seasonal: Matrix | None,
+    training: HeldOut | None,
 ) -> MonitorInput:
     forecaster = detector.monitor.forecaster
     started = detector.rows_seen > 0
@@ -293,17 +408,27 @@ def _monitor_inputs(
         model_dt[:1] = 1
     if forecaster.model is not None and forecaster.model_takes_times:
         forecaster.model.check_time_deltas(model_dt if started else model_dt[1:])
-    phases = [phases_in_bins(positions[1:], float(period)) for period in forecaster.season_periods]
+    calendar = RowCalendar(detector.timeline, ticks)
+    phases = np.zeros((len(values), tuning.MOST_SEASONS))
+    for index, period in enumerate(detector.periods):
+        phases[:, index] = calendar.phases(period).phase
+    is_holiday = np.zeros(len(values), bool)
+    if detector.holidays.size:
+        is_holiday = np.isin(calendar.days, detector.holidays)
     return MonitorInput(
         values=scaling.standardize(values),
         raw_values=values,
+        linear=scaling.linear(values),
+        shape=np.zeros(values.shape),
         dt=steps_between(positions),
         model_dt=model_dt,
-        phases=np.stack(phases, axis=1),
-        is_training=np.full(len(values), training_seasonal is not None),
-        training_seasonal=np.zeros(values.shape)
-        if training_seasonal is None
-        else training_seasonal,
+        phases=phases,
+        noise_scale=NoiseProfile(period=detector.noise_period, table=detector.noise_table).at(
+            calendar
+        ),
+        is_holiday=is_holiday,
+        is_training=np.full(len(values), training is not None),
+        training_seasonal=np.zeros(values.shape) if training is None else training.seasonal,
     )
 
 
@@ -311,7 +436,10 @@ def _forecast_band(
     detector: Detector, new_scaling: Scaling, inputs: MonitorInput, output: MonitorOutput
 ) -> Band:
     """The forecasts and their band, in the data's units."""
-    band = Band.about(np.asarray(output.expected), np.asarray(output.sd))
+    holiday_sd = np.where(
+        inputs.is_holiday[:, None], detector.monitor.forecaster.holiday_effects.sd, 0
+    )
+    band = Band.about(np.asarray(output.expected), np.hypot(output.sd, holiday_sd))
     if detector.monitor.forecaster.model is not None:
         return band
     # A constant channel gains its scale at its first move, which earlier rows cannot know.
@@ -353,12 +481,14 @@ def _event_of_alarm(
     explanation = window.explain(alarm, detector.structures, precision)
     event = explanation.event
     ranking = explanation.ranking
+    leader = ranking.channels[0]
+    reached = value_reached(event, window.adjusted[:, leader], window.seasonal[:, leader])
     return Event(
         row=window_start + event.first_row,
         time=time_at(event.first_row),
         kind=event.kind,
         probability=explanation.probability,
-        size=detector.scaling.size_in_units(event.size, ranking.channels[0]),
+        size=detector.scaling.size_in_units(event.size, leader, reached),
         channels=tuple(detector.channels[channel] for channel in ranking.channels),
         shares=ranking.shares,
         end_row=window_start + event.last_row,

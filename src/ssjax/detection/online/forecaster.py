@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ssjax.backend.fusion import materialize
 from ssjax.core.method import Method
 from ssjax.core.results import Step
 from ssjax.detection import tuning
 from ssjax.detection.arrays import AnyArray, PerChannel
+from ssjax.detection.model.holidays import HolidayEffects
 from ssjax.detection.model.state_space import LEVEL_STATE, SLOPE_STATE, ChannelModel
+from ssjax.detection.online.amplitude import SeasonGain
 from ssjax.filters.robust.adaptive_gate import AdaptiveGate
 from ssjax.math.linalg import diagonal
 from ssjax.models.base import Model
@@ -34,11 +38,18 @@ class MonitorInput(NamedTuple):
     """Standardised."""
     raw_values: PerChannel
     """In the data's units."""
+    linear: PerChannel
+    """Standardised, but not transformed."""
+    shape: PerChannel
+    """How odd the latest beat is, in standard deviations; zero in a channel with no shapes."""
     dt: Float[AnyArray, ""]
     """Since the row before, in steps of the timeline."""
     model_dt: Float[AnyArray, ""]
     """The same, in the units of a user's model."""
     phases: Float[AnyArray, " seasons"]
+    noise_scale: PerChannel
+    """As in `Sampling`."""
+    is_holiday: Bool[AnyArray, ""]
     is_training: Bool[AnyArray, ""]
     training_seasonal: PerChannel
     """A training row's held-out seasonal part. The tables were made from it, and would overfit."""
@@ -47,8 +58,11 @@ class MonitorInput(NamedTuple):
 class RowForecast(NamedTuple):
     """What a row looks like beside its forecast. Missing cells have zero residuals."""
 
+    observed: Bool[Array, " p"]
+    """A holiday that is like the others counts as missing."""
     adjusted: PerChannel
-    """The row without its seasonal part."""
+    """The row without its `seasonal` part, which includes the effect of a holiday."""
+    seasonal: PerChannel
     expected: PerChannel
     """Standardised, or in the data's units if the model is the user's; `sd` is the same."""
     sd: PerChannel
@@ -58,6 +72,10 @@ class RowForecast(NamedTuple):
     """The residual in standardised units: the error, discounted after missing rows."""
     deviation: PerChannel
     """From the slow baseline."""
+    discount: PerChannel
+    """The usual size of the error over its size at this row: less than 1 after missing rows."""
+    is_return: Bool[AnyArray, " p"]
+    """Whether a large error is only the series coming back to its baseline."""
 
 
 class ForecasterState(NamedTuple):
@@ -66,6 +84,7 @@ class ForecasterState(NamedTuple):
     filter_state: Any
     """Stacked over channels, unless the model is the user's."""
     season_tables: Float[AnyArray, "seasons bins p"]
+    season_gain: SeasonGain
     variance_scale: PerChannel
     """The variance of the noise, relative to the model's."""
     baseline: PerChannel
@@ -83,10 +102,30 @@ class _FilterOutput(NamedTuple):
 
 
 class _TableLookup(NamedTuple):
-    """The entries on either side of each season's phase, and their weights in interpolation."""
+    """The entries on either side of each season's phase, and their weights in interpolation.
 
-    entries: tuple[Int[Array, " seasons"], Int[Array, "2 seasons"]]
+    They are read and written one at a time, since XLA cannot fuse a loop that holds a scatter.
+    """
+
+    bins: Int[Array, "2 seasons"]
     weights: Float[Array, "2 seasons 1"]
+
+    def read(self, tables: Float[Array, "seasons bins p"]) -> Float[Array, "2 seasons p"]:
+        size = (1, 1, tables.shape[-1])
+        found = [lax.dynamic_slice(tables, start, size) for start in self._starts()]
+        # If XLA read the tables again later, it would have to copy them before writing.
+        return materialize(jnp.concatenate(found).reshape(*self.bins.shape, -1))
+
+    def write(
+        self, tables: Float[Array, "seasons bins p"], entries: Float[Array, "2 seasons p"]
+    ) -> Float[Array, "seasons bins p"]:
+        rows = materialize(entries).reshape(self.bins.size, 1, 1, -1)
+        for start, row in zip(self._starts(), rows, strict=True):
+            tables = lax.dynamic_update_slice(tables, row, start)
+        return tables
+
+    def _starts(self) -> list[tuple[int, Array, int]]:
+        return [(season, index, 0) for side in self.bins for season, index in enumerate(side)]
 
 
 class Forecaster(eqx.Module):
@@ -95,10 +134,13 @@ class Forecaster(eqx.Module):
     channel_models: ChannelModel
     """Stacked over channels."""
     innovation_sd: PerChannel
+    rounding_sd: PerChannel
+    """Of sparse counts, so that a count of 1 is no outlier; zero in other channels."""
     trending: Bool[AnyArray, " p"]
     season_bins: Int[AnyArray, " seasons"]
     season_periods: Float[AnyArray, " seasons"]
     has_season: Bool[AnyArray, "seasons p"]
+    holiday_effects: HolidayEffects
     method: Method
     model: Model | None
     model_takes_times: bool = eqx.field(static=True)
@@ -117,6 +159,7 @@ class Forecaster(eqx.Module):
         return ForecasterState(
             filter_state=filter_state,
             season_tables=season_tables,
+            season_gain=SeasonGain.start(jnp.zeros_like(level)),
             variance_scale=jnp.ones_like(level),
             baseline=level,
             recent_mean=level,
@@ -130,12 +173,20 @@ class Forecaster(eqx.Module):
 
         Each moving average is a plain mean until `count` reaches its memory.
         """
-        observed = ~jnp.isnan(row.values)
         tables = jnp.asarray(state.season_tables)
         lookup = self._look_up(row.phases)
-        seasonal = jnp.sum(lookup.weights * tables[lookup.entries], axis=(0, 1))
-        seasonal = jnp.where(row.is_training, row.training_seasonal, seasonal)
-        adjusted = row.values - seasonal
+        entries = lookup.read(tables)
+        pattern = jnp.sum(lookup.weights * entries, axis=(0, 1))
+        pattern = jnp.where(row.is_training, row.training_seasonal, pattern)
+        gain = state.season_gain.gain
+
+        holidays = self.holiday_effects
+        departure = row.values - gain * pattern - state.recent_mean
+        is_unlike = (departure < holidays.lowest) | (departure > holidays.highest)
+        observed = ~jnp.isnan(row.values) & (~row.is_holiday | (is_unlike & ~row.is_training))
+        seasonal = gain * pattern + jnp.where(row.is_holiday, holidays.mean, 0)
+        adjusted = jnp.where(observed, row.values - seasonal, jnp.nan)
+        noise_sd = jnp.sqrt(row.noise_scale)
 
         if self.model is None:
             filtered = self._filter_channels(state, row, adjusted)
@@ -144,43 +195,61 @@ class Forecaster(eqx.Module):
             filtered = self._filter_user_model(state, row)
             innovation = row.raw_values - filtered.expected
         residual = jnp.where(observed & (filtered.sd > 0), innovation / filtered.sd, 0)
-        error = residual * jnp.sqrt(state.variance_scale) * self.innovation_sd
+        usual_sd = jnp.sqrt(state.variance_scale) * self.innovation_sd
+        error = residual * usual_sd
 
         recent_sd = jnp.sqrt(state.recent_variance)
         baseline = state.baseline + filtered.trend_move
         deviation = jnp.where(observed, adjusted - baseline, 0)
         # One wild value must not drag the baseline off for months, but a lasting move may.
         limit = tuning.BASELINE_CLIP_SDS * recent_sd
-        baseline += jnp.clip(deviation, -limit, limit) / jnp.minimum(
-            count + 1, tuning.BASELINE_ROWS
-        )
+        rows = jnp.minimum(count + 1, tuning.BASELINE_ROWS) * jnp.maximum(row.noise_scale, 1)
+        baseline += jnp.clip(deviation, -limit, limit) / rows
 
-        limit = tuning.SEASONAL_CLIP_SDS * recent_sd
+        limit = tuning.SEASONAL_CLIP_SDS * recent_sd * noise_sd
         mean = state.recent_mean + filtered.trend_move
         if self.model is None:
             # Once the filter has accepted a shift, the tables must not go on learning it.
             mean = jnp.where(jnp.abs(filtered.expected - mean) > limit, filtered.expected, mean)
         seasonal_error = jnp.clip(jnp.where(observed, adjusted - mean, 0), -limit, limit)
-        variance_change = jnp.where(observed, seasonal_error**2 - state.recent_variance, 0)
+        square = seasonal_error**2 / row.noise_scale
+        variance_change = jnp.where(observed, square - state.recent_variance, 0)
         variance = state.recent_variance + variance_change / tuning.VARIANCE_ROWS
-        table_changes = lookup.weights * self._table_rates(row, count) * seasonal_error
+        # A season that has stopped keeps its tables, for when it starts again.
+        table_error = seasonal_error * gain / jnp.maximum(gain**2, 1)
+        changes = lookup.weights * self._table_rates(row, count) * table_error
+        tables = lookup.write(tables, entries + changes)
+        mean_rows = jnp.minimum(count + 1, tuning.RECENT_MEAN_ROWS) * jnp.maximum(
+            row.noise_scale, 1
+        )
 
         following = ForecasterState(
             filter_state=filtered.state,
-            season_tables=tables.at[lookup.entries].add(table_changes),
+            season_tables=tables,
+            season_gain=state.season_gain.observe(
+                row.values - state.baseline, pattern, observed, self._gain_block_rows()
+            ),
             variance_scale=self._next_variance_scale(state, residual, observed, count),
             baseline=baseline,
-            recent_mean=mean + seasonal_error / jnp.minimum(count + 1, tuning.RECENT_MEAN_ROWS),
+            recent_mean=mean + seasonal_error / mean_rows,
             recent_variance=jnp.maximum(variance, tuning.SMALLEST_NOISE_SD**2),
         )
+        is_return = jnp.abs(deviation) < tuning.RETURN_SHARE * jnp.abs(innovation)
+        is_return &= jnp.abs(innovation) > tuning.GATE_SDS * jnp.maximum(
+            recent_sd * noise_sd, filtered.sd
+        )
         forecast = RowForecast(
+            discount=jnp.where(filtered.sd > 0, usual_sd / filtered.sd, 0),
+            is_return=is_return & (self.model is None),
+            observed=observed,
             adjusted=adjusted,
+            seasonal=seasonal,
             expected=filtered.expected + seasonal if self.model is None else filtered.expected,
             sd=filtered.sd,
             residual=residual,
             error=error,
             # The user's model may explain a move that the baseline knows nothing of.
-            deviation=deviation if self.model is None else error,
+            deviation=deviation / noise_sd if self.model is None else error,
         )
         return following, forecast
 
@@ -189,9 +258,15 @@ class Forecaster(eqx.Module):
         fraction = phases - below
         bins = jnp.stack([below, below + 1]) % self.season_bins
         return _TableLookup(
-            entries=(jnp.arange(phases.size), bins),
+            bins=bins,
             weights=jnp.stack([1 - fraction, fraction])[..., None],
         )
+
+    def _gain_block_rows(self) -> PerChannel:
+        """Whole cycles of each channel's shortest season."""
+        periods = self.season_periods[:, None]
+        whole_cycles = periods * jnp.ceil(tuning.GAIN_BLOCK_ROWS / periods)
+        return jnp.min(jnp.where(self.has_season, whole_cycles, jnp.inf), axis=0)
 
     def _table_rates(self, row: MonitorInput, count: PerChannel) -> Float[Array, "seasons p"]:
         """The weight of a row in its bin: one over the rows that the bin remembers."""
@@ -207,19 +282,17 @@ class Forecaster(eqx.Module):
         change = (jnp.minimum(residual**2, tuning.GATE_SDS**2) - 1) / rows
         least = (tuning.SMALLEST_NOISE_SD / self.innovation_sd) ** 2
         least = jnp.clip(least, tuning.LEAST_VARIANCE_SCALE, 1)
+        least = jnp.maximum(least, (self.rounding_sd / self.innovation_sd) ** 2)
         return jnp.maximum(state.variance_scale * (1 + jnp.where(observed, change, 0)), least)
 
     def _filter_channels(
         self, state: ForecasterState, row: MonitorInput, adjusted: PerChannel
     ) -> _FilterOutput:
-        def step_channel(
-            model: ChannelModel, variance_scale: AnyArray, channel_state: Any, y: AnyArray
-        ) -> tuple[Any, Step]:
-            return self.method.step(model.scaled(variance_scale), channel_state, y[None], dt=row.dt)
+        def step_channel(model: ChannelModel, channel_state: Any, y: AnyArray) -> tuple[Any, Step]:
+            return self.method.step(model, channel_state, y[None], dt=row.dt)
 
-        following, step = jax.vmap(step_channel)(
-            self.channel_models, state.variance_scale, state.filter_state, adjusted
-        )
+        models = self.channel_models.scaled(state.variance_scale, row.noise_scale)
+        following, step = jax.vmap(step_channel)(models, state.filter_state, adjusted)
         slope = jnp.where(self.trending, step.mean[:, SLOPE_STATE], 0)
         return _FilterOutput(
             state=following,

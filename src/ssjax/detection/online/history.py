@@ -9,8 +9,9 @@ from ssjax.backend.trees import take
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Indices, Mask, Matrix, Vector
 from ssjax.detection.events import ChannelEvent, kind_by_duration
+from ssjax.detection.model.parameters import StructuralParameters
+from ssjax.detection.model.sampling import Sampling
 from ssjax.detection.model.selection import fit_structure
-from ssjax.detection.model.structure import StructuralParameters
 from ssjax.detection.online.diagnosis import diagnose_alarm
 from ssjax.detection.report import ChannelRanking, rank_channels
 from ssjax.detection.scoring import event_probability
@@ -29,8 +30,12 @@ class HistoryBuffer(NamedTuple):
     """What an event needs of each row. `MonitorInput` and `MonitorOutput` define most fields."""
 
     adjusted: Matrix
+    seasonal: Matrix
+    noise_scale: Matrix
     variance_scale: Matrix
     surprise: Matrix
+    odd_beat_rows: Indices
+    """The length of the beat, where the evidence is of an odd shape, and otherwise 0."""
     dt: Vector
     ticks: Vector
     evidence: Vector
@@ -43,8 +48,11 @@ class HistoryBuffer(NamedTuple):
         rows = tuning.HISTORY_ROWS
         return HistoryBuffer(
             adjusted=np.full((rows, channels), np.nan),
+            seasonal=np.zeros((rows, channels)),
+            noise_scale=np.ones((rows, channels)),
             variance_scale=np.ones((rows, channels)),
             surprise=np.zeros((rows, channels)),
+            odd_beat_rows=np.zeros(rows, int),
             dt=np.zeros(rows),
             ticks=np.zeros(rows),
             evidence=np.zeros(rows),
@@ -64,6 +72,11 @@ class HistoryBuffer(NamedTuple):
         self, alarm: int, structures: StructuralParameters, precision: Matrix
     ) -> AlarmExplanation:
         """Explain an alarm, given the channels' stacked models and their deviations' precision."""
+        later_alarms = alarm + 1 + np.flatnonzero(self.is_alarm[alarm + 1 :])
+        if later_alarms.size:
+            # Those rows are another event's, which may have begun a little before its alarm.
+            stop = later_alarms[0] - tuning.LONGEST_OUTLIER + 1
+            return take(self, slice(stop)).explain(alarm, structures, precision)
         evidence = self.evidence[alarm:]
         strong_rows = alarm + np.flatnonzero(evidence >= min(evidence.max() / 2, evidence[0]))
         ranking = rank_channels(self.surprise[strong_rows].sum(axis=0))
@@ -73,19 +86,25 @@ class HistoryBuffer(NamedTuple):
         # The size of the noise before the event could inflate it.
         before = slice(max(alarm - tuning.NOISE_BEFORE_ALARM_ROWS, 0), alarm + 1)
         variance_scale = float(np.median(self.variance_scale[before, leader]))
-        event = self._diagnose(own, take(structures, leader).scaled(variance_scale), alarm)
+        if self.odd_beat_rows[alarm]:
+            # The odd stretch lies in the latest windows, of which the shortest is half a beat.
+            first = max(alarm - self.odd_beat_rows[alarm] // 2, self._earliest_start(alarm))
+            event = _unexplained_departure(own, int(first), np.arange(first, strong_rows[-1] + 1))
+        else:
+            structure = take(structures, leader).scaled(variance_scale)
+            event = self._diagnose(own, leader, structure, alarm)
         if event is None and len(precision) > 1:
             # The channel may be ordinary in itself, and odd only beside the others.
             usable = np.isfinite(self.adjusted).sum(axis=0) >= np.isfinite(own).sum() / 2
             joint = self.adjusted[:, usable] @ precision[usable, leader] / precision[leader, leader]
-            event = self._diagnose(joint, None, alarm)
+            event = self._diagnose(joint, leader, None, alarm)
         if event is None:
             event = _unexplained_departure(own, alarm, strong_rows)
-        probability = event_probability(float(evidence.max()))
+        probability = event_probability(float(evidence.max()) - tuning.ONLINE_EVIDENCE_EXCESS)
         return AlarmExplanation(event=event, ranking=ranking, probability=probability)
 
     def _diagnose(
-        self, column: Vector, structure: StructuralParameters | None, alarm: int
+        self, column: Vector, channel: int, structure: StructuralParameters | None, alarm: int
     ) -> ChannelEvent | None:
         """`diagnose_alarm` on the observed rows, under a model fitted to them if none is given."""
         observed = np.flatnonzero(np.isfinite(column))
@@ -94,15 +113,24 @@ class HistoryBuffer(NamedTuple):
         if observed.size < tuning.FEWEST_ROWS or first == stop:
             return None
         values = column[observed]
-        positions = np.cumsum(self.dt)[observed]
+        sampling = Sampling(positions=np.cumsum(self.dt), noise_scale=self.noise_scale[:, channel])
+        sampling = sampling.take(observed)
         if structure is None:
-            structure = fit_structure(values, positions).structure
-        event = diagnose_alarm(values, positions, structure, earliest=first, alarm=stop - 1)
+            structure = fit_structure(values, sampling).structure
+        event = diagnose_alarm(
+            values,
+            self.seasonal[observed, channel],
+            sampling,
+            structure,
+            earliest=first,
+            alarm=stop - 1,
+        )
         return None if event is None else event.renumbered(observed)
 
     def _earliest_start(self, alarm: int) -> int:
-        """The first row that is after training, and after every earlier event was settled."""
+        """The first row that is after training, and after the rows of every earlier event."""
         settled_rows = np.flatnonzero(self.is_alarm[:alarm]) + tuning.SETTLING_ROWS
+        settled_rows = np.minimum(settled_rows, alarm - tuning.LONGEST_OUTLIER)
         taken_rows = np.concatenate([settled_rows, np.flatnonzero(self.is_training)])
         return int(taken_rows.max(initial=-1)) + 1
 

@@ -15,6 +15,7 @@ from ssjax.backend.trees import take
 from ssjax.detection import tuning
 from ssjax.detection.online.forecaster import MonitorInput
 from ssjax.detection.online.monitor import Monitor, MonitorOutput, MonitorState
+from ssjax.detection.scoring import ROW_TERMS
 
 # The most rows in one compiled call. Fewer are padded to this many.
 _CHUNK_ROWS = 512
@@ -98,11 +99,18 @@ def _blank_output(channels: int) -> MonitorOutput:
     zeros = jnp.zeros(channels)
     return MonitorOutput(
         adjusted=zeros,
+        seasonal=zeros,
         expected=zeros,
         sd=zeros,
         variance_scale=zeros,
         surprise=zeros,
-        contributions=zeros,
+        residual=zeros,
+        error=zeros,
+        deviation=zeros,
+        score_inputs=jnp.zeros((ROW_TERMS + len(tuning.SCORE_MEMORIES), channels)),
+        remembered=zeros,
+        shape_leads=jnp.zeros(()),
+        seasoned_evidence=jnp.zeros(()),
         evidence=jnp.zeros(()),
         sudden_evidence=jnp.zeros(()),
     )

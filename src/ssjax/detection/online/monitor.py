@@ -3,55 +3,75 @@
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssjax.detection import tuning
-from ssjax.detection.arrays import AnyArray, PerChannel, PerStatistic
+from ssjax.detection.arrays import TINY, AnyArray, PerChannel, PerStatistic
 from ssjax.detection.online.calibration import Calibration
 from ssjax.detection.online.forecaster import Forecaster, ForecasterState, MonitorInput, RowForecast
+from ssjax.detection.online.frozen import FrozenDistances, FrozenModels, FrozenState
 from ssjax.detection.online.statistics import (
     DEVIATION_INDEX,
     ERROR_INDEX,
-    RESIDUAL_INDEX,
     SIZE_SIGNALS,
     ChannelPrecisions,
     Signal,
     StatisticColumns,
     watched_statistics,
 )
-from ssjax.detection.scoring import surprise_by_channel
+from ssjax.detection.scoring import ROW_TERMS, Surprises, continuous_surprise, surprise_by_channel
 
 PerSize: TypeAlias = Float[AnyArray, "sizes p"]
 """A row for each of `SIZE_SIGNALS`. As one array, they share their kernels in the loop."""
 
 # A Gaussian's standard deviation over its mean absolute value.
 _SD_PER_MEAN_SIZE = np.sqrt(np.pi / 2)
+# Keeps the odds finite.
+_LARGEST_LOG_ODDS = 600
 
 
 class MonitorOutput(NamedTuple):
     """What the monitor makes of one row, or of a stack of them."""
 
     adjusted: PerChannel
-    """As in `RowForecast`, and so are `expected` and `sd`."""
+    """As in `RowForecast`, and so are the other fields that it has."""
+    seasonal: PerChannel
     expected: PerChannel
     sd: PerChannel
     variance_scale: PerChannel
+    residual: PerChannel
+    error: PerChannel
+    deviation: PerChannel
     surprise: PerChannel
-    """Each channel's part of this row's surprise; `contributions` is its part of the score."""
-    contributions: PerChannel
+    """Each channel's part of `Surprises.own`."""
+    score_inputs: Float[AnyArray, "terms p"]
+    remembered: PerChannel
+    """The sum of the score's moving averages."""
     evidence: Float[AnyArray, ""]
     """Minus the log of the rate at which ordinary rows look as odd as this, in any statistic."""
     sudden_evidence: Float[AnyArray, ""]
-    """The same for the row's own residual alone."""
+    """The same for the strongest statistic of this row's forecast error alone."""
+    seasoned_evidence: Float[AnyArray, ""]
+    """The evidence without the allowance for a short history."""
+    shape_leads: Float[AnyArray, ""]
+    """1 if most of the evidence is of an odd shape, and otherwise 0."""
+
+
+class _Evidence(NamedTuple):
+    overall: Float[Array, ""]
+    sudden: Float[Array, ""]
+    seasoned: Float[Array, ""]
+    shape_leads: Float[Array, ""]
+    log_odds: PerStatistic
 
 
 class MonitorState(NamedTuple):
     """Everything that changes from row to row."""
 
     forecaster: ForecasterState
+    frozen: FrozenState
     row: Int[AnyArray, ""]
     observed_count: PerChannel
     """How often each channel has been observed."""
@@ -83,6 +103,7 @@ class Monitor(eqx.Module):
     """Everything that training fixes."""
 
     forecaster: Forecaster
+    frozen: FrozenModels
     model_sd: PerStatistic
     """Each statistic's standard deviation if the model is true."""
     precisions: ChannelPrecisions
@@ -104,6 +125,7 @@ class Monitor(eqx.Module):
         }
         return MonitorState(
             forecaster=self.forecaster.init(season_tables, key),
+            frozen=self.frozen.init(self.forecaster.channel_models.initial_level),
             row=jnp.zeros((), int),
             observed_count=zeros,
             nonzero_value=zeros,
@@ -119,39 +141,51 @@ class Monitor(eqx.Module):
     def step(self, state: MonitorState, row: MonitorInput) -> tuple[MonitorState, MonitorOutput]:
         """Judge a row by the rows before it, and then learn from it."""
         columns = StatisticColumns.of(self.channels)
-        observed = ~jnp.isnan(row.values)
-        judged = observed & (state.observed_count >= tuning.WARM_UP_ROWS)
         forecaster, forecast = self.forecaster.step(state.forecaster, row, state.observed_count)
-        excess_sizes = self._excess_sizes(state, forecast, row.values, observed)
-        signals = self._signals(state, forecast, excess_sizes, observed)
+        observed = forecast.observed
+        judged = observed & (state.observed_count >= tuning.WARM_UP_ROWS)
+        excess_sizes = self._excess_sizes(state, forecast, row)
+        frozen, distances = self.frozen.step(state.frozen, row, forecast, state.row)
+        signals = self._signals(
+            state, forecast, excess_sizes, value=distances.value, shape=row.shape
+        )
         changes = jnp.where(observed, signals - state.statistics, 0) / columns.rows
         # An average of one row is taken afresh, or a huge value would leave its rounding behind.
         statistics = jnp.where(columns.rows == 1, signals, state.statistics + changes)
         nonzero_value = _next_nonzero_value(state.nonzero_value, row.values, observed)
+        is_binary = _is_binary(nonzero_value)
 
-        # The alert. Averaging the odds over both tails of every statistic bounds the false alarms.
-        log_odds = state.calibration.surprise(statistics)
-        log_odds = jnp.minimum(log_odds, self._surprise_under_model(state, statistics))
-        log_odds = jnp.where(judged, log_odds, -jnp.inf)
-        log_tests = np.log(2 * log_odds.size)
+        # A value that the season accounts for is no surprise, however rarely it comes.
+        is_seasonal = jnp.abs(forecast.deviation) < tuning.UNEXPLAINED_SHARE * jnp.abs(
+            forecast.seasonal
+        )
+        evidence = self._evidence(state, statistics, judged & ~(columns.is_value & is_seasonal))
+        is_clear = (evidence.log_odds > tuning.INCIDENT_SURPRISE) & ~is_binary & ~row.is_training
 
-        # The score. It measures the statistics against their own mean squares.
+        # The score measures the statistics against their own mean squares.
         sd = jnp.maximum(self.forecaster.innovation_sd, tuning.SCORE_LEAST_SD)
         mean_square = state.statistic_mean_square + (tuning.SCORE_SD_FLOOR * sd) ** 2 / columns.rows
-        squares = jnp.where(columns.scored, statistics**2 / mean_square, 0)
-        squares = jnp.where(judged, jnp.sum(squares, axis=0) / columns.scored.sum(), 0)
-        surprise = surprise_by_channel(squares, _is_binary(nonzero_value), jnp)
+        squares = jnp.where(judged, statistics**2 / mean_square, 0)
+        surprises = self._surprises(squares, forecast, distances, is_binary)
+        score_inputs = surprises.score_inputs(jnp)
         memories = tuning.SCORE_MEMORIES[:, None]
-        mean_surprise = state.mean_surprise + (surprise - state.mean_surprise) / memories
-        contributions = jnp.sum(tuning.SCORE_WEIGHTS[:, None] * mean_surprise, axis=0)
+        mean_surprise = (
+            state.mean_surprise + (score_inputs[ROW_TERMS:] - state.mean_surprise) / memories
+        )
 
         # Learning. Every input is clipped, so that one wild value has a bounded effect.
         rate = observed / jnp.minimum(state.observed_count + 2, tuning.CALIBRATION_MEMORY)
         size_limit = jnp.maximum(tuning.SD_UPDATE_LIMIT * state.statistic_sd, self.model_sd)
         size = jnp.minimum(_SD_PER_MEAN_SIZE * jnp.abs(statistics), size_limit)
+        calibration = state.calibration.observe(statistics, observed, is_clear)
         square = jnp.minimum(statistics**2, tuning.MEAN_UPDATE_LIMIT * mean_square)
+        if self.channels == 1:
+            # An incident must not lower the next one's score. Among many channels, though, some
+            # that were still in training jump routinely, and would drown the rest.
+            square = jnp.where(calibration.is_in_incident, state.statistic_mean_square, square)
         following = MonitorState(
             forecaster=forecaster,
+            frozen=frozen,
             row=state.row + 1,
             observed_count=state.observed_count + observed,
             nonzero_value=nonzero_value,
@@ -162,18 +196,25 @@ class Monitor(eqx.Module):
             statistic_mean_square=(
                 state.statistic_mean_square + rate * (square - state.statistic_mean_square)
             ),
-            calibration=state.calibration.observe(statistics, observed),
+            calibration=calibration,
             mean_surprise=mean_surprise,
         )
         output = MonitorOutput(
             adjusted=forecast.adjusted,
+            seasonal=forecast.seasonal,
             expected=forecast.expected,
             sd=forecast.sd,
             variance_scale=state.forecaster.variance_scale,
-            surprise=surprise,
-            contributions=jnp.maximum(contributions, 0),
-            evidence=jax.nn.logsumexp(log_odds) - log_tests,
-            sudden_evidence=jnp.max(log_odds[RESIDUAL_INDEX]) - log_tests,
+            residual=forecast.residual,
+            error=forecast.error,
+            deviation=forecast.deviation,
+            surprise=surprises.own,
+            score_inputs=score_inputs,
+            remembered=mean_surprise.sum(axis=0),
+            evidence=evidence.overall,
+            sudden_evidence=evidence.sudden,
+            shape_leads=evidence.shape_leads,
+            seasoned_evidence=evidence.seasoned,
         )
         return following, output
 
@@ -183,10 +224,58 @@ class Monitor(eqx.Module):
         sd = jnp.maximum(state.statistic_sd, tuning.LEAST_SHARE_OF_MODEL_SD * self.model_sd)
         tail_index = calibration.estimate_tail_index(sd)
         # Averaging makes the body Gaussian long before the tail, which is that of the errors.
-        error_tail_index = tail_index[:, ERROR_INDEX].max(axis=0)
+        error_tail_index = tuning.INHERITED_TAIL_SHARE * tail_index[:, ERROR_INDEX].max(axis=0)
         inherited = jnp.where(StatisticColumns.of(self.channels).own_tail, 0, error_tail_index)
         tail_index = jnp.maximum(tail_index, inherited)
+        # A shape's surprise is a logarithm, and one odd beat fills several blocks with peaks.
+        is_shape = StatisticColumns.of(self.channels).is_shape
+        tail_index = jnp.where(
+            is_shape, jnp.minimum(tail_index, tuning.SHAPE_TAIL_INDEX), tail_index
+        )
         return calibration.refitted(sd, tail_index, trust_all=_is_binary(state.nonzero_value))
+
+    def _evidence(self, state: MonitorState, statistics: PerStatistic, judged: Array) -> _Evidence:
+        """A weighted mean of the odds, over both tails of each statistic, bounds false alarms."""
+        columns = StatisticColumns.of(self.channels)
+        weights = columns.weight / (2 * columns.weight.sum() * self.channels)
+        surprise = state.calibration.surprise(statistics)
+        most = jnp.minimum(self._surprise_under_model(state, statistics), _LARGEST_LOG_ODDS)
+        most = jnp.where(judged, most, -jnp.inf)
+        log_odds = jnp.minimum(surprise + state.calibration.short_history_bonus, most)
+        odds = weights * jnp.exp(log_odds)
+        return _Evidence(
+            overall=jnp.log(jnp.sum(odds) + TINY),
+            sudden=jnp.log(jnp.max(jnp.where(columns.is_sudden, odds, 0)) + TINY),
+            seasoned=jnp.log(jnp.sum(weights * jnp.exp(jnp.minimum(surprise, most))) + TINY),
+            shape_leads=jnp.where(jnp.sum(jnp.where(columns.is_shape, odds, -odds)) > 0, 1.0, 0.0),
+            log_odds=log_odds,
+        )
+
+    def _surprises(
+        self,
+        squares: PerStatistic,
+        forecast: RowForecast,
+        frozen: FrozenDistances,
+        is_binary: Array,
+    ) -> Surprises:
+        """The row's surprises, given the standardised squares of its statistics."""
+        scored = StatisticColumns.of(self.channels).scored
+        deviation = squares[DEVIATION_INDEX]
+        error = jnp.where(forecast.is_return, deviation, squares[ERROR_INDEX])
+        own = (jnp.sum(jnp.where(scored, squares, 0), axis=0) + error) / (scored.sum() + 1)
+        distance, innovation = frozen.distance, frozen.innovation
+        if self.forecaster.model is not None:
+            # The user's model may explain what the training rows alone do not.
+            distance = innovation = error
+        own, error, deviation = surprise_by_channel(
+            jnp.stack([own, error, deviation]), is_binary, jnp
+        )
+        distance, innovation = continuous_surprise(
+            jnp.stack([distance, innovation]), is_binary, jnp
+        )
+        return Surprises(
+            own=own, error=error, deviation=deviation, distance=distance, innovation=innovation
+        )
 
     def _surprise_under_model(self, state: MonitorState, statistics: PerStatistic) -> PerStatistic:
         """The most that a statistic may claim. It is a t's, as the model's scale is estimated."""
@@ -195,15 +284,15 @@ class Monitor(eqx.Module):
         return df / 2 * jnp.log1p(squares / df) + tuning.MODEL_SURPRISE_OFFSET
 
     def _excess_sizes(
-        self, state: MonitorState, forecast: RowForecast, values: PerChannel, observed: Array
+        self, state: MonitorState, forecast: RowForecast, row: MonitorInput
     ) -> PerSize:
         """This row's sizes, less their slow means."""
         sd = self.forecaster.innovation_sd
         size = jnp.abs(forecast.error)
         relative_size = jnp.minimum(size / sd, tuning.LARGEST_RELATIVE_SIZE)
         # A sensor that sticks off its mean still has errors, but it no longer moves.
-        move = jnp.where(observed, jnp.abs(values - state.latest_value), 0)
-        relative_move = jnp.minimum(move / sd, 1)
+        move = jnp.where(forecast.observed, jnp.abs(row.values - state.latest_value), 0)
+        relative_move = jnp.minimum(move / (sd * jnp.sqrt(row.noise_scale)), 1)
         sizes = {
             Signal.SIZE: size,
             Signal.LOG_SIZE: jnp.log(relative_size + tuning.LOG_SIZE_OFFSET),
@@ -212,9 +301,16 @@ class Monitor(eqx.Module):
         return jnp.stack([sizes[signal] for signal in SIZE_SIGNALS]) - state.mean_sizes
 
     def _signals(
-        self, state: MonitorState, forecast: RowForecast, excess: PerSize, observed: Array
+        self,
+        state: MonitorState,
+        forecast: RowForecast,
+        excess: PerSize,
+        *,
+        value: PerChannel,
+        shape: PerChannel,
     ) -> PerStatistic:
         """The input of each statistic."""
+        observed = forecast.observed
         gate = tuning.GATE_SDS
         limit = gate * jnp.sqrt(state.statistic_mean_square[DEVIATION_INDEX])
         signals = {
@@ -223,10 +319,13 @@ class Monitor(eqx.Module):
             Signal.DEVIATION: forecast.deviation,
             Signal.CLIPPED_RESIDUAL: jnp.clip(forecast.residual, -gate, gate),
             Signal.CLIPPED_DEVIATION: jnp.clip(forecast.deviation, -limit, limit),
+            Signal.VALUE: value,
+            Signal.SHAPE: shape,
         }
         signals.update(zip(SIZE_SIGNALS, excess, strict=True))
         if self.channels > 1:
-            signals |= self.precisions.joint_residuals(forecast.error, forecast.deviation, observed)
+            error = jnp.where(forecast.is_return, 0, forecast.error)
+            signals |= self.precisions.joint_residuals(error, forecast.deviation, observed)
             distance = jnp.sqrt(jnp.sum(forecast.residual**2)) - jnp.sqrt(jnp.sum(observed))
             signals[Signal.DISTANCE] = jnp.full_like(forecast.error, jnp.maximum(distance, 0))
         statistics = watched_statistics(self.channels)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ssjax.detection import tuning
 from ssjax.detection.arrays import AnyArray, PerChannel, Vector
-from ssjax.detection.model.structure import StructuralParameters
+from ssjax.detection.model.parameters import StructuralParameters
 from ssjax.math import linalg
 
 # The grid on which a spectrum is integrated.
@@ -32,6 +32,9 @@ class Signal(enum.StrEnum):
     LOG_SIZE = "log size"
     LOG_MOVE = "log move"
     """The log size of the move from the last value. It falls when a sensor sticks."""
+    VALUE = "value"
+    """The row as it is, less the training rows' mean, in their standard deviations."""
+    SHAPE = "shape"
     JOINT_ERROR = "joint error"
     """The error given the other channels' errors."""
     JOINT_DEVIATION = "joint deviation"
@@ -41,6 +44,7 @@ class Signal(enum.StrEnum):
 
 SIZE_SIGNALS = (Signal.SIZE, Signal.LOG_SIZE, Signal.LOG_MOVE)
 """The signals that are measured from their slow means."""
+_OF_FORECAST_ERRORS = (Signal.RESIDUAL, Signal.ERROR, Signal.JOINT_ERROR, Signal.DISTANCE)
 
 
 class EWMAStatistic(NamedTuple):
@@ -51,7 +55,9 @@ class EWMAStatistic(NamedTuple):
     own_tail: bool = False
     """Whether its tail may be lighter than the error's, as when it is clipped or rescaled."""
     scored: bool = False
-    """Whether it counts towards `score` as well as `alert`."""
+    """Whether it joins the error in `Surprises.own`, as well as counting towards `alert`."""
+    weight: float = 1.0
+    """Its share of the false alarms, relative to the others'."""
 
     @property
     def name(self) -> str:
@@ -59,31 +65,40 @@ class EWMAStatistic(NamedTuple):
         return f"{self.signal.value}/{self.rows}"
 
 
-_RESIDUAL = EWMAStatistic(signal=Signal.RESIDUAL, rows=1, own_tail=True)
-_ERROR = EWMAStatistic(signal=Signal.ERROR, rows=1, scored=True)
+def _minor(
+    signal: Signal, rows: int, *, own_tail: bool = True, scored: bool = False
+) -> EWMAStatistic:
+    return EWMAStatistic(
+        signal=signal, rows=rows, own_tail=own_tail, scored=scored, weight=tuning.MINOR_WEIGHT
+    )
+
+
+_RESIDUAL = EWMAStatistic(
+    signal=Signal.RESIDUAL, rows=1, own_tail=True, weight=tuning.RESIDUAL_WEIGHT
+)
+_ERROR = EWMAStatistic(signal=Signal.ERROR, rows=1)
 _DEVIATION = EWMAStatistic(signal=Signal.DEVIATION, rows=1, scored=True)
 _OF_ONE_CHANNEL = (
     _RESIDUAL,
     _ERROR,
     EWMAStatistic(signal=Signal.ERROR, rows=tuning.SHORT_AVERAGE),
     EWMAStatistic(signal=Signal.CLIPPED_RESIDUAL, rows=tuning.SHORT_AVERAGE, own_tail=True),
-    EWMAStatistic(signal=Signal.CLIPPED_RESIDUAL, rows=tuning.MEDIUM_AVERAGE, own_tail=True),
-    EWMAStatistic(signal=Signal.CLIPPED_RESIDUAL, rows=tuning.LONG_AVERAGE, own_tail=True),
+    _minor(Signal.CLIPPED_RESIDUAL, tuning.MEDIUM_AVERAGE),
+    _minor(Signal.CLIPPED_RESIDUAL, tuning.LONG_AVERAGE),
     _DEVIATION,
-    EWMAStatistic(signal=Signal.DEVIATION, rows=tuning.SHORT_AVERAGE),
-    EWMAStatistic(
-        signal=Signal.CLIPPED_DEVIATION, rows=tuning.MEDIUM_AVERAGE, own_tail=True, scored=True
-    ),
+    _minor(Signal.DEVIATION, tuning.SHORT_AVERAGE, own_tail=False),
+    _minor(Signal.CLIPPED_DEVIATION, tuning.MEDIUM_AVERAGE, scored=True),
     EWMAStatistic(signal=Signal.SIZE, rows=tuning.SHORT_AVERAGE),
-    EWMAStatistic(signal=Signal.LOG_SIZE, rows=tuning.LOG_AVERAGE, own_tail=True, scored=True),
-    EWMAStatistic(signal=Signal.LOG_MOVE, rows=tuning.LOG_AVERAGE, own_tail=True),
+    _minor(Signal.LOG_SIZE, tuning.LOG_AVERAGE, scored=True),
+    _minor(Signal.LOG_MOVE, tuning.LOG_AVERAGE),
+    EWMAStatistic(signal=Signal.VALUE, rows=1, weight=tuning.VALUE_WEIGHT),
+    EWMAStatistic(signal=Signal.SHAPE, rows=1, own_tail=True, weight=tuning.VALUE_WEIGHT),
 )
 _ACROSS_CHANNELS = (
     EWMAStatistic(signal=Signal.JOINT_ERROR, rows=1, scored=True),
     EWMAStatistic(signal=Signal.JOINT_DEVIATION, rows=1, scored=True),
     EWMAStatistic(signal=Signal.DISTANCE, rows=1),
 )
-RESIDUAL_INDEX = _OF_ONE_CHANNEL.index(_RESIDUAL)
 ERROR_INDEX = _OF_ONE_CHANNEL.index(_ERROR)
 DEVIATION_INDEX = _OF_ONE_CHANNEL.index(_DEVIATION)
 
@@ -94,6 +109,11 @@ class StatisticColumns(NamedTuple):
     rows: np.ndarray
     own_tail: np.ndarray
     scored: np.ndarray
+    weight: np.ndarray
+    is_sudden: np.ndarray
+    """Whether it reads one row's forecast error alone."""
+    is_value: np.ndarray
+    is_shape: np.ndarray
 
     @staticmethod
     def of(channels: int) -> "StatisticColumns":
@@ -103,6 +123,12 @@ class StatisticColumns(NamedTuple):
             rows=np.array([[statistic.rows] for statistic in statistics]),
             own_tail=np.array([[statistic.own_tail] for statistic in statistics]),
             scored=np.array([[statistic.scored] for statistic in statistics]),
+            weight=np.array([[statistic.weight] for statistic in statistics]),
+            is_sudden=np.array(
+                [[one.rows == 1 and one.signal in _OF_FORECAST_ERRORS] for one in statistics]
+            ),
+            is_value=np.array([[statistic.signal == Signal.VALUE] for statistic in statistics]),
+            is_shape=np.array([[statistic.signal == Signal.SHAPE] for statistic in statistics]),
         )
 
 

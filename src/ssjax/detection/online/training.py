@@ -13,11 +13,16 @@ from ssjax.detection.model.description import (
     describe_user_model,
     is_described,
 )
+from ssjax.detection.model.holidays import HolidayEffects, holiday_departures, holiday_effects
+from ssjax.detection.model.parameters import StructuralParameters
 from ssjax.detection.model.preprocessing import ChannelKind, Preprocessed
+from ssjax.detection.model.sampling import Sampling
 from ssjax.detection.model.selection import fit_structure
 from ssjax.detection.model.state_space import ChannelModel
-from ssjax.detection.model.structure import StructuralParameters, best_structure
+from ssjax.detection.model.structure import best_structure
+from ssjax.detection.model.transformation import IDENTITY
 from ssjax.detection.online.forecaster import AUTOMATIC_METHOD, Forecaster
+from ssjax.detection.online.frozen import FrozenModels
 from ssjax.detection.online.monitor import Monitor
 from ssjax.detection.online.statistics import ChannelPrecisions, sd_under_model
 from ssjax.detection.settings import DetectorSettings, in_float64
@@ -35,19 +40,27 @@ class TrainedMonitor(NamedTuple):
     description: str
 
 
-def train_monitor(data: Preprocessed, settings: DetectorSettings) -> TrainedMonitor:
-    """Choose each channel's model, and measure how the channels move together."""
+def train_monitor(data: Preprocessed, linear: Matrix, settings: DetectorSettings) -> TrainedMonitor:
+    """Choose each channel's model, and measure how the channels move together.
+
+    `linear` is as in `MonitorInput`.
+    """
     adjusted = data.values - data.seasonal
     channels = adjusted.shape[1]
+    holidays = _holiday_effects(data, adjusted)
+    adjusted[data.is_holiday] = np.nan
+    noise_scale = data.noise.at(data.calendar)
     # The rows are taken in the order given, on a clock that never goes back.
-    positions = np.append(0, np.cumsum(steps_between(data.positions)))
+    dt = np.append(0, steps_between(data.calendar.positions))
+    positions = np.cumsum(dt)
     structures = []
     channel_models = []
-    for column, kind in zip(adjusted.T, data.kinds, strict=True):
+    for column, scale, kind in zip(adjusted.T, noise_scale.T, data.kinds, strict=True):
         observed = np.isfinite(column)
-        structure = _choose_structure(column[observed], positions[observed], kind)
+        sampling = Sampling(positions=positions, noise_scale=scale).take(observed)
+        structure = _choose_structure(column[observed], sampling, kind)
         structures.append(structure)
-        channel_models.append(ChannelModel.of(structure, column[observed], positions[observed]))
+        channel_models.append(ChannelModel.of(structure, column[observed], sampling))
 
     # The tables have one shape whatever the seasons, so that one compiled program serves.
     tables = np.zeros((tuning.MOST_SEASONS, tuning.MOST_BINS, channels))
@@ -55,21 +68,23 @@ def train_monitor(data: Preprocessed, settings: DetectorSettings) -> TrainedMoni
     periods = np.ones(tuning.MOST_SEASONS)
     for index, season in enumerate(data.seasons):
         bins[index] = len(season.table)
-        periods[index] = season.period
+        periods[index] = season.period.length
         tables[index, : len(season.table)] = season.table
 
     model = settings.model
     method = settings.method
     if method is None:
         method = AUTOMATIC_METHOD if model is None else Kalman()
-    has_times = settings.times_given and data.timeline.style.kind != "rows"
+    has_times = settings.times_given and data.calendar.timeline.style.kind != "rows"
     forecaster = Forecaster(
         channel_models=stack_records(channel_models),
         innovation_sd=np.array([structure.innovation_sd for structure in structures]),
+        rounding_sd=_rounding_sd(data) * (model is None),
         trending=np.array([structure.trending for structure in structures]),
         season_bins=bins,
         season_periods=periods,
         has_season=np.count_nonzero(tables, axis=1) > 0,
+        holiday_effects=holidays,
         method=in_float64(method),
         model=in_float64(model),
         model_takes_times=has_times and model is not None,
@@ -83,6 +98,14 @@ def train_monitor(data: Preprocessed, settings: DetectorSettings) -> TrainedMoni
 
     if model is None:
         model_sd = sd_under_model(structures)
+        frozen = FrozenModels.fit(
+            np.where(np.isnan(adjusted), np.nan, linear),
+            adjusted,
+            dt,
+            is_binary=np.equal(data.kinds, ChannelKind.BINARY) & (channels > 1),
+            trending=np.asarray(forecaster.trending),
+            differenced=np.array([_wanders(structure) for structure in structures]),
+        )
         described = [
             structure
             for structure, kind in zip(structures, data.kinds, strict=True)
@@ -94,21 +117,50 @@ def train_monitor(data: Preprocessed, settings: DetectorSettings) -> TrainedMoni
     else:
         # Under a user's model the deviation is the error, which is white.
         model_sd = sd_under_model([_innovations_of(structure) for structure in structures])
+        frozen = FrozenModels.none(channels)
         description = describe_user_model(model, method)
     return TrainedMonitor(
-        monitor=Monitor(forecaster=forecaster, model_sd=model_sd, precisions=precisions),
+        monitor=Monitor(
+            forecaster=forecaster, frozen=frozen, model_sd=model_sd, precisions=precisions
+        ),
         season_tables=tables,
         structures=stack_records(structures),
         description=description,
     )
 
 
-def _choose_structure(values: Vector, positions: Vector, kind: ChannelKind) -> StructuralParameters:
+def _holiday_effects(data: Preprocessed, adjusted: Matrix) -> HolidayEffects:
+    if not data.is_holiday.any():
+        return HolidayEffects.unknown(adjusted.shape[1])
+    order = np.argsort(data.calendar.positions, kind="stable")
+    calendar = data.calendar.take(order)
+    is_holiday = data.is_holiday[order]
+    departures = holiday_departures(adjusted[order], calendar.positions, is_holiday)
+    return holiday_effects(departures, calendar.days[is_holiday])
+
+
+def _choose_structure(
+    values: Vector, sampling: Sampling, kind: ChannelKind
+) -> StructuralParameters:
     recent = slice(-tuning.TRAINING_FIT_ROWS, None)
     if kind is not ChannelKind.CONTINUOUS and values.size >= tuning.FEWEST_ROWS_FOR_STRUCTURE:
         # With interventions, every flip of a binary channel would look like a level shift.
-        return best_structure(values[recent], positions[recent]).structure
-    return fit_structure(values[recent], positions[recent]).structure
+        return best_structure(values[recent], sampling.take(recent)).structure
+    return fit_structure(values[recent], sampling.take(recent)).structure
+
+
+def _rounding_sd(data: Preprocessed) -> Vector:
+    """That of rounding to whole numbers, in the channels of untransformed counts."""
+    channels = len(data.kinds)
+    is_count = data.is_count & np.array([is_described(kind, channels) for kind in data.kinds])
+    is_count &= (data.scaling.transformation.power == IDENTITY) & ~data.seasonal.any(axis=0)
+    return np.where(is_count, 1 / (np.sqrt(12) * data.scaling.scale), 0)
+
+
+def _wanders(structure: StructuralParameters) -> bool:
+    """Whether the channel is far from stationary."""
+    is_walk = structure.level_variance > tuning.WALK_SHARE * structure.innovation_sd**2
+    return structure.trending or is_walk
 
 
 def _innovations_of(structure: StructuralParameters) -> StructuralParameters:
