@@ -68,6 +68,11 @@ _sensitivity_option = click.option(
     callback=_check_positive,
     help="Roughly the false events to tolerate in 10,000 ordinary rows. [default: 1]",
 )
+_holidays_option = click.option(
+    "--holidays",
+    metavar="FILE",
+    help="Days on which the series may leave its pattern: a table with a date in each row.",
+)
 
 
 def _reads_tables(command: Callable[..., None]) -> Callable[..., None]:
@@ -125,6 +130,8 @@ def main() -> None:
     type=click.IntRange(1),
     help="Learn from the first ROWS, and score the rest online, as a stream would.",
 )
+@click.option("--lookahead", is_flag=True, help="With --train, let later rows inform the scores.")
+@_holidays_option
 @_sensitivity_option
 @_sheet_option
 @_reads_tables
@@ -150,6 +157,7 @@ def detect(files: tuple[str, ...], **settings: Any) -> None:
 @click.option(
     "-o", "--output", metavar="DETECTOR", type=_OUTPUT_FILE, required=True, help="Where to save it."
 )
+@_holidays_option
 @_sensitivity_option
 @_sheet_option
 @_reads_tables
@@ -187,6 +195,7 @@ def fit(**settings: Any) -> None:
     help="The least time between checkpoints.",
 )
 @click.option("--no-replay", is_flag=True, help="On resuming, take every row as new.")
+@_holidays_option
 @_sensitivity_option
 @_reads_tables
 def stream(**settings: Any) -> None:

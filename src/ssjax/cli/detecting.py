@@ -1,11 +1,12 @@
 """`ssjax detect`."""
 
+import functools
 import heapq
 import itertools
 import json
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,7 +18,7 @@ import ssjax as sj
 from ssjax.cli import console, runtime
 from ssjax.cli.listing import event_table
 from ssjax.cli.output_paths import check_outputs
-from ssjax.cli.reading import read_file, shown_name
+from ssjax.cli.reading import read_file, read_holidays_option, shown_name
 from ssjax.io.atomic import replacing
 from ssjax.io.results import event_to_json, time_to_json, write_csv
 from ssjax.io.tables.options import Options
@@ -56,13 +57,19 @@ def run_detect(
     scores: str | None,
     plot: str | None,
     train: int | None,
+    lookahead: bool,
+    holidays: str | None,
     sensitivity: float | None,
     options: Options,
 ) -> None:
     """Detect in every series. One that fails is reported, and does not stop the others."""
-    check_outputs(inputs=files, outputs=[path for path in (scores, plot) if path])
+    check_outputs(
+        inputs=[*files, *filter(None, [holidays])],
+        outputs=[path for path in (scores, plot) if path],
+    )
     if plot:
         _prepare_plotting(plot)
+    dates = read_holidays_option(holidays, options)
     results: list[SeriesReport] = []
     failed = False
     for file in files:
@@ -75,9 +82,16 @@ def run_detect(
             failed = True
             continue
         runtime.start_jax()
+        detect = functools.partial(
+            sj.detect,
+            train=train,
+            lookahead=lookahead,
+            holidays=dates,
+            sensitivity=sensitivity or 1.0,
+        )
         for series in console.progress_bar("Series", iterable=table.series, disable=not options.by):
             try:
-                results.append(_detect_series(series, source, train, sensitivity or 1.0))
+                results.append(_detect_series(series, source, detect))
             except console.USER_ERRORS as error:
                 group = "" if series.group is None else f", {options.by} {series.group}"
                 console.report_error(error, shown_name(file) + group)
@@ -105,16 +119,11 @@ def _prepare_plotting(path: str) -> None:
 
 
 def _detect_series(
-    series: TableSeries, source: dict[str, str], train: int | None, sensitivity: float
+    series: TableSeries, source: dict[str, str], detect: Callable[..., "Report"]
 ) -> SeriesReport:
     bar_format = "{l_bar}{bar}| {elapsed}<{remaining}"
     with console.progress_bar("Detecting", total=1.0, bar_format=bar_format) as bar:
-        report = sj.detect(
-            series.frame,
-            train=train,
-            sensitivity=sensitivity,
-            progress=lambda done: bar.update(done - bar.n),
-        )
+        report = detect(series.frame, progress=lambda done: bar.update(done - bar.n))
     source = source if series.group is None else source | {"series": series.group}
     console.note(": ".join([*source.values(), report.description]))
     return SeriesReport(source=source, report=report, rows=series.rows)

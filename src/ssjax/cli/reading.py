@@ -3,7 +3,10 @@
 import os
 import sys
 
+import numpy as np
+
 from ssjax.cli import console
+from ssjax.io.holidays import read_holiday_file
 from ssjax.io.tables.options import Options
 from ssjax.io.tables.read import ParsedTable, parse_table
 
@@ -23,3 +26,16 @@ def read_file(file: str, options: Options, prefix: str = "") -> ParsedTable:
     for note in table.notes:
         console.note(prefix + note)
     return table
+
+
+def read_holidays_option(file: str | None, options: Options) -> np.ndarray | None:
+    """The dates of --holidays, if it was given. A file that cannot be used ends the command."""
+    if file is None:
+        return None
+    try:
+        dates = read_holiday_file(file, options)
+    except console.USER_ERRORS as error:
+        console.report_error(error, file)
+        sys.exit(console.EXIT_FAILED)
+    console.note(f"Holidays: {len(dates):,}, from {dates.min()} to {dates.max()}.")
+    return dates

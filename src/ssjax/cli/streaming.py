@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ssjax.cli import console, runtime
+from ssjax.cli.reading import read_holidays_option
 from ssjax.io.results import time_to_json
 from ssjax.io.stream.feed import Feed
 from ssjax.io.stream.replay import ReplayFilter
@@ -31,6 +32,7 @@ def run_stream(
     train: int | None,
     checkpoint_seconds: float,
     no_replay: bool,
+    holidays: str | None,
     sensitivity: float | None,
     options: Options,
 ) -> None:
@@ -42,6 +44,9 @@ def run_stream(
     runtime.start_jax()
     resuming = state is not None and os.path.exists(state)
     current = _starting_checkpoint(state if resuming else detector, resuming, train, sensitivity)
+    dates = read_holidays_option(holidays, options)
+    if dates is not None:
+        current = current.with_holidays(dates)
     feed = Feed(options, current.dialect, note=console.note, warn=console.say)
     replay_filter = ReplayFilter(current.offset, note=console.say, replay=not no_replay)
     saved = current

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias, TypedDict
 import numpy as np
 import pandas as pd
 
-from ssjax.detection.online.detector import Detector
+from ssjax.detection.online.detector import Detector, with_more_holidays
 from ssjax.detection.report import Event
 from ssjax.io.results import JSONValue, event_to_json, time_to_json
 from ssjax.io.saving.archive import load_with_notes, save_with_notes
@@ -50,11 +50,19 @@ class Checkpoint(NamedTuple):
     sensitivity: float = 1.0
     dialect: Dialect = Dialect()
     offset: StreamOffset | None = None
+    holidays: tuple[str, ...] = ()
+    """In ISO 8601, until the detector is fitted."""
 
     @property
     def rows(self) -> int:
         """How many rows have been taken, history included."""
         return len(self.history) if self.detector is None else self.detector.rows_seen
+
+    def with_holidays(self, dates: np.ndarray) -> "Checkpoint":
+        """The checkpoint that knows these holidays too."""
+        if self.detector is not None:
+            return self._replace(detector=with_more_holidays(self.detector, dates))
+        return self._replace(holidays=tuple(sorted({*self.holidays, *map(str, dates)})))
 
     def save(self, path: str) -> None:
         """Write it atomically."""
@@ -62,6 +70,7 @@ class Checkpoint(NamedTuple):
             "history": [(_time_to_saved(row.time), row.values) for row in self.history],
             "train": self.train,
             "sensitivity": self.sensitivity,
+            "holidays": self.holidays,
             _DIALECT_KEY: self.dialect,
             _OFFSET_KEY: self.offset,
         }
@@ -88,6 +97,7 @@ class Checkpoint(NamedTuple):
             history=history,
             train=notes.get("train", default.train),
             sensitivity=notes.get("sensitivity", default.sensitivity),
+            holidays=notes.get("holidays", default.holidays),
             dialect=dialect,
             offset=notes.get(_OFFSET_KEY),
         )
@@ -105,7 +115,12 @@ class Checkpoint(NamedTuple):
             if len(history) < self.train:
                 return self._replace(history=history), lines
             frame = _values_frame(history, self.dialect.get("values", []))
-            detector = Detector.fit(frame, times=self._times(history), sensitivity=self.sensitivity)
+            detector = Detector.fit(
+                frame,
+                times=self._times(history),
+                holidays=self.holidays,
+                sensitivity=self.sensitivity,
+            )
             history = ()
 
         rows_to_score = rows[training_rows:]
