@@ -1,11 +1,16 @@
-"""Loaders for four public anomaly benchmarks. The data are not part of ssjax.
+"""Loaders for eight public anomaly benchmarks. The data are not part of ssjax.
 
     nab/data/GROUP/NAME.csv, nab/labels/combined_windows.json    numenta/NAB (MIT)
     nab/peer_scores/DETECTOR.npz                                 NAB's published scores, by series
     smd/NAME.npz, smd/interpretation_label/NAME.txt              OmniAnomaly, Su et al. 2019 (MIT)
     smap/NAME.npz, msl/NAME.npz                                  Hundman et al. 2018
+    cloud/NAME.npz                                               microsoft/cloud-monitoring-dataset
+    batadal/NAME.npz                                             Taormina et al. 2018 (CC BY 4.0)
+    tennessee/NAME.npz                                           Chiang, Russell and Braatz 2001
+    ucr/NAME.npz                                                 Wu and Keogh 2021
 
-Each `NAME.npz` holds `train` (T, D), `test` (T, D) and `label` for the test rows.
+Each `NAME.npz` holds `train` (T, D), `test` (T, D) and `label` for the test rows, and may hold
+`times` for all the rows.
 """
 
 import json
@@ -15,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-DATASETS = ("nab", "smd", "smap", "msl")
+DATASETS = ("nab", "smd", "smap", "msl", "cloud", "batadal", "tennessee", "ucr")
 
 
 class Labelled(NamedTuple):
@@ -72,4 +77,5 @@ def _split_series(path):
         rows, channels = line.split(":")
         start, stop = (train + int(row) for row in rows.split("-"))
         causes.append((start, stop, frozenset(int(c) - 1 for c in channels.split(","))))
-    return Labelled(path.stem, values, None, train, labels, tuple(causes))
+    times = arrays.get("times")
+    return Labelled(path.stem, values, times, train, labels, tuple(causes))

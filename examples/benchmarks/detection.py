@@ -1,27 +1,33 @@
-"""The default detector on NAB, SMD, SMAP and MSL, beside its peers and two baselines.
+"""The default detector on eight public benchmarks, beside its peers and some baselines.
 
-    python examples/benchmarks/detection.py DATA_FOLDER [--only nab smd]
+    python examples/benchmarks/detection.py DATA_FOLDER [--only nab cloud]
 
-Every series is scored causally with the default settings. Labels and names never reach the
-detector. It was developed on the even-numbered series of each set, in order of name, so each
-measure is given for that half, for the other half, and for all.
+Every series is scored causally with the default settings; those of `ucr` with `lookahead=True`.
+Labels and names never reach the detector. It was developed on the even-numbered series of each
+set, in order of name, so each measure is given for that half, for the other half, and for all.
 """
 
 import argparse
 import warnings
 
 import numpy as np
+import pandas as pd
 from datasets import DATASETS, load, nab_peers
 
 import ssjax as sj
 
 HALVES = {"developed on": slice(0, None, 2), "other half": slice(1, None, 2), "all": slice(None)}
+ALARM_MARGIN = 5
 
 
 def mahalanobis(series):
-    """Each row's distance from the training rows, with floors for constant channels."""
-    training = series.values[: series.train]
-    rows = (series.values - training.mean(0)) / (training.std(0) + 0.01)
+    """Each row's distance from the training rows, which for one channel is its z-score.
+
+    Gaps are filled forward, and there are floors for constant channels.
+    """
+    values = pd.DataFrame(series.values).ffill().bfill().to_numpy()
+    training = values[: series.train]
+    rows = (values - training.mean(0)) / (training.std(0) + 0.01)
     cov = np.atleast_2d(np.cov(rows[: series.train].T)) + 0.02 * np.eye(rows.shape[1])
     return np.sum(rows * np.linalg.solve(cov, rows.T).T, axis=1)
 
@@ -49,12 +55,28 @@ def adjusted_f1(corpus, scores):
         return f"{100 * sj.metrics.point_adjusted_f1(*tested(corpus, scores)):.1f}"
 
 
-def events_found(corpus, reports):
-    """The share of labelled incidents with an alarm, and of alarms that lie in an incident."""
-    labels, alarms = tested(corpus, [report.alert >= 0.5 for report in reports])
-    joined = (np.concatenate([np.append(part, False) for part in x]) for x in (labels, alarms))
-    found = sj.metrics.event_scores(*joined)
-    return f"{found.recall:.2f}, {found.precision:.2f}"
+def alarm_counts(corpus, reports):
+    """Incidents, those with an alarm within a few rows, alarms near none, and the rows tested."""
+    totals = np.zeros(4)
+    for labels, alarms in zip(*tested(corpus, [one.alert >= 0.5 for one in reports]), strict=True):
+        edges = np.flatnonzero(np.diff(labels, prepend=False, append=False)).reshape(-1, 2)
+        near = [slice(max(first - ALARM_MARGIN, 0), stop + ALARM_MARGIN) for first, stop in edges]
+        false_alarms = alarms.copy()
+        for incident in near:
+            false_alarms[incident] = False
+        caught = sum(alarms[incident].any() for incident in near)
+        totals += [len(near), caught, false_alarms.sum(), len(labels)]
+    return totals
+
+
+def incidents_caught(corpus, reports):
+    incidents, caught, _, _ = alarm_counts(corpus, reports)
+    return f"{caught / incidents:.0%}"
+
+
+def false_alarm_rate(corpus, reports):
+    _, _, false_alarms, tested_rows = alarm_counts(corpus, reports)
+    return f"{10_000 * false_alarms / tested_rows:.1f}"
 
 
 def top_channel(corpus, reports):
@@ -70,11 +92,16 @@ def top_channel(corpus, reports):
 def rows(folder, name):
     """The table's rows for one data set: a measure, a detector, and a figure for each half."""
     corpus, random = load(folder, name), np.random.default_rng(0)
-    reports = [sj.detect(one.values, times=one.times, train=one.train) for one in corpus]
+    reports = [
+        sj.detect(one.values, times=one.times, train=one.train, lookahead=name == "ucr")
+        for one in corpus
+    ]
     alerts = [report.alert for report in reports]
     peers = nab_peers(folder) if name == "nab" else {}
     others = {peer: [scores[series.name] for series in corpus] for peer, scores in peers.items()}
-    others["Mahalanobis"] = [mahalanobis(series) for series in corpus]
+    others["z-score" if corpus[0].values.shape[1] == 1 else "Mahalanobis"] = [
+        mahalanobis(series) for series in corpus
+    ]
     others["random"] = [random.random(len(series.labels)) for series in corpus]
 
     def row(title, detector, measure, outputs):
@@ -88,7 +115,8 @@ def rows(folder, name):
     for title, measure in (("AP", average_precision), ("adjusted F1", adjusted_f1)):
         for detector, outputs in {"ssjax": [report.score for report in reports], **others}.items():
             yield row(title, detector, measure, outputs)
-    yield row("event recall, precision", "ssjax", events_found, reports)
+    yield row("incidents with an alarm", "ssjax", incidents_caught, reports)
+    yield row("false alarms in 10,000", "ssjax", false_alarm_rate, reports)
     if name == "smd":
         yield row("top channel (chance)", "ssjax", top_channel, reports)
 
@@ -99,7 +127,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=DATASETS, default=DATASETS)
     arguments = parser.parse_args()
     sj.enable_fast_loops()
-    layout = "{:30}{:19}{:>14}{:>14}{:>14}"
+    layout = "{:35}{:19}{:>14}{:>14}{:>14}"
     print(layout.format("measure", "detector", *HALVES))
     for name in arguments.only:
         for row in rows(arguments.folder, name):
