@@ -12,7 +12,7 @@ from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import warn_of_unused_step
 from ssjax.core.predictive import observed_mixture, quantiles_ahead
-from ssjax.core.results import ForwardPass, Step
+from ssjax.core.results import FilterResult, ForwardPass, Step
 from ssjax.core.series import Series
 from ssjax.filters.cebass.alignment import find_anomalies
 from ssjax.filters.cebass.backsampling import empty_buffer
@@ -37,6 +37,7 @@ from ssjax.filters.cebass.state import (
     LatestAnomaly,
 )
 from ssjax.filters.cebass.step import cebass_step
+from ssjax.filters.misfit import warn_of_misfit
 from ssjax.filters.start.mixture import closed_mixture_start
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.sampling.mixtures import stack_of
@@ -132,6 +133,9 @@ class CEBASS(CompiledMethod[CEBASSState]):
             raise ValueError(
                 f"The anomaly probabilities of the {len(names)} components must sum to less than 1."
             )
+
+    def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
+        warn_of_misfit(type(self).__name__, result, ys, states=model.state_size)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> CEBASSState:
         key = require_key(key, "CEBASS")

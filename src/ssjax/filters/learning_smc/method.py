@@ -36,6 +36,7 @@ from ssjax.filters.learning_smc.system import (
     unit_scale_system,
 )
 from ssjax.filters.learning_smc.z_score import ProposalContext, ProposalDraw
+from ssjax.filters.misfit import warn_of_misfit
 from ssjax.math.gaussian.belief import Emission, with_infinite_variance
 from ssjax.math.sampling import auxiliary, draws, resampling
 from ssjax.math.sampling.quantiles import NormalMixture
@@ -160,7 +161,7 @@ class LearningSMC(CompiledMethod[LearningState]):
         check_prior(self.prior, model)
 
     def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
-        """Warn of tied values, or else of a change of scale that the filter has not followed."""
+        """Warn of tied values, of a change of scale that was not followed, or of other misfit."""
         state: LearningState = result.state
         statistics = jax.tree.map(np.asarray, state.particles.statistics)
         variances = statistics.sum_of_squares / np.maximum(statistics.counts, 1)
@@ -171,7 +172,8 @@ class LearningSMC(CompiledMethod[LearningState]):
         ):
             return
         monitor = jax.tree.map(np.asarray, state.scale_estimator.monitor)
-        trouble.warn_of_unfollowed_change(monitor.change(), stacklevel=_WARNING_STACK_LEVEL)
+        if not trouble.warn_of_unfollowed_change(monitor.change(), stacklevel=_WARNING_STACK_LEVEL):
+            warn_of_misfit(type(self).__name__, result, ys, states=model.state_size)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> LearningState:
         key = require_key(key, "LearningSMC")

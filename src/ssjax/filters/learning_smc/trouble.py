@@ -100,8 +100,8 @@ def _without_constant_start(observed: np.ndarray) -> np.ndarray:
     return observed[differing[0] :] if differing.size else observed
 
 
-def warn_of_unfollowed_change(change: ScaleChange, *, stacklevel: int) -> None:
-    """Warn if the filter ends in a change of scale for which it has not restarted."""
+def warn_of_unfollowed_change(change: ScaleChange, *, stacklevel: int) -> bool:
+    """Warn if the filter ends in a change of scale that it has not restarted for, and say so."""
     lasting = np.minimum(change.earlier_blocks, change.later_blocks) >= _FEWEST_BLOCKS
     for channel in np.flatnonzero(change.large & change.ongoing & lasting)[:1]:
         warnings.warn(
@@ -110,6 +110,8 @@ def warn_of_unfollowed_change(change: ScaleChange, *, stacklevel: int) -> None:
             "lasts. To follow it now, filter the later rows on their own.",
             stacklevel=stacklevel + 1,
         )
+        return True
+    return False
 
 
 def warn_of_two_scales(change: ScaleChange, *, stacklevel: int) -> None:

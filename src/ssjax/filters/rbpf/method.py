@@ -6,6 +6,7 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssjax.backend.checks import require, require_choice, require_count, require_key
@@ -14,8 +15,9 @@ from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import run, starting_state, warn_of_unused_step
 from ssjax.core.predictive import observed_mixture, quantiles_ahead
-from ssjax.core.results import ForwardPass, Step
+from ssjax.core.results import FilterResult, ForwardPass, Step
 from ssjax.core.series import Series
+from ssjax.filters.misfit import warn_of_misfit
 from ssjax.filters.rbpf.bank import KalmanBank, scalings_at
 from ssjax.filters.rbpf.smoother import smooth_by_backward_simulation
 from ssjax.filters.rbpf.state import RBPFInfo, RBPFState
@@ -111,6 +113,9 @@ class RBPF(CompiledMethod[RBPFState]):
         self.resampling = resampling
         self.resample_below = checked(self, "resample_below", resample_below, ndim=0)
         self.smoothing_paths = require_count("smoothing_paths", smoothing_paths)
+
+    def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
+        warn_of_misfit(type(self).__name__, result, ys, states=model.state_size)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
         sources = self._sources(model)

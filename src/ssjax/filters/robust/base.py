@@ -20,6 +20,7 @@ from ssjax.core.series import Series
 from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.filters.kalman.factored import FactorState
 from ssjax.filters.kalman.step import GaussianState
+from ssjax.filters.misfit import warn_of_misfit
 from ssjax.filters.robust import screening
 from ssjax.filters.robust.bounded_loss import bounded_log_density
 from ssjax.filters.robust.diffuse_start import guard_diffuse_start, is_guarded
@@ -115,11 +116,11 @@ class RobustFilter(GaussianFilter):
         return screening.outlying_cells(model, self, data)
 
     def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
-        """Warn if the filter was still rejecting every row when the series ended."""
+        """Warn if the filter ended rejecting every row, or else out of step with the data."""
         run = getattr(result.state, "run", None)
-        if self.patience is not None or not isinstance(run, RejectedRun):
-            return
-        longest = int(np.max(np.asarray(run.length), initial=0))
+        longest = 0
+        if self.patience is None and isinstance(run, RejectedRun):
+            longest = int(np.max(np.asarray(run.length), initial=0))
         if longest >= _LOCKED_OUT_RUN:
             warnings.warn(
                 f"{type(self).__name__} ended locked out: it rejected the last {longest} "
@@ -128,6 +129,8 @@ class RobustFilter(GaussianFilter):
                 "the filter `patience=10` to accept a new level after 10 rejected rows.",
                 stacklevel=3,
             )
+        else:
+            warn_of_misfit(type(self).__name__, result, ys, states=model.state_size)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> Any:
         return self.own_state(model, GaussianState.start(model))

@@ -164,7 +164,7 @@ def add_row(start: RobustStart, row: StartRow) -> tuple[RobustStart, Bool[Array,
     plain_variance = _plain_variance(predicted, row.emission)
     precision = jnp.where(observed, safe_reciprocal(plain_variance), 0)
     visibility = jnp.where(start.visibility > 0, start.visibility, matvec(effects.T**2, precision))
-    remaining, is_wide = _countdown(start.remaining, predicted, filtered, row)
+    weak_variance = _weak_variance(predicted, filtered, row.emission)
     following = RobustStart(
         belief=filtered,
         response=response - matmul(innovation.gains.T, loadings),
@@ -174,9 +174,19 @@ def add_row(start: RobustStart, row: StartRow) -> tuple[RobustStart, Bool[Array,
         noise=start.noise + matvec(in_cells.T, diagonal(row.emission.cov)),
         visibility=lax.stop_gradient(visibility),
         selected=start.selected,
-        remaining=remaining,
+        remaining=_countdown(start.remaining, predicted, row),
     )
-    return computed_once(following), is_wide
+    extrapolates = start.is_open & observed & (weak_variance > _WEAK_SHARE * plain_variance)
+    is_wide = jnp.any(observed & (weak_variance > plain_variance))
+    return computed_once(prolonged(following, extrapolates)), is_wide
+
+
+def prolonged(start: RobustStart, channels: Bool[Array, " p"]) -> RobustStart:
+    """Keep the start open until these channels have had enough observations to outvote a cell."""
+    assert start.belief.start is not None
+    observations = _SLOTS_PER_STATE * start.belief.start.diffuse.shape[1]
+    least = jnp.where(channels, observations, 0).astype(start.remaining.dtype)
+    return start._replace(remaining=jnp.maximum(start.remaining, least))
 
 
 def _plain_variance(predicted: Belief, emission: Emission) -> Float[Array, " p"]:
@@ -185,26 +195,21 @@ def _plain_variance(predicted: Belief, emission: Emission) -> Float[Array, " p"]
     return from_state + diagonal(emission.cov)
 
 
-def _countdown(
-    remaining: Int[Array, " p"], predicted: Belief, filtered: Belief, row: StartRow
-) -> tuple[Int[Array, " p"], Bool[Array, ""]]:
-    """What remains of the start after this row, and whether the weak columns dominate it."""
+def _weak_variance(predicted: Belief, filtered: Belief, emission: Emission) -> Float[Array, " p"]:
+    """What the weak columns add to each cell's forecast variance."""
     assert predicted.start is not None and filtered.start is not None
-    matrix = row.emission.matrix
-    observed = ~jnp.isnan(row.y)
-    diffuse_states = predicted.start.diffuse.shape[1]
-    weak_variance = jnp.sum(matmul(matrix, predicted.start.weak) ** 2, axis=1)
+    variance = jnp.sum(matmul(emission.matrix, predicted.start.weak) ** 2, axis=1)
     # Columns that the update could add into the covariance are no longer weak.
-    weak_variance = jnp.where(jnp.any(filtered.start.weak != 0), weak_variance, 0)
-    variance = _plain_variance(predicted, row.emission)
+    return jnp.where(jnp.any(filtered.start.weak != 0), variance, 0)
 
-    is_open = jnp.any(remaining > 0)
-    prolonged = is_open & observed & (weak_variance > _WEAK_SHARE * variance)
-    remaining = jnp.maximum(remaining - observed, 0)
-    remaining = jnp.maximum(remaining, jnp.where(prolonged, _SLOTS_PER_STATE * diffuse_states, 0))
-    identifies = observed & diffuse.unknown_cells(predicted, matrix)
-    remaining = jnp.where(identifies, _OBSERVATIONS_PER_STATE * diffuse_states, remaining)
-    return remaining.astype(jnp.int32), jnp.any(observed & (weak_variance > variance))
+
+def _countdown(remaining: Int[Array, " p"], predicted: Belief, row: StartRow) -> Int[Array, " p"]:
+    """What remains of the start after this row. A cell that identifies a state renews it."""
+    assert predicted.start is not None
+    observed = ~jnp.isnan(row.y)
+    identifies = observed & diffuse.unknown_cells(predicted, row.emission.matrix)
+    renewed = _OBSERVATIONS_PER_STATE * predicted.start.diffuse.shape[1]
+    return jnp.where(identifies, renewed, jnp.maximum(remaining - observed, 0)).astype(jnp.int32)
 
 
 def without_slots(start: RobustStart, dropped: Bool[Array, " slots"]) -> RobustStart:

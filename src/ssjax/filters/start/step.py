@@ -13,6 +13,7 @@ from ssjax.filters.start.augmented import (
     StartRow,
     add_row,
     least_of_each_component,
+    prolonged,
     slot_components,
     without_slots,
 )
@@ -29,8 +30,20 @@ from ssjax.math.linalg import diagonal, safe_reciprocal, safe_sqrt
 
 # In choosing the slot to give up, the weight of a cell's age beside its leverage.
 _AGE_WEIGHT = 0.1
-# The newest cells are given up last, since they may be the beginning of a shift.
+# The newest cells are given up last, since they may be the beginning of a shift: those under this
+# share of the greatest age, in at most that share of the slots.
 _PROTECTED_AGE = 0.25
+_MOST_PROTECTED = 0.625
+# A cell is unconfirmed if later rows could add more than this many times what is known of it. For
+# two cells that have only each other to agree with, the factor is 1.
+_MOST_STILL_TO_LEARN = 2.0
+# Every new cell is unconfirmed for a while, so one counts from this age for each diffuse state.
+_YOUNG_ROWS_PER_STATE = 4
+# A cell of which no other says anything, as under a regressor that has been other than zero once,
+# waits for this many rows: three years of daily data.
+_LONGEST_WAIT = 1100
+# Its effect on the state is only rounding error below this share of its visibility.
+_LEAST_INFLUENCE = 0.01
 # A cell is left out if its rounding error is more than this many standard deviations of the noise,
 # and it is more than this many times its forecast.
 _LARGEST_ROUNDING = 0.03
@@ -59,6 +72,7 @@ def review_row(start: RobustStart, before: Belief, row: StartRow, criterion: Cri
     start, is_wide = add_row(start._replace(belief=select(was_open, start.belief, before)), row)
     selection = select_interventions(start, criterion, row.components)
     start = start._replace(selected=selection.selected)
+    start = prolonged(start, _unconfirmed_channels(start, selection.estimates, row))
     dropped = _slots_to_free(start, selection.estimates, row.components)
 
     def with_interventions() -> tuple[Belief, RobustStart]:
@@ -87,6 +101,29 @@ def swamps_the_start(
     return too_large & (jnp.abs(y) > _FILL_VALUE_RATIO * jnp.abs(expected))
 
 
+def _unconfirmed_channels(
+    start: RobustStart, estimates: Estimates, row: StartRow
+) -> Bool[Array, " p"]:
+    """The channels with an old cell on which the state still rests, and which too few have checked.
+
+    A cell that moves the state by r can gain at most the information `r' P^-1 r` from later rows.
+    The largest `r_i^2 / P_ii` stands in for that, and needs no inverse.
+    """
+    belief = start.belief
+    assert belief.start is not None
+    variances = diagonal(belief.cov) + jnp.sum(belief.start.weak**2, axis=1)
+    influence = jnp.max(start.response**2 * safe_reciprocal(variances)[:, None], axis=0)
+    age = row.row + 1 - start.rows
+    is_old = (start.rows != EMPTY) & (age >= _YOUNG_ROWS_PER_STATE * belief.start.diffuse.shape[1])
+    unconfirmed = jnp.where(
+        estimates.variance > 0,
+        influence * estimates.variance > _MOST_STILL_TO_LEARN,
+        (influence > _LEAST_INFLUENCE * start.visibility) & (age < _LONGEST_WAIT),
+    )
+    by_component = (unconfirmed & is_old & ~start.selected).reshape(row.components, -1)
+    return jnp.any(by_component[: row.y.size], axis=1)
+
+
 def _slots_to_free(
     start: RobustStart, estimates: Estimates, components: int
 ) -> Bool[Array, " slots"]:
@@ -98,6 +135,8 @@ def _slots_to_free(
     """
     leverage = 1 - start.noise * safe_reciprocal(estimates.variance)
     age = relative_age(start)
-    risk = jnp.where(age < _PROTECTED_AGE, 2 - age, leverage - _AGE_WEIGHT * age)
+    most_protected = int(_MOST_PROTECTED * (start.rows.size // components))
+    protected = (age < _PROTECTED_AGE) & (jnp.max(start.rows) - start.rows < most_protected)
+    risk = jnp.where(protected, 2 - age, leverage - _AGE_WEIGHT * age)
     is_full = jnp.all(start.rows.reshape(components, -1) != EMPTY, axis=1)
     return least_of_each_component(risk, components) & is_full[slot_components(start, components)]
