@@ -314,8 +314,8 @@ def verdict_of(outcome, reference, exact):
     return Verdict.HARMED if lets_up else Verdict.WRONG
 
 
-def cells(method_name, model_name, seed, nuisances=tuple(NUISANCES)):
-    """The clean run of one method on one series, and then each nuisance."""
+def cells(method_name, model_name, seed, nuisances=tuple(NUISANCES), most=EARLY_ROWS):
+    """The clean run of one method on one series, and then at `most` so many of each nuisance."""
     method, key = METHODS[method_name](), jax.random.key(seed)
     sample = MODELS[model_name](np.random.default_rng([seed, *model_name.encode()]))
 
@@ -348,8 +348,9 @@ def cells(method_name, model_name, seed, nuisances=tuple(NUISANCES)):
     reference = clean if cell.verdict is Verdict.SURVIVES else ideal
     for nuisance in nuisances:
         rng = np.random.default_rng([seed, *nuisance.encode()])
-        for spoilt in NUISANCES[nuisance](sample.ys, rng):
-            yield judged(nuisance, spoilt, reference)[1]
+        variants = list(NUISANCES[nuisance](sample.ys, rng))
+        for index in sorted(rng.permutation(len(variants))[:most]):
+            yield judged(nuisance, variants[index], reference)[1]
 
 
 def summary(verdicts):
@@ -368,6 +369,7 @@ def main():
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--nuisances", nargs="+", choices=NUISANCES, default=list(NUISANCES))
+    parser.add_argument("--most", type=int, default=EARLY_ROWS, help="variants of each nuisance")
     parser.add_argument("--verbose", action="store_true", help="print every harmed or warned cell")
     options = parser.parse_args()
     sj.enable_fast_loops()
@@ -378,7 +380,7 @@ def main():
         for model in options.models:
             began = time.perf_counter()
             for seed in options.seeds:
-                for cell in cells(method, model, seed, options.nuisances):
+                for cell in cells(method, model, seed, options.nuisances, options.most):
                     verdicts[method, cell.nuisance].append(cell.verdict)
                     notable = cell.verdict is not Verdict.SURVIVES or cell.complaint
                     if cell.verdict is Verdict.WRONG or (options.verbose and notable):
