@@ -1,80 +1,115 @@
-"""Noticing that a filter has ended out of step with its data. All of it is NumPy.
+"""Noticing that a filter has ended out of step with its data, on the host.
 
 A filter that resists outliers can settle on a wrong state, and then take the true data for
-outliers. Its latest forecast errors show it: most of them are too large, or the large ones recur.
+outliers. Its latest forecast errors show it: most of them are too large, or the large ones recur
+with a season or a regressor, where outliers would fall at random.
 """
 
 import warnings
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from ssjax.core.clock import first_row
+from ssjax.core.method import Method
 from ssjax.core.results import FilterResult
+from ssjax.models.base import LinearModel, Model
+from ssjax.models.parameters import unwrap
 
-# Each of a channel's last few blocks of observations must show the trouble, so that a passing
-# event does not. A block also holds a whole period of a dummy season.
+# Each of a channel's last few blocks of rows must show the trouble, so that a passing event does
+# not. A block also holds a whole period of a dummy season.
 _BLOCKS = 3
 _SHORTEST_BLOCK = 32
 # The median size of a standardised error is 0.67, and 1.07 if 30% of the rows are outliers.
 _LARGEST_MEDIAN = 1.2
 _LARGEST_MEDIAN_OF_A_BLOCK = 0.9
-# Errors are clipped here, so that outliers cannot recur by their size alone.
+# Errors are clipped here, so that a few outliers cannot make a pattern by their size alone.
 _CLIP = 4.0
-# Errors recur at a lag if they have this autocorrelation, which is five standard errors, and if
-# the part that recurs is as large as the noise.
-_LEAST_AUTOCORRELATION = 0.5
-_LEAST_AUTOCOVARIANCE = 0.8
+# A pattern counts if it holds this share of the squared errors, which for an autocorrelation is
+# five standard errors, and if its variance in each block is this share of the stated one.
+_LEAST_SHARE = 0.5
+_LEAST_VARIANCE = 0.8
+# Chance alone lets each regressor explain one row's share, so there must be many rows to each.
+_FEWEST_ROWS_FOR_A_REGRESSOR = 12
 # The caller of `filter`, seen from a method's `warn_of_trouble`.
 _STACK_LEVEL = 4
 
 
-def warn_of_misfit(name: str, result: FilterResult, ys: np.ndarray, *, states: int) -> None:
+def warn_of_misfit(method: Method, model: Model, result: FilterResult, ys: np.ndarray) -> None:
     """Warn if the last forecasts of some channel contradict the spread that was stated for them."""
     if result.expected is None or result.expected_cov is None:
         return
+    states = model.state_size if isinstance(model, LinearModel) else 1
     block = max(_SHORTEST_BLOCK, states + 1)
     variances = np.diagonal(np.asarray(result.expected_cov), axis1=1, axis2=2)
     with np.errstate(all="ignore"):
         errors = np.reshape(ys, variances.shape) - np.asarray(result.expected)
         standardized = np.where(np.isfinite(variances), errors / np.sqrt(variances), np.nan)
+
     for channel, column in enumerate(standardized.T):
-        latest = column[-2 * _BLOCKS * block :]
-        symptom = _too_large(column, block) or _recurring(latest, block, longest_lag=states + 1)
+        scored = np.flatnonzero(np.isfinite(column))
+        if scored.size < _BLOCKS * block:
+            continue
+        latest = scored[-_BLOCKS * block :]
+        clipped = np.nan_to_num(np.clip(column, -_CLIP, _CLIP))
+        # A cheap test that spares nearly every healthy series the others.
+        if _least_block_mean(clipped[latest] ** 2) <= 1 + _LEAST_VARIANCE / 2:
+            continue
+        symptom = _too_large(column[latest]) or _recurring(clipped, latest, longest_lag=states + 1)
+        if not symptom and isinstance(model, LinearModel) and model.varies_by_step:
+            rows = latest + int(first_row(result.state)) - len(column)
+            symptom = _following(clipped[latest], _loadings(model, rows)[:, channel])
         if symptom:
             warnings.warn(
-                f"{name} ended out of step with channel {channel}: {symptom}. So its state and "
-                "its forecasts are probably wrong. Either the model's scales are too small, and "
-                "`fit` will mend them, or the series has changed, and the rows since the change "
-                "should be filtered on their own. `detect` says when that was.",
+                f"{type(method).__name__} ended out of step with channel {channel}: in its last "
+                f"{latest.size} observations {symptom}. So its state and its forecasts are "
+                "probably wrong. If the model's scales are too small, `fit` them. If the series "
+                "has changed, `detect` says when: filter the later rows on their own.",
                 stacklevel=_STACK_LEVEL,
             )
             return
 
 
-def _too_large(errors: Float[np.ndarray, " time"], block: int) -> str:
-    """In words, how most of the last errors are too large; empty if they are not."""
-    sizes = np.abs(errors[np.isfinite(errors)][-_BLOCKS * block :])
-    if sizes.size < _BLOCKS * block:
+def _too_large(errors: Float[np.ndarray, " rows"]) -> str:
+    """In words, how most of the errors are too large; empty if they are not."""
+    median = np.median(np.abs(errors))
+    least_median = np.median(np.abs(errors).reshape(_BLOCKS, -1), axis=1).min()
+    if median <= _LARGEST_MEDIAN or least_median <= _LARGEST_MEDIAN_OF_A_BLOCK:
         return ""
-    least_median = np.median(sizes.reshape(_BLOCKS, block), axis=1).min()
-    if np.median(sizes) <= _LARGEST_MEDIAN or least_median <= _LARGEST_MEDIAN_OF_A_BLOCK:
-        return ""
-    return (
-        f"half of its last {sizes.size} forecasts missed by {np.median(sizes):.2g} standard "
-        "deviations or more"
-    )
+    return f"half of the forecasts missed by {median:.2g} standard deviations or more"
 
 
-def _recurring(errors: Float[np.ndarray, " time"], block: int, *, longest_lag: int) -> str:
-    """In words, how the last errors repeat earlier ones; empty if they do not."""
-    rows = _BLOCKS * block
-    # Rows are not dropped for a gap, which would put the phases of a season out of line.
-    clipped = np.nan_to_num(np.clip(errors, -_CLIP, _CLIP))
-    latest = clipped[-rows:]
-    for lag in range(1, min(longest_lag, clipped.size - rows) + 1):
-        products = latest * clipped[-rows - lag : -lag]
-        correlated = products.sum() > _LEAST_AUTOCORRELATION * np.sum(latest**2)
-        least_covariance = products.reshape(_BLOCKS, block).mean(axis=1).min()
-        if correlated and least_covariance > _LEAST_AUTOCOVARIANCE:
-            return f"in the last {rows} rows it made the same large errors at a lag of {lag}"
+def _recurring(errors: Float[np.ndarray, " time"], latest: np.ndarray, *, longest_lag: int) -> str:
+    """In words, how the errors at the `latest` rows repeat earlier ones; empty if they do not."""
+    for lag in range(1, longest_lag + 1):
+        earlier = np.where(latest >= lag, errors[np.maximum(latest - lag, 0)], 0)
+        if _is_pattern(errors[latest], earlier):
+            return f"the same large errors recurred at a lag of {lag}"
     return ""
+
+
+def _following(errors: Float[np.ndarray, " rows"], loadings: Float[np.ndarray, "rows n"]) -> str:
+    """In words, that an error in the state would explain the errors; empty if it would not."""
+    if not np.isfinite(loadings).all():
+        return ""
+    coefficients, _, rank, _ = np.linalg.lstsq(loadings, errors)
+    if rank * _FEWEST_ROWS_FOR_A_REGRESSOR > errors.size:
+        return ""
+    explained = _is_pattern(errors, loadings @ coefficients)
+    return "the errors followed a regressor" if explained else ""
+
+
+def _is_pattern(errors: Float[np.ndarray, " rows"], guess: Float[np.ndarray, " rows"]) -> bool:
+    products = errors * guess
+    is_large_share = products.sum() > _LEAST_SHARE * np.sum(errors**2)
+    return bool(is_large_share and _least_block_mean(products) > _LEAST_VARIANCE)
+
+
+def _least_block_mean(values: Float[np.ndarray, " rows"]) -> float:
+    return float(values.reshape(_BLOCKS, -1).mean(axis=1).min())
+
+
+def _loadings(model: LinearModel, rows: np.ndarray) -> Float[np.ndarray, "rows p n"]:
+    plain = unwrap(model)
+    return np.asarray(jax.vmap(lambda row: plain.emission_at(row).matrix)(rows.astype(np.int32)))

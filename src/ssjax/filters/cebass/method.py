@@ -135,7 +135,7 @@ class CEBASS(CompiledMethod[CEBASSState]):
             )
 
     def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
-        warn_of_misfit(type(self).__name__, result, ys, states=model.state_size)
+        warn_of_misfit(self, model, result, ys)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> CEBASSState:
         key = require_key(key, "CEBASS")

@@ -173,7 +173,7 @@ class LearningSMC(CompiledMethod[LearningState]):
             return
         monitor = jax.tree.map(np.asarray, state.scale_estimator.monitor)
         if not trouble.warn_of_unfollowed_change(monitor.change(), stacklevel=_WARNING_STACK_LEVEL):
-            warn_of_misfit(type(self).__name__, result, ys, states=model.state_size)
+            warn_of_misfit(self, model, result, ys)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> LearningState:
         key = require_key(key, "LearningSMC")

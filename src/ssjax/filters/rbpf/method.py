@@ -115,7 +115,7 @@ class RBPF(CompiledMethod[RBPFState]):
         self.smoothing_paths = require_count("smoothing_paths", smoothing_paths)
 
     def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
-        warn_of_misfit(type(self).__name__, result, ys, states=model.state_size)
+        warn_of_misfit(self, model, result, ys)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> RBPFState:
         sources = self._sources(model)

@@ -130,7 +130,7 @@ class RobustFilter(GaussianFilter):
                 stacklevel=3,
             )
         else:
-            warn_of_misfit(type(self).__name__, result, ys, states=model.state_size)
+            warn_of_misfit(self, model, result, ys)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> Any:
         return self.own_state(model, GaussianState.start(model))
