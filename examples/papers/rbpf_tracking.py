@@ -3,7 +3,8 @@
 The paper gives no track. This one flies at 200 m/s: straight for 30 s, through a clockwise half
 turn in 20 s, and straight for 30 s. Errors are distances in the plane, in metres. Beside the
 printed priors, the RBPF runs with scale matrices that hold what the IMM is told: the mean of its
-two process variances, and the sensor's usual variance.
+two process variances, and the sensor's usual variance. It runs again with a correlation of 0.9,
+the probability with which the IMM stays in a mode.
 
     python examples/papers/rbpf_tracking.py --out FOLDER
 """
@@ -40,12 +41,11 @@ def model(q, r):
 
 def filters(outliers):
     imm, usual = sj.IMM(transition_scales=[1, 50], switching=0.9), SENSOR**2
-    rbpf = sj.RBPF(
-        50,
-        transition_noise=sj.noise.Laplace(),
-        observation_noise=sj.noise.StudentT(4) if outliers else sj.noise.Gaussian(),
-        correlation=0.05,
-    )
+    noises = {
+        "transition_noise": sj.noise.Laplace(),
+        "observation_noise": sj.noise.StudentT(4) if outliers else sj.noise.Gaussian(),
+    }
+    rbpf = sj.RBPF(50, **noises, correlation=0.05)
     yield "Kalman, process scale 1", model(1.0, usual), sj.Kalman()
     yield "Kalman, process scale 50", model(50.0**2, usual), sj.Kalman()
     yield "IMM", model(1.0, usual), imm
@@ -53,6 +53,7 @@ def filters(outliers):
         yield "IMM, told the true variance", model(1.0, 0.8 * usual + 0.2 * OUTLIER**2), imm
     yield "RBPF, printed priors", model(1e8, 1e8) if outliers else model(1e6, usual), rbpf
     yield "RBPF", model(MATCHED, usual), rbpf
+    yield "RBPF, correlation 0.9", model(MATCHED, usual), sj.RBPF(50, **noises, correlation=0.9)
 
 
 def main():

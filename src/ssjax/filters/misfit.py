@@ -5,8 +5,6 @@ outliers. Its latest forecast errors show it: most of them are too large, or the
 with a season or a regressor, where outliers would fall at random.
 """
 
-import warnings
-
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +12,7 @@ from jaxtyping import Float
 from ssjax.core.clock import first_row
 from ssjax.core.method import Method
 from ssjax.core.results import FilterResult
+from ssjax.frames.notices import warn_caller
 from ssjax.models.base import LinearModel, Model
 from ssjax.models.parameters import unwrap
 
@@ -21,8 +20,8 @@ from ssjax.models.parameters import unwrap
 # not. A block also holds a whole period of a dummy season.
 _BLOCKS = 3
 _SHORTEST_BLOCK = 32
-# The median size of a standardised error is 0.67, and 1.07 if 30% of the rows are outliers.
-_LARGEST_MEDIAN = 1.2
+# The median size of a standardised error is 0.67, and 0.97 if a quarter of the rows are outliers.
+_LARGEST_MEDIAN = 1.35
 _LARGEST_MEDIAN_OF_A_BLOCK = 0.9
 # Errors are clipped here, so that a few outliers cannot make a pattern by their size alone.
 _CLIP = 4.0
@@ -32,8 +31,6 @@ _LEAST_SHARE = 0.5
 _LEAST_VARIANCE = 0.8
 # Chance alone lets each regressor explain one row's share, so there must be many rows to each.
 _FEWEST_ROWS_FOR_A_REGRESSOR = 12
-# The caller of `filter`, seen from a method's `warn_of_trouble`.
-_STACK_LEVEL = 4
 
 
 def warn_of_misfit(method: Method, model: Model, result: FilterResult, ys: np.ndarray) -> None:
@@ -61,12 +58,11 @@ def warn_of_misfit(method: Method, model: Model, result: FilterResult, ys: np.nd
             rows = latest + int(first_row(result.state)) - len(column)
             symptom = _following(clipped[latest], _loadings(model, rows)[:, channel])
         if symptom:
-            warnings.warn(
+            warn_caller(
                 f"{type(method).__name__} ended out of step with channel {channel}: in its last "
                 f"{latest.size} observations {symptom}. So its state and its forecasts are "
                 "probably wrong. If the model's scales are too small, `fit` them. If the series "
-                "has changed, `detect` says when: filter the later rows on their own.",
-                stacklevel=_STACK_LEVEL,
+                "has changed, `detect` says when: filter the later rows on their own."
             )
             return
 

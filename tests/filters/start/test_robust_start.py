@@ -123,3 +123,21 @@ def test_cebass_still_takes_an_early_shift_for_a_shift(outliers):
 def test_a_mixture_outlives_an_outlier_in_its_first_row(method):
     found = sj.filter(QUARTERLY, with_outliers({0: 50}), method=method, key=KEY)
     assert np.abs(np.asarray(found.expected)[16:]).max() < 2.5
+
+
+@pytest.mark.parametrize("size", [30, -30])
+def test_an_outlier_before_a_gap_is_deleted_when_its_season_returns(size):
+    """For most of a year the harmonics can bend to fit it, so no row contradicts it."""
+    gap = dict.fromkeys(range(1, 60), np.nan)
+    found = sj.filter(YEARLY, with_outliers({0: size} | gap, 1000), method=sj.ACM2())
+    exact = sj.filter(YEARLY, with_outliers({0: np.nan} | gap, 1000))
+    assert_allclose(found.expected[500:], exact.expected[500:], atol=0.3)
+
+
+def test_an_outlier_under_a_rare_regressor_waits_for_it_to_come_again():
+    holiday = np.arange(1000) % 300 == 20
+    model = LEVEL + sj.Regression(holiday)
+    found = sj.filter(model, with_outliers({20: 30}, 1000), method=sj.Gate())
+    exact = sj.filter(model, with_outliers({20: np.nan}, 1000))
+    assert_allclose(found.mean[620:], exact.mean[620:], atol=1e-7)
+    assert not found.state.start.is_open

@@ -1,7 +1,6 @@
 """The step that the robust one-pass filters share: a Kalman update, and then a revision of it."""
 
 import abc
-import warnings
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -30,6 +29,7 @@ from ssjax.filters.robust.smoother import smooth_without_deleted_cells
 from ssjax.filters.robust.state import GatedFactorState, RobustState
 from ssjax.filters.robust.update import Revision, Update, UpdateTerms
 from ssjax.filters.start.augmented import closed_start, computed_once
+from ssjax.frames.notices import warn_caller
 from ssjax.math import gaussian
 from ssjax.math.gaussian.belief import Belief
 from ssjax.math.linalg import diagonal
@@ -122,12 +122,11 @@ class RobustFilter(GaussianFilter):
         if self.patience is None and isinstance(run, RejectedRun):
             longest = int(np.max(np.asarray(run.length), initial=0))
         if longest >= _LOCKED_OUT_RUN:
-            warnings.warn(
+            warn_caller(
                 f"{type(self).__name__} ended locked out: it rejected the last {longest} "
                 "observations of a channel in succession, so its state no longer follows the "
                 "data. The series has probably shifted, or the model's noise is too small. Give "
-                "the filter `patience=10` to accept a new level after 10 rejected rows.",
-                stacklevel=3,
+                "the filter `patience=10` to accept a new level after 10 rejected rows."
             )
         else:
             warn_of_misfit(self, model, result, ys)
