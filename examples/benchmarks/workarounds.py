@@ -17,6 +17,7 @@ from harness import Case, Run, measure
 import ssjax as sj
 from ssjax.backend import fusion, jaxprs, vectorized
 from ssjax.core.compiled import CompiledMethod
+from ssjax.math.sampling import draws
 
 
 @contextlib.contextmanager
@@ -44,24 +45,28 @@ def ratio(without, shipped, *arguments):
     return slow["seconds"] / fast["seconds"]
 
 
+def plain_normal(key, size, dtype):
+    return jax.random.normal(key, (size,) if isinstance(size, int) else size, dtype)
+
+
 def main():
     sj.enable_fast_loops()
     jax.config.update("jax_enable_x64", True)
     key = jax.random.key(0)
     level = sj.LocalLevel(0.1) + sj.Noise(1.0)
-    season = level + sj.Seasonal(12, 0.1, harmonics=2)
     matern = sj.GP(sj.kernels.Matern32(20.0)) + sj.Noise(1.0)
+    cycle = matern + sj.Cycle(20.0, 0.1, 0.9)
     ys = jnp.asarray(np.random.default_rng(0).normal(size=20_000))
     times = np.cumsum(np.random.default_rng(1).uniform(0.5, 2, len(ys)))
 
     def rbpf(ys):
         return sj.filter(level, ys[:100], method=sj.RBPF(2000), key=key).mean
 
-    def gibbs(ys):
-        return sj.gibbs(level, ys[:200], key=key, chains=1, draws=100, thin=10, burn_in=100)
+    def bootstrap(ys):
+        return sj.filter(level, ys[:100], method=sj.Bootstrap(2000), key=key).mean
 
-    def gate(ys):
-        return sj.filter(season, ys, method=sj.Gate()).mean
+    def gradient(ys):
+        return jax.grad(sj.log_likelihood)(cycle, ys)
 
     def likelihood(ys):
         return sj.log_likelihood(matern, ys, times=times)
@@ -69,14 +74,15 @@ def main():
     plain = {
         "`log`": [(vectorized.log, jnp.log), (vectorized.log1p, jnp.log1p)],
         "`sine`": [(vectorized.sine, jnp.sin)],
+        "`normal`": [(draws.normal, plain_normal)],
         "`materialize`": [(fusion.materialize, lambda x: x)],
         "`hoist_invariants`": [(jaxprs.hoist_invariants, lambda body, carry, xs: body)],
     }
     work = [
         ("RBPF, 2,000 particles", rbpf, ["`log`", "`sine`", "`materialize`"]),
-        ("`gibbs`, 200 rows", gibbs, ["`log`", "`sine`", "`materialize`"]),
+        ("`Bootstrap`, 2,000 particles", bootstrap, ["`normal`"]),
         ("Matérn likelihood", likelihood, ["`materialize`"]),
-        ("`Gate`, a level and two harmonics", gate, ["`hoist_invariants`"]),
+        ("Gradient, a GP and a cycle", gradient, ["`hoist_invariants`"]),
     ]
     print("| Without | Work | Takes this many times as long |\n|---|---|---|")
     for title, function, names in work:

@@ -62,6 +62,6 @@ def test_the_warning_names_the_symptom(model, errors, symptom, trailing_gap):
 def test_a_gate_that_rejects_one_phase_for_good_says_so():
     """Those rows are not in succession, so they count towards no lock-out."""
     ys = NOISE + 30 * ((ROWS % 4 == 1) & (ROWS > 150))
-    with pytest.warns(UserWarning, match="Gate ended out of step with channel 0") as caught:
+    with pytest.warns(RuntimeWarning, match="Gate ended out of step with channel 0") as caught:
         sj.filter(LEVEL + sj.Seasonal(4, 0.01), ys, method=sj.Gate())
     assert caught[0].filename == __file__

@@ -49,7 +49,7 @@ def test_a_shorter_burst_changes_nothing():
 
 def test_a_gate_that_ends_locked_out_warns_and_patience_reopens_it():
     ys = 0.2 * NOISE[:, 0] + SHIFT
-    with pytest.warns(UserWarning, match="last 100 observations.*`patience=10`"):
+    with pytest.warns(RuntimeWarning, match="last 100 observations.*`patience=10`"):
         sj.filter(PROCESS, ys, method=sj.Gate(), keep=())
     with warnings.catch_warnings(action="error"):
         reopened = sj.filter(PROCESS, ys, method=sj.Gate(patience=10))
