@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -29,6 +30,8 @@ class Effort(enum.Enum):
 
     LEAST = enum.auto()
     """A fifth of the usual time to compile, for code that runs about four times as long."""
+    LOW = enum.auto()
+    """A third of the usual time. Long sums are taken in order, which float32 cannot afford."""
     QUICK = enum.auto()
     """Half of the usual time, through XLA's older emitters, for loops that run as fast."""
     FULL = enum.auto()
@@ -37,6 +40,12 @@ class Effort(enum.Enum):
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.LEAST: {"xla_backend_optimization_level": 0, **_OLDER_EMITTERS},
+    # That pass cuts each sum of over 32 terms into windows, whose loops are slow to compile.
+    Effort.LOW: {
+        "xla_backend_optimization_level": 1,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+        **_OLDER_EMITTERS,
+    },
     Effort.QUICK: _OLDER_EMITTERS,
     Effort.FULL: {},
 }
@@ -74,8 +83,12 @@ def compiled(
     function: Callable[Arguments, Result], effort: Effort = Effort.FULL
 ) -> Callable[Arguments, Result]:
     """`eqx.filter_jit(function)`. Any effort but the full one is for eager calls on the CPU."""
+    # An option that the user has set for the whole process stands.
+    flags = os.environ.get("XLA_FLAGS", "")
     options = {
-        name: value for name, value in _COMPILER_OPTIONS[effort].items() if _is_known(name, value)
+        name: value
+        for name, value in _COMPILER_OPTIONS[effort].items()
+        if f"--{name}=" not in flags and _is_known(name, value)
     }
     return eqx.filter_jit(with_standard_promotion(function), compiler_options=options or None)  # pyright: ignore[reportCallIssue]
 

@@ -1,5 +1,6 @@
 """Fitting a call from plain Python to the time that it will take to compile and to run."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,12 @@ from ssjax.models.parametric import built
 _ROW_OVERHEAD = 64
 # Up to this much, a pass takes a few hundredths of a second even without the optimiser.
 _BRIEF_WORK = 2**17
+# Up to this much, it takes about a second, which is less than the optimiser would.
+_MODERATE_WORK = 2**25
 # From this much on, reusing a converged gain saves a tenth of a second or more in each pass.
 _WORK_TO_REUSE_GAIN = 2**22
+# Up to this many rows count as few: the usual length of a forecast.
+_FEW_ROWS = 16
 # A gain needs about this many complete rows in succession to converge and then be of use.
 _ROWS_TO_CONVERGE = 200
 
@@ -62,18 +67,26 @@ def plan_call(
     cpu = on_cpu(model, series, others)
     # The cost of a method that draws lies in its particles, of which the model says nothing.
     predictable = cpu and as_method(method).stochastic is False
-    work = passes * size * np.prod(series.ys.shape[:-2], dtype=int) * _work_of_a_row(model)
+    skips_padding = pad and skip_padding and cpu
+    # A forecast's few rows are brief work even for a large model. Beyond them the size decides, so
+    # that it is compiled once.
+    rows = _FEW_ROWS if skips_padding and length <= _FEW_ROWS else size
+    work = passes * rows * math.prod(series.ys.shape[:-2]) * _work_of_a_row(model)
     plan = Plan(
         brief=bool(predictable and work <= _BRIEF_WORK),
         reuses_gain=bool(work >= _WORK_TO_REUSE_GAIN and _has_long_complete_run(series)),
-        skips_padding=pad and skip_padding and cpu,
+        skips_padding=skips_padding,
     )
-    effort = Effort.FULL
-    if predictable:
-        effort = Effort.LEAST if plan.brief else Effort.QUICK
+    effort = _least_effort(work, series.ys.dtype) if predictable else Effort.FULL
     if pad and len(series.ys.devices()) == 1:
         series = _padded(series, size)
     return PlannedCall(series=series._replace(plan=plan), effort=effort)
+
+
+def _least_effort(work: int, dtype: np.dtype) -> Effort:
+    if work <= _BRIEF_WORK:
+        return Effort.LEAST
+    return Effort.LOW if work <= _MODERATE_WORK and dtype == np.float64 else Effort.QUICK
 
 
 def _work_of_a_row(model: Model) -> int:
