@@ -87,7 +87,10 @@ def backward_pass(
         return SmoothedRow(belief=belief, backward=backward), belief
 
     def both_forms(model: LinearModel, row: Index, dt: TimeDelta) -> tuple[Transition, Dynamics]:
-        return model.transition_at(row, dt), model.dynamics_at(row, dt)
+        transition, dynamics = model.transition_at(row, dt), model.dynamics_at(row, dt)
+        # Without structure to use, r and N pass back in fewer products by the plain form.
+        is_dense = isinstance(dynamics, Transition) or dynamics.matrix.is_dense
+        return transition, transition if is_dense else dynamics
 
     if last is None:
         belief = take(filtered.belief, series.last_row).with_weak_merged()
