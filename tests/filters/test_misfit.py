@@ -1,5 +1,6 @@
 """The warning that a filter has ended out of step with its data."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import given, strategies as st
 
 import ssjax as sj
 from ssjax.filters.misfit import warn_of_misfit
+from tests.contract import KEY
 
 ROWS = np.arange(300)
 LEVEL = sj.LocalLevel(0.1) + sj.Noise(1.0)
@@ -65,3 +67,26 @@ def test_a_gate_that_rejects_one_phase_for_good_says_so():
     with pytest.warns(RuntimeWarning, match="Gate ended out of step with channel 0") as caught:
         sj.filter(LEVEL + sj.Seasonal(4, 0.01), ys, method=sj.Gate())
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("driver", "method", "message"),
+    [
+        (sj.smooth, sj.Gate(), "locked out"),
+        (functools.partial(sj.forecast, steps=3, key=KEY), sj.Bootstrap(50), "out of step"),
+    ],
+    ids=["smooth", "forecast"],
+)
+def test_other_drivers_warn_too(driver, method, message):
+    known = sj.LinearGaussian(
+        transition=1.0, transition_cov=1e-4, observation=1.0, observation_cov=1.0, initial_cov=1.0
+    )
+    with pytest.warns(RuntimeWarning, match=message):
+        driver(known, NOISE + 30 * (ROWS > 100), method=method)
+
+
+def test_a_regressor_may_come_as_an_input():
+    model = LEVEL + sj.Regression(inputs=1)
+    ys = NOISE + 30 * (PROMOTION & (ROWS > 100))
+    with pytest.warns(RuntimeWarning, match="followed a regressor"):
+        sj.filter(model, ys, inputs=PROMOTION, method=sj.Gate())

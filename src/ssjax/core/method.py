@@ -90,7 +90,8 @@ class Method(eqx.Module, Generic[State]):
     def warn_of_trouble(self, model: Any, result: FilterResult, ys: np.ndarray) -> None:
         """Warn if a result is finite but misleading, with the cause and the remedy.
 
-        An eager `filter` calls it with concrete arrays. A field that was not kept is None.
+        An eager `filter`, `smooth` or `forecast` calls it with concrete arrays. A field that was
+        not kept is None, as all those of `Step` are under `smooth`.
         """
 
     def provisional_objective(

@@ -12,6 +12,7 @@ from ssjax.backend.eager import compiled, is_eager, take_rows
 from ssjax.core.method import Method, as_method, check_method, run
 from ssjax.core.planning import plan_call
 from ssjax.core.results import FilterResult, Step
+from ssjax.core.rows import with_series_inputs
 from ssjax.core.series import Prepared, Series, prepare
 from ssjax.inference.default_method import method_for
 from ssjax.inference.health import usable_moments, warn_of_failure
@@ -64,6 +65,7 @@ def filter(
     )
     warn_of_failure("filter", result.ok, result.log_likelihood, result.log_density)
     if is_eager(result):
+        model = with_series_inputs(model, series)
         as_method(method).warn_of_trouble(model, result, np.asarray(series.ys))
     return result
 

@@ -42,6 +42,9 @@ from ssjax.models.parametric import built
 # The paths draw from a stream of their own, apart from that of a method that uses the same key.
 _PATH_STREAM = 0x70617468
 
+# The past forecasts' covariances take the square of this many numbers for each row.
+_MOST_CHANNELS_KEPT = 8
+
 
 def forecast(
     model: Model,
@@ -114,8 +117,9 @@ def forecast(
 
     past_ok = True
     if ys is not None:
+        keep = _kept_for_warnings(model, method)
         past = filter(
-            model, ys, method=method, times=times, inputs=inputs, key=key, state=state, keep=()
+            model, ys, method=method, times=times, inputs=inputs, key=key, state=state, keep=keep
         )
         state = past.state
         past_ok = past.ok
@@ -135,6 +139,12 @@ def forecast(
         return result
     lower, upper = interval
     return result._replace(lower=lower, upper=upper)
+
+
+def _kept_for_warnings(model: Model, method: Method) -> tuple[str, ...]:
+    """The past forecasts, by which a method can tell that it has lost track of the data."""
+    warns = overrides(as_method(method), Method, "warn_of_trouble")
+    return ("expected", "expected_cov") if warns and model.channels <= _MOST_CHANNELS_KEPT else ()
 
 
 def _with_step_interval(

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.checks import require_count, require_key
@@ -15,7 +16,7 @@ from ssjax.core.backward import sample_paths
 from ssjax.core.clock import clock_of, first_row
 from ssjax.core.method import Method, as_method, cast_inputs, check_method, run
 from ssjax.core.planning import plan_call
-from ssjax.core.results import Contribution, SmootherOutputs, SmoothResult
+from ssjax.core.results import Contribution, FilterResult, SmootherOutputs, SmoothResult, Step
 from ssjax.core.rows import by_row
 from ssjax.core.series import Prepared, Series, prepare
 from ssjax.filters.kalman.smoother import kalman_smooth
@@ -54,7 +55,7 @@ def smooth(
     # The draws of a random smoother depend on the number of rows.
     pad = key is None or as_method(method).stochastic is False
     call = plan_call(model, method, series, key, state, pad=pad)
-    result = compiled(smooth_series, call.effort)(model, method, call.series, key, state)
+    result, end = compiled(_smooth_series, call.effort)(model, method, call.series, key, state)
     rows = {name: getattr(result, name) for name in ("mean", "cov", "components", "fitted")}
     info_rows, info_totals = eqx.partition(result.info, lambda leaf: jnp.ndim(leaf) > 0)
     if isinstance(ys, Prepared):
@@ -69,7 +70,19 @@ def smooth(
         warn_of_failure("smooth", result.ok, result.log_likelihood, cause=cause)
     else:
         warn_caller(trouble)
+    if is_eager(result) and not isinstance(ys, Prepared):
+        _warn_of_filter(model, as_method(method), series, result, end)
     return result
+
+
+def _warn_of_filter(
+    model: Model, method: Method, series: Series, result: SmoothResult, end: Any
+) -> None:
+    """Let the method warn of what its last state shows, such as a lock-out."""
+    filtered = FilterResult(
+        **dict.fromkeys(Step._fields), log_likelihood=result.log_likelihood, state=end, ok=result.ok
+    )
+    method.warn_of_trouble(model, filtered, np.asarray(series.ys))
 
 
 def sample_posterior(
@@ -96,10 +109,10 @@ def sample_posterior(
     return _sample_posterior(model, series, key, require_count("draws", draws))
 
 
-def smooth_series(
+def _smooth_series(
     model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
-) -> SmoothResult:
-    """`smooth`, on input that is already checked."""
+) -> tuple[SmoothResult, Any]:
+    """`smooth`, on input that is already checked, and the filter's last state."""
     model, method = cast_inputs(model, method, series)
     if state is not None and clock_of(state) is None and _varies_by_step(model):
         raise ValueError(
@@ -115,7 +128,7 @@ def smooth_series(
         components, fitted = _contributions(model, beliefs, first_row(state))
     cov = jax.vmap(lambda belief: belief.reported_cov)(beliefs)
     usable = usable_moments(series, beliefs.mean, cov)
-    return SmoothResult(
+    result = SmoothResult(
         mean=beliefs.mean,
         cov=cov,
         components=components,
@@ -124,6 +137,7 @@ def smooth_series(
         log_likelihood=forward.log_likelihood,
         ok=forward.ok & jnp.isfinite(forward.log_likelihood) & usable,
     )
+    return result, forward.state
 
 
 def _varies_by_step(model: Model) -> bool:

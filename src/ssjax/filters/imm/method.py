@@ -14,11 +14,12 @@ from ssjax.backend.trees import take
 from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import run, starting_state
-from ssjax.core.results import SmootherOutputs, SmoothingPass, Step
+from ssjax.core.results import FilterResult, SmootherOutputs, SmoothingPass, Step
 from ssjax.core.series import Series
 from ssjax.core.state_draws import draw_from_belief
 from ssjax.filters.imm.scenario import GivenModes
 from ssjax.filters.imm.smoother import ModeBeliefs, kim_smooth
+from ssjax.filters.misfit import warn_of_misfit
 from ssjax.filters.start.augmented import StartRow
 from ssjax.filters.start.mixture import (
     MixtureStart,
@@ -144,6 +145,9 @@ class IMM(CompiledMethod[IMMState]):
                 f"{observation_shape}."
             )
         return math.prod(array_shapes.pop())
+
+    def warn_of_trouble(self, model: LinearModel, result: FilterResult, ys: np.ndarray) -> None:
+        warn_of_misfit(self, model, result, ys)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> IMMState:
         for other in self.alternatives:

@@ -17,12 +17,13 @@ from ssjax.core.clock import Clock
 from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import run, starting_state
 from ssjax.core.predictive import quantiles_ahead
-from ssjax.core.results import SmootherOutputs, SmoothingPass, SmoothResult, Step
+from ssjax.core.results import FilterResult, SmootherOutputs, SmoothingPass, SmoothResult, Step
 from ssjax.core.series import Series
 from ssjax.core.state_draws import draw_from_state
 from ssjax.core.suitable import refusal
 from ssjax.filters.kalman.step import GaussianState, kalman_step
 from ssjax.filters.laplace.step import CountsGivenNormal, laplace_step
+from ssjax.filters.misfit import warn_of_misfit
 from ssjax.filters.particle.count_dynamics import CountDynamics
 from ssjax.filters.particle.dynamics import (
     GeneralDynamics,
@@ -189,6 +190,9 @@ class ParticleFilter(CompiledMethod[ParticleState]):
                     f"{name} needs observation noise on every channel: no particle can hit an "
                     "exact observation. Add `Noise`, or use Kalman."
                 )
+
+    def warn_of_trouble(self, model: ParticleModel, result: FilterResult, ys: np.ndarray) -> None:
+        warn_of_misfit(self, model, result, ys)
 
     def initial_state(self, model: ParticleModel, key: PRNGKeyArray | None) -> ParticleState:
         next_key, initial_key = jax.random.split(require_key(key, type(self).__name__))
