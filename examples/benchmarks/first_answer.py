@@ -2,6 +2,7 @@
 
 Each process starts with no cache and JAX's default flags, in float64. ssjax and statsmodels take
 turns, and the shortest wall time of each is kept. The series are those that statsmodels ships.
+Install with pip, which compiles the bytecode: without that, both wait seconds more for imports.
 """
 
 import argparse
@@ -84,10 +85,10 @@ def write_series(folder):
     np.save(folder / "weekly.npy", weekly.to_numpy())
 
 
-def launch(worker, name, folder, cache=""):
+def launch(worker, name, folder, cache="", script=__file__):
     """A fresh process's wall time, and its answer."""
     settings = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
-    command = [sys.executable, __file__, "--worker", worker, name, str(folder), str(cache)]
+    command = [sys.executable, script, "--worker", worker, name, str(folder), str(cache)]
     start = time.perf_counter()
     done = subprocess.run(command, env=settings, stdout=subprocess.PIPE, text=True, check=True)
     return time.perf_counter() - start, json.loads(done.stdout)

@@ -7,9 +7,6 @@ model. Where it has none, it fits the trend and 12 months of that benchmark.
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -153,12 +150,7 @@ WORKERS = {worker.__name__: worker for worker in (by_ssjax, by_statsmodels, batc
 
 
 def launch(worker, name, folder, cache=""):
-    """A fresh process's wall time, and its answer."""
-    settings = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
-    command = [sys.executable, __file__, "--worker", worker, name, str(folder), str(cache)]
-    start = time.perf_counter()
-    done = subprocess.run(command, env=settings, stdout=subprocess.PIPE, text=True, check=True)
-    return time.perf_counter() - start, json.loads(done.stdout)
+    return first_answer.launch(worker, name, folder, cache, script=__file__)
 
 
 def row(name, folder, rounds):

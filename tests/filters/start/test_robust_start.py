@@ -141,3 +141,10 @@ def test_an_outlier_under_a_rare_regressor_waits_for_it_to_come_again():
     exact = sj.filter(model, with_outliers({20: np.nan}, 1000))
     assert_allclose(found.mean[620:], exact.mean[620:], atol=1e-7)
     assert not found.state.start.is_open
+
+
+def test_cebass_takes_a_regressor_as_an_input():
+    price = np.random.default_rng(1).normal(size=60)
+    ys = with_outliers({40: 30}) + 20 * price
+    found = sj.anomalies(LEVEL + sj.Regression(inputs=1), ys, inputs=price, key=KEY)
+    assert np.argwhere(found.probability > 0.5).tolist() == [[40, 0]]

@@ -10,6 +10,7 @@ from ssjax.core.series import prepare
 from ssjax.filters.cebass.alignment import Anomalies, find_anomalies
 from ssjax.filters.cebass.method import CEBASS
 from ssjax.models.base import LinearModel
+from ssjax.models.parametric import built
 
 _compiled_find_anomalies = eqx.filter_jit(find_anomalies)
 
@@ -21,6 +22,7 @@ def anomalies(
     key: PRNGKeyArray,
     method: CEBASS | None = None,
     times: Any = None,
+    inputs: Any = None,
 ) -> Anomalies:
     """The probability and the size of an anomaly at each row, in each channel and each shock.
 
@@ -31,7 +33,8 @@ def anomalies(
         method = CEBASS()
     if not isinstance(method, CEBASS):
         raise TypeError(f"`anomalies` needs a CEBASS method, but got {type(method).__name__}.")
-    series = prepare(model, ys, times)
+    model = built(model)
+    series = prepare(model, ys, times, inputs=inputs)
     check_method(model, method)
     found, _ = _compiled_find_anomalies(model, method, series, key)
     return found
