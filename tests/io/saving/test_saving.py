@@ -279,3 +279,9 @@ def test_every_saved_name_leads_to_one_class():
     assert len({saved.name for saved in table}) == len(table)
     for saved in table:
         assert registry.name_of(registry.own_class(saved)) == f"ssjax.{saved.name}"
+
+
+def test_the_model_of_a_report_on_several_channels_can_be_saved(path, rng):
+    model = sj.detect(rng.normal(size=(200, 2))).model
+    sj.save(path, model)
+    assert_identical(sj.load(path), model)

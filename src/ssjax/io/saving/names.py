@@ -290,6 +290,7 @@ SAVED_CLASSES = (
     SavedClass("Detector", "detection.online.detector"),
     SavedClass("Event", "detection.report"),
     SavedClass("Report", "detection.report"),
+    SavedClass("InChannel", "detection.model.components"),
     SavedClass("Chart", "detection.charts"),
     SavedClass("CusumChart", "detection.charts"),
     SavedClass("EventScores", "detection.metrics"),
