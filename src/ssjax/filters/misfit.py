@@ -20,6 +20,10 @@ from ssjax.models.parameters import unwrap
 # not. A block also holds a whole period of a dummy season.
 _BLOCKS = 3
 _SHORTEST_BLOCK = 32
+# Up to this mean square of the standardised errors a misfit is mild, and passes in silence. No
+# square counts for more than the second, which one wrong phase in twelve needs to be noticed.
+_MILD_MEAN_SQUARE = 3.3
+_LARGEST_SQUARE = 64.0
 # The median size of a standardised error is 0.67, and 0.97 if a quarter of the rows are outliers.
 _LARGEST_MEDIAN = 1.35
 _LARGEST_MEDIAN_OF_A_BLOCK = 0.9
@@ -49,10 +53,10 @@ def warn_of_misfit(method: Method, model: Model, result: FilterResult, ys: np.nd
         if scored.size < _BLOCKS * block:
             continue
         latest = scored[-_BLOCKS * block :]
-        clipped = np.nan_to_num(np.clip(column, -_CLIP, _CLIP))
-        # A cheap test that spares nearly every healthy series the others.
-        if _least_block_mean(clipped[latest] ** 2) <= 1 + _LEAST_VARIANCE / 2:
+        squares = np.minimum(column[latest] ** 2, _LARGEST_SQUARE).reshape(_BLOCKS, block)
+        if np.median(squares.mean(axis=1)) <= _MILD_MEAN_SQUARE:
             continue
+        clipped = np.nan_to_num(np.clip(column, -_CLIP, _CLIP))
         symptom = _too_large(column[latest]) or _recurring(clipped, latest, longest_lag=states + 1)
         if not symptom and isinstance(model, LinearModel) and model.varies_by_step:
             rows = latest + int(first_row(result.state)) - len(column)
@@ -99,11 +103,8 @@ def _following(errors: Float[np.ndarray, " rows"], loadings: Float[np.ndarray, "
 def _is_pattern(errors: Float[np.ndarray, " rows"], guess: Float[np.ndarray, " rows"]) -> bool:
     products = errors * guess
     is_large_share = products.sum() > _LEAST_SHARE * np.sum(errors**2)
-    return bool(is_large_share and _least_block_mean(products) > _LEAST_VARIANCE)
-
-
-def _least_block_mean(values: Float[np.ndarray, " rows"]) -> float:
-    return float(values.reshape(_BLOCKS, -1).mean(axis=1).min())
+    least_variance = products.reshape(_BLOCKS, -1).mean(axis=1).min()
+    return bool(is_large_share and least_variance > _LEAST_VARIANCE)
 
 
 def _loadings(model: LinearModel, rows: np.ndarray) -> Float[np.ndarray, "rows p n"]:

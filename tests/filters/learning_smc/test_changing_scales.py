@@ -130,7 +130,8 @@ def test_a_collapsed_scale_is_warned_of_though_no_value_is_common():
     with pytest.warns(UserWarning, match="tied values"):
         METHOD.warn_of_trouble(LEVEL, filtered("rounded"), 100 * ys[:, None])
     with warnings.catch_warnings(action="error"):
-        METHOD.warn_of_trouble(LEVEL, filtered("rounded"), ys[:, None])
+        # The result's forecasts are of another series, and would be warned of as a misfit.
+        METHOD.warn_of_trouble(LEVEL, filtered("rounded")._replace(expected=None), ys[:, None])
 
 
 def test_the_filter_does_not_warn_of_a_constant_start_that_it_skips():

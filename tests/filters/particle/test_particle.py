@@ -192,7 +192,7 @@ def broken(**changes):
         (lambda: sj.Storvik().init(unit_level(), key=KEY), "conjugate"),
         (lambda: sj.Bootstrap().init(sj.LocalLevel(), key=KEY), "observation noise"),
         (lambda: sj.filter(sj.LocalLevel(), YS, method=sj.Bootstrap(), key=KEY), "noise"),
-        (lambda: sj.filter(drifting_level(), YS), "linear-Gaussian"),
+        (lambda: sj.filter(drifting_level(), YS, method=sj.Kalman()), "linear-Gaussian"),
         (lambda: jax.grad(storvik_likelihood)(drifting_level()), "Storvik has no gradient"),
         (lambda: broken(initial=1.0), "function"),
         (lambda: broken(transition=lambda *_: jnp.zeros(2)), r"shape \(1,\)"),
