@@ -1,4 +1,7 @@
-"""Help for XLA's CPU back end with arithmetic on thousands of particles at once."""
+"""Help for XLA's CPU back end with arithmetic on thousands of particles at once.
+
+The figures here are from `examples/benchmarks/workarounds.py`, for the RBPF at 2,000 particles.
+"""
 
 import math
 
@@ -16,7 +19,10 @@ _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`jnp.log`, in vector instructions. XLA takes float64 logs one at a time, through libm."""
+    """`jnp.log`, in vector instructions. XLA takes float64 logs one at a time, through libm.
+
+    With `jnp.log` the whole filter takes 1.3 times as long.
+    """
     return _log(jnp.asarray(x)) if x.dtype == jnp.float64 else jnp.log(x)
 
 
@@ -46,7 +52,10 @@ def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def sine(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The sine of an angle within a right angle of zero, in vector instructions."""
+    """The sine of an angle within a right angle of zero, in vector instructions.
+
+    With `jnp.sin` the whole filter took 1.1 and 1.6 times as long, in two runs.
+    """
     series = 1.0
     for power in range(21, 1, -2):
         series = 1 - series * (x * x) * (1 / (power * (power - 1)))

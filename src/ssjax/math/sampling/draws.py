@@ -54,7 +54,7 @@ def uniform_arrays(
 
 
 def normal(key: PRNGKeyArray, size: Size, dtype: DTypeLike) -> Float[Array, "..."]:
-    """Standard normal draws, which compile and run faster than `jax.random`'s quantiles."""
+    """Standard normal draws. With `jax.random.normal`, `Bootstrap` takes 1.2 times as long."""
     return normal_from_pairs(uniform(key, (2, *_shape(size)), dtype))
 
 
