@@ -119,7 +119,6 @@ class Method(eqx.Module, Generic[State]):
     ) -> SmoothingPass:
         """The smoothed beliefs, stacked over time, and the result of filtering.
 
-
         By default it is the recursion of Rauch, Tung and Striebel (1965) over `belief_of` each
         state. An override can begin with
         `ssjax.filter(model, series, method=self, key=key, state=state)`.

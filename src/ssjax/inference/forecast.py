@@ -104,7 +104,6 @@ def forecast(
     has_quantiles = overrides(as_method(method), Method, "forecast_quantiles")
     if ys is not None and future_times is None and not has_quantiles and draws is None:
         series = prepare(model, ys, state=state, inputs=inputs)
-
         if plan_call(model, method, series, key, state, later).series.plan.brief:
             # One pass over the past and the future is one program to compile, in place of two.
             missing = np.full((steps, model.channels), np.nan, series.ys.dtype)
@@ -117,7 +116,7 @@ def forecast(
 
     past_ok = True
     if ys is not None:
-        keep = _kept_for_warnings(model, method)
+        keep = _kept_for_warnings(model, method) if is_eager(model, ys, state) else ()
         past = filter(
             model, ys, method=method, times=times, inputs=inputs, key=key, state=state, keep=keep
         )
