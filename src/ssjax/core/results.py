@@ -37,6 +37,7 @@ class ForwardPass(NamedTuple):
     records: PyTree
     """`record(state, step)` after each row, stacked over time."""
     log_likelihood: Float[Array, ""]
+    """The sum of the rows' log densities."""
     objective: Float[Array, ""]
     """The sum of `Method.objective` over the rows."""
     ok: Bool[Array, ""]
@@ -45,12 +46,19 @@ class ForwardPass(NamedTuple):
 
 class _FilterFields(NamedTuple):
     mean: Float[Array, "time n"]
+    """The state's mean, given the rows so far."""
     cov: Float[Array, "time n n"]
+    """Its covariance. A state that is still diffuse has infinite variance."""
     expected: Float[Array, "time p"]
+    """The forecast of each row, made before seeing it."""
     expected_cov: Float[Array, "time p p"]
+    """The forecast's covariance."""
     log_density: Float[Array, " time"]
+    """The predictive log density of each row's observed cells."""
     info: Any
+    """The method's own outputs; for the Kalman filter, the standardised `residual`."""
     log_likelihood: Float[Array, ""]
+    """The sum of `log_density`."""
     state: Any
     """Pass it as `state=` to go on with the rest of the series."""
     ok: Bool[Array, ""]
@@ -93,12 +101,16 @@ class Contribution(NamedTuple):
 
 class _SmoothFields(NamedTuple):
     mean: Float[Array, "time n"]
+    """The state's mean."""
     cov: Float[Array, "time n n"]
+    """Its covariance."""
     components: dict[str, Contribution]
     """The contribution of each component that has a state, by name and in the model's order. For
     counts it is the contribution to the signal."""
     log_likelihood: Float[Array, ""]
+    """That of the whole series."""
     ok: Bool[Array, ""]
+    """False if the computation failed numerically."""
 
 
 class SmoothResult(WithAttributes, _SmoothFields):
@@ -124,12 +136,19 @@ class SmoothResult(WithAttributes, _SmoothFields):
 
 class _ForecastFields(NamedTuple):
     mean: Float[Array, "steps p"]
+    """The expected observation at each step."""
     cov: Float[Array, "steps p p"]
+    """Its covariance."""
     lower: Float[Array, "steps p"]
+    """The lower end of the central interval that holds a share `level`."""
     upper: Float[Array, "steps p"]
+    """Its upper end."""
     state_mean: Float[Array, "steps n"]
+    """The state's mean."""
     state_cov: Float[Array, "steps n n"]
+    """The state's covariance."""
     ok: Bool[Array, ""]
+    """False if the computation failed numerically."""
 
 
 class Forecast(WithAttributes, _ForecastFields):

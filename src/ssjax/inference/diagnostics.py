@@ -33,9 +33,11 @@ class Diagnostics(NamedTuple):
     heteroskedasticity: HypothesisTest
     """The last third's sum of squares over the first third's, in a two-sided F test."""
     skewness: Float[np.ndarray, " p"]
+    """0 for a normal distribution."""
     kurtosis: Float[np.ndarray, " p"]
     """3 for a normal distribution."""
     lags: Int[np.ndarray, " p"]
+    """How many autocorrelations were tested."""
     residuals: Float[np.ndarray, "time p"]
     """NaN where a cell is missing or has no forecast."""
 

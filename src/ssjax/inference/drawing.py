@@ -25,7 +25,9 @@ class Simulation(NamedTuple):
     """A simulated series and the states behind it."""
 
     states: Float[Array, "time n"]
+    """The state at each row."""
     observations: Float[Array, "time p"]
+    """The series."""
 
 
 class NoiseSettings(NamedTuple):

@@ -36,7 +36,9 @@ class Explanation(NamedTuple):
     source: Int[Array, " time"]
     """The most surprising part of each row: a latent's index, or -1 for the projection error."""
     state: Any
+    """Pass it as `state=` to go on with later rows."""
     ok: Bool[Array, ""]
+    """False if the computation failed numerically."""
 
 
 def explain(
@@ -53,7 +55,7 @@ def explain(
     A row is projected onto the loading, `v = (C'C)^-1 C'(y - d)`, with each observed cell weighted
     by its noise. A latent is to blame if its v is far from its forecast, and the sensors are if
     `y - d - C v` is large. Pass `method=Gate()` for the robust scores, whose forecasts do not
-    follow an anomaly. The arguments are those of `filter`; a step costs O(D K^2).
+    follow an anomaly. The arguments mean what they do in `filter`; a step costs O(D K^2).
     """
     model = built(model)
     method = method_for(model, method)

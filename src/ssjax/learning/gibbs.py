@@ -40,6 +40,7 @@ class GibbsResult(NamedTuple):
     observation_weight: Float[Array, "time p"]
     """The posterior mean, with less Monte Carlo error than the mean of the draws."""
     transition_weight: Float[Array, "time k"]
+    """The same for each shock."""
     unit: Float[Array, " p"]
     """The unit that the prior took for each channel."""
     ok: Bool[Array, ""]

@@ -31,14 +31,17 @@ class FitData(NamedTuple):
 
 class _FitFields(NamedTuple):
     model: Any
+    """The model, with the learned values."""
     method: Any
     """The method, with any of its settings that were marked `Free` learned too."""
     log_likelihood: Float[Array, ""]
+    """At those values, without any prior."""
     converged: Bool[Array, ""]
     """Whether the loss is finite, its gradient is within the tolerance, and no larger noise or
     lengthscale does better. For a method that draws, it is the mean gradient of the last 60 steps,
     which is also allowed three of its own standard errors."""
     steps: Int[Array, ""]
+    """How many steps the optimizer took."""
     history: Float[Array, " steps"]
     """The objective at each step. Under `jit` it is padded with NaN to `max_steps`."""
     standard_errors: Any

@@ -22,11 +22,15 @@ class Anomalies(eqx.Module):
     probability: Float[Array, "time components"]
     """As revised `lag` rows later, or at the end of the series if that comes first."""
     size: Float[Array, "time components"]
+    """Revised likewise, in the units of the channel or the state."""
     first_probability: Float[Array, "time components"]
     """As first seen."""
     first_size: Float[Array, "time components"]
+    """As first seen."""
     log_likelihood: Float[Array, ""]
+    """The filter's estimate."""
     ok: Bool[Array, ""]
+    """False if the computation failed numerically."""
     names: tuple[str, ...] = eqx.field(static=True)
     """The components: each channel, where an anomaly is an outlier, then each of the shocks."""
 

@@ -99,9 +99,9 @@ class LearningSMC(CompiledMethod[LearningState]):
     precisions' sufficient statistics (Storvik 2002), and a Kalman filter. A step costs
     O(particles (n^3 + lag n^2)). It has no gradient.
 
-    The scales are taken to be constant, but the first rows do not get the last word. When the
-    forecast errors change in size for good, as after an idle or a wild start, the filter restarts:
-    it takes new units and new particles from the latest rows, and forgets the earlier ones.
+    The scales are taken to be constant, so unusual first rows would bias them. When the forecast
+    errors change in size for good, as after a quiet or a noisy start, the filter restarts: it
+    takes new units and new particles from the latest rows, and forgets the earlier ones.
 
     Args:
         particles: How many.

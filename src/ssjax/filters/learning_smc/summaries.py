@@ -26,12 +26,17 @@ class LagSmoothed(NamedTuple):
     """A row as it looks `lag` rows later. An interval is the two ends of the central 95%."""
 
     observation_weight: Float[Array, "*time p"]
+    """The posterior mean. A low one marks an outlier in that channel."""
     observation_weight_interval: Float[Array, "*time p 2"]
+    """Its central 95% interval."""
     transition_weight: Float[Array, "*time k"]
+    """The posterior mean. A low one marks a break in that shock."""
     transition_weight_interval: Float[Array, "*time k 2"]
+    """Its central 95% interval."""
     mean: Float[Array, "*time n"]
     """The state's. One that was still diffuse at its own row keeps an infinite variance."""
     cov: Float[Array, "*time n n"]
+    """The state's covariance."""
 
 
 class ParameterPosterior(NamedTuple):

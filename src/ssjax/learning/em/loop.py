@@ -34,11 +34,13 @@ class EMResult(NamedTuple):
     """A model learned by EM, and how it went."""
 
     model: Any
+    """The model, with the learned values."""
     log_likelihood: Float[Array, ""]
     """Of the cells that were not rejected."""
     converged: Bool[Array, ""]
     """Whether the last step changed the log-likelihood by less than the tolerance."""
     steps: Int[Array, ""]
+    """How many steps were taken."""
     history: Float[Array, " steps+1"]
     """The log-likelihood at the start and after each step. Under `jit` it is padded with NaN."""
     floored: Bool[Array, " p"]

@@ -20,8 +20,11 @@ class Transition(NamedTuple):
     """The state equation of one step: `x' = matrix x + offset + N(0, cov)`."""
 
     matrix: Float[Array, "n n"]
+    """The transition matrix, A."""
     offset: Float[Array, " n"]
+    """The offset, b."""
     cov: Float[Array, "n n"]
+    """The process noise's covariance, Q."""
 
 
 class StructuredTransition(NamedTuple):
@@ -38,15 +41,16 @@ AnyTransition = TypeVar("AnyTransition", bound=Dynamics)
 
 
 class Emission(eqx.Module):
-    """The observation equation of one step: `y = matrix x + offset + N(0, cov)`.
-
-    `independent` promises that `cov` is diagonal, which saves a factorisation.
-    """
+    """The observation equation of one step: `y = matrix x + offset + N(0, cov)`."""
 
     matrix: Float[Array, "p n"]
+    """The observation matrix, C."""
     offset: Float[Array, " p"]
+    """The offset, d."""
     cov: Float[Array, "p p"]
+    """The observation noise's covariance, R."""
     independent: bool = eqx.field(static=True, default=False)
+    """Declares that `cov` is diagonal, which saves a factorisation."""
 
     def with_cov(self, cov: Float[Array, "p p"], *, independent: bool = False) -> "Emission":
         """The same observation under other noise."""
@@ -85,7 +89,9 @@ class Belief(NamedTuple):
     """
 
     mean: Float[Array, " n"]
+    """The state's mean."""
     cov: Float[Array, "n n"]
+    """Its covariance, without what `start` holds."""
     start: DiffuseFactors | None = None
 
     @property
