@@ -35,9 +35,13 @@ class Chart(NamedTuple):
     """A statistic between control limits, in the units of the values."""
 
     statistic: Values
+    """What is charted."""
     lower: Values
+    """The lower control limit."""
     upper: Values
+    """The upper control limit."""
     alarm: Bool[Array, "time *p"]
+    """Whether the statistic is outside the limits."""
     state: Any
     """Pass it as `state=` to go on with later values; None for a chart with no memory."""
 
@@ -50,6 +54,7 @@ class CusumChart(NamedTuple):
     falling: Values
     """The evidence for a shift downward; never positive."""
     alarm: Bool[Array, "time *p"]
+    """Whether either sum has reached the limit."""
     state: Any
     """Pass it as `state=` to go on with later values."""
 

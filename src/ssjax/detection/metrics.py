@@ -77,6 +77,7 @@ class EventScores(NamedTuple):
     recall: float
     """The share of incidents with an alarm; 1 if there is no incident."""
     f1: float
+    """The harmonic mean of the two."""
     delay: float
     """The mean rows from a found incident's start to its first alarm; NaN if none was found."""
 

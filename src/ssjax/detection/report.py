@@ -45,6 +45,7 @@ class Event(NamedTuple):
     end_row: int
     """Its last row."""
     end_time: Any
+    """That row's time."""
 
 
 class ChannelRanking(NamedTuple):
@@ -97,6 +98,7 @@ class Report:
     lower: Float[np.ndarray, "time p"]
     """With `upper`, the band about the level that holds 95% of ordinary observations."""
     upper: Float[np.ndarray, "time p"]
+    """The top of that band."""
     contributions: Float[np.ndarray, "time p"]
     """Each channel's part of `score`; a row's parts add up to its score."""
     data: Float[np.ndarray, "time p"]

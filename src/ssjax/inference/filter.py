@@ -82,7 +82,7 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """The log density of `ys`, with the arguments of `filter` and nothing stored for each step.
 
-    Under a diffuse start it is conditional on the cells that pin the diffuse states down. For
+    Under a diffuse start it is conditional on the cells that identify the diffuse states. For
     counts under `Laplace` it is taken at the mode given the whole series, and is more accurate than
     the total of `filter`.
     """

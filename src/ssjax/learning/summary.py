@@ -35,14 +35,21 @@ class Summary:
     """What `fit.summary()` returns. Print it."""
 
     title: str
+    """The model's parts, and the method."""
     parameters: dict[str, ParameterEstimate]
+    """The estimate and the standard error of each learned number, by name."""
     coefficients: dict[str, ParameterEstimate]
     """Those of each `Regression`, which are states: as filtered at the last row."""
     log_likelihood: float
+    """That of the fit."""
     aic: float
+    """Akaike's information criterion."""
     bic: float
+    """The Bayesian information criterion."""
     observations: float
+    """The rows that the likelihood scores."""
     converged: bool
+    """Whether the fit did."""
     diagnostics: Diagnostics | None
     """None if several series were fitted, or the model has no forecasts."""
 

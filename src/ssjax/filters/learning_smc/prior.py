@@ -21,7 +21,7 @@ class NoisePrior(eqx.Module):
     The noises are the observation's, one for each channel, and then the model's named shocks.
     At each row a noise is `N(0, 1 / (precision weight))`, with
 
-        weight ~ Gamma(v / 2, v / 2),  v ~ Categorical(shares) over `degrees`,
+        weight ~ Gamma(v / 2, v / 2),  v ~ Categorical(shares) over the degrees,
         shares ~ Dirichlet(concentration),
         precision ~ Gamma with mean a and variance b,
         a ~ Uniform(0, mean_bound / unit^2),  b ~ Uniform(0, variance_bound / unit^4).

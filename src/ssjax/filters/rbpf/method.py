@@ -47,8 +47,8 @@ class RBPF(CompiledMethod[RBPFState]):
     or skewed noise, or noise whose size comes and goes. It is exact as the particles grow in
     number, and its likelihood estimate is unbiased. The gradient of the log-likelihood is a
     consistent estimate of the score (Scibior and Wood 2021). A step costs about two Kalman steps
-    for each particle. If later rows show that a diffuse start took a gross outlier on trust, the
-    Kalman filters begin again without it, and the results are then approximate.
+    for each particle. If later rows show that a row of a diffuse start was a gross outlier, the
+    Kalman filters restart without it, and the results are then approximate.
 
     Args:
         particles: The number of Kalman filters.
