@@ -21,8 +21,7 @@ extensions = [
 exclude_patterns = ["_build"]
 
 myst_heading_anchors = 3
-# Pages are full of command-line options and of primes that mean a transpose.
-smartquotes = False
+smartquotes_action = "D"  # Dashes only: a prime means a transpose, and is no quote.
 highlight_language = "text"
 
 autodoc_typehints = "none"  # The shapes of results are in their tables.

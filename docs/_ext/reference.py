@@ -78,7 +78,9 @@ def _as_rst(lines: list[str], arguments: set[str]) -> Iterator[str]:
         in_section = in_section or paragraph.startswith(("Args:", "Returns:", "Raises:"))
         if in_section or not paragraph.startswith("    "):
             in_block = False
-            yield from _inline(paragraph, arguments).split("\n")
+            # A sentence such as "Q. The default is ..." is no item of a lettered list.
+            escape = "\\" if re.match(r"[A-Za-z]\. ", paragraph) else ""
+            yield from (escape + _inline(paragraph, arguments)).split("\n")
         else:
             if not in_block:
                 language = "python" if re.search(r"\b(sj|ssjax)\.", paragraph) else "text"
@@ -100,6 +102,15 @@ def _fields(record: Any) -> list[str]:
     return [name for name in names if (record.__name__, name) not in _PRIVATE_FIELDS]
 
 
+def _shape(hint: Any) -> str:
+    """The axes of a jaxtyping annotation, or of an optional one, as a tuple."""
+    for option in [hint, *typing.get_args(hint)]:
+        if hasattr(option, "dim_str"):
+            axes = option.dim_str.replace("*", r"\*").split()
+            return "(" + ",\N{NO-BREAK SPACE}".join(axes) + ("," if len(axes) == 1 else "") + ")"
+    return ""
+
+
 def _field_table(record: type) -> Iterator[str]:
     """Each field with its shape and its docstring, which only the source holds."""
     hints, docs = {}, {}
@@ -109,15 +120,16 @@ def _field_table(record: type) -> Iterator[str]:
             found = ModuleAnalyzer.for_module(base.__module__).find_attr_docs()
             docs |= {name: doc for (owner, name), doc in found.items() if owner == base.__name__}
     names = _fields(record)
-    yield from [".. list-table::", "   :header-rows: 1", "", "   * - Field", "     - Shape"]
-    yield "     - Meaning"
-    for name in names:
-        options = [hints[name], *typing.get_args(hints[name])]
-        axes = next((hint.dim_str for hint in options if hasattr(hint, "dim_str")), None)
-        shape = "" if axes is None else "({})".format(",\N{NO-BREAK SPACE}".join(axes.split()))
-        yield f"   * - ``{name}``"
-        yield "     - " + shape.replace("*", r"\*")
-        yield "     - " + _inline(" ".join(docs.get(name, [])), set(names))
+    columns = {
+        "Field": [f"``{name}``" for name in names],
+        "Shape": [_shape(hints[name]) for name in names],
+        "Meaning": [_inline(" ".join(docs.get(name, [])), set(names)) for name in names],
+    }
+    filled = [[title, *cells] for title, cells in columns.items() if any(cells)]
+    yield from [".. list-table::", "   :header-rows: 1", ""]
+    for first, *others in zip(*filled, strict=True):
+        yield f"   * - {first}"
+        yield from (f"     - {cell}" for cell in others)
     yield ""
 
 
@@ -139,6 +151,14 @@ def _docstring(
         else:
             lines += ["It returns:", ""]
             lines += _field_table(returned)
+
+
+def _property_docstring(
+    app: Sphinx, what: str, name: str, item: Any, options: Any, lines: list[str]
+) -> None:
+    """Undo Napoleon, which takes the words before a colon for the property's type."""
+    if what == "property":
+        lines[:] = _as_rst(inspect.getdoc(item).split("\n"), set())
 
 
 def _signature(
@@ -170,5 +190,6 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.add_directive("api", Api)
     # Before Napoleon, which reads the `Args:` sections.
     app.connect("autodoc-process-docstring", _docstring, priority=400)
+    app.connect("autodoc-process-docstring", _property_docstring, priority=600)
     app.connect("autodoc-process-signature", _signature)
     return {"parallel_read_safe": True}
