@@ -67,7 +67,8 @@ def _inline(line: str, arguments: set[str]) -> str:
             markup = f":py:obj:`{match[1]} <ssjax.{name}>`"
         else:
             markup = f"``{match[1]}``"
-        return rf"\ {markup}\ "
+        # Markup must stand apart from a word that touches it, as in `n`th.
+        return markup + (r"\ " if line[match.end() : match.end() + 1].isalnum() else "")
 
     return re.sub(r"`([^`]+)`", convert, line)
 
@@ -143,7 +144,7 @@ def _docstring(
     returned = signature.return_annotation
     if _fields(item):
         lines += _field_table(item)
-    elif what != "class" and _fields(returned):
+    elif what != "class" and _fields(returned) and "Returns:" not in lines:
         if _is_public(returned.__name__):
             lines += [f":Returns: :py:class:`~ssjax.{returned.__name__}`", ""]
         elif _is_public(f"charts.{returned.__name__}"):
