@@ -73,7 +73,7 @@ class IMM(CompiledMethod[IMMState]):
 
     The modes are the model with its noises rescaled, and then any `alternatives`. If they differ
     in `observation_scales` and there are no alternatives, the first rows of a diffuse start stay
-    open to revision, so that a gross outlier among them is outlived. The smoother is Kim's (1994),
+    open to revision, so that a gross outlier among them is deleted. The smoother is Kim's (1994),
     and gives the modes' probabilities as its `info`.
 
     Args:

@@ -176,7 +176,7 @@ def _without_jumps(mapping: NoisyMap, belief: Belief, angles: tuple[int, ...]) -
 
 
 class Extended(LinearizingFilter):
-    """The extended Kalman filter: each function gives way to its tangent at the mean.
+    """The extended Kalman filter: each function is linearised at the mean.
 
     Use it when the functions are nearly linear over the state's uncertainty. A step costs two
     Jacobians, by automatic differentiation, and a step of `correction`.

@@ -53,7 +53,7 @@ class ARIMA(ChannelComponent):
         mean: The mean of w, which `fit` learns: a drift, if z is differenced. By default it is
             zero and stays so.
         channels: How many channels have such a process, with the same coefficients and mean.
-        correlated: Whether their shocks are, or their correlation matrix.
+        correlated: True to correlate the channels' shocks, or their correlation matrix.
         name: The component's name in a sum.
     """
 

@@ -37,7 +37,7 @@ class Regression(ChannelComponent):
             call then takes their values as `inputs`, so one model serves any series and forecast.
         channels: How many channels have coefficients of their own. With several, `scale` is one
             number or one for each channel.
-        correlated: Whether the channels' drifts are, or their correlation matrix.
+        correlated: True to correlate the channels' drifts, or their correlation matrix.
         name: The component's name in a sum.
     """
 

@@ -48,7 +48,7 @@ class Seasonal(ChannelComponent):
         form: "dummy" or "trigonometric". The default is the dummy form, unless `harmonics` is
             given or the period is fractional.
         channels: How many channels have a pattern of their own, each with its own scale.
-        correlated: Whether their shocks are, or their correlation matrix.
+        correlated: True to correlate the channels' shocks, or their correlation matrix.
         name: The component's name in a sum.
     """
 
@@ -233,7 +233,7 @@ class Cycle(ChannelComponent):
             diffuse.
         channels: How many channels have a cycle of this period and damping, each with its own
             scale (Harvey and Koopman 1997).
-        correlated: Whether their shocks are, or their correlation matrix.
+        correlated: True to correlate the channels' shocks, or their correlation matrix.
         name: The component's name in a sum.
     """
 

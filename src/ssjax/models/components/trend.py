@@ -23,7 +23,8 @@ class LocalLevel(ChannelComponent):
         scale: The standard deviation of the drift in one unit of time; with several channels, one
             number or one for each.
         channels: How many channels have a level of their own.
-        correlated: Whether their shocks are, or their correlation matrix. `fit` learns it.
+        correlated: True to correlate the channels' shocks, or their correlation matrix. `fit`
+            learns it.
         name: The component's name in a sum.
     """
 

@@ -46,7 +46,7 @@ class VAR(Component):
         coefficients: Shape (order, p, p); zeros by default. Entry (i, j) of a lag's matrix is the
             effect of channel j on channel i. They give `order` and `channels` if those are absent.
         scale: The standard deviation of the shocks: one number, or one for each channel.
-        correlated: Whether the shocks are, or their correlation matrix.
+        correlated: True to correlate the channels' shocks, or their correlation matrix.
         mean: One number, or one for each channel. Pass None if another component sets the level.
         name: The component's name in a sum.
     """
