@@ -72,6 +72,11 @@ def test_code_blocks_run(page, scratch):
         if re.search(r"(^|\| )ssjax ", command):
             done = subprocess.run(command, shell=True, capture_output=True, text=True)
             assert done.returncode == 0, f"{command}\n{done.stderr}"
+            pattern = rf"{re.escape(line)}\n```\n\n```text\n(.*?)```"
+            if shown := re.search(pattern, page.read_text(encoding="utf-8"), re.DOTALL):
+                # Notes come first, on standard error, where the compiler may write too.
+                printed = (done.stderr + done.stdout).splitlines()[-shown[1].count("\n") :]
+                assert agree("\n".join(printed), shown[1], 0), done.stderr + done.stdout
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=page_name)
