@@ -19,7 +19,7 @@ from ssjax.detection.offline.user_model import detect_with_user_model
 from ssjax.detection.online.detector import (
     Detector,
     TakenRows,
-    read_new_rows,
+    expected_rows,
     take_rows,
     trained_detector,
     unstarted_detector,
@@ -92,7 +92,7 @@ def detect(
     if library_of(train) is not None or np.ndim(train) > 0:
         history = read_input(train)
         detector = trained_detector(history, settings._replace(times_given=False)).detector
-        rows = read_new_rows(detector, data, None if history.ticks is None else times)
+        rows = expected_rows(detector).read(data, None if history.ticks is None else times)
         report = _detect_online(detector, rows, progress, lookahead=lookahead)
         return _aligned_with_input(report, rows._replace(labels=table.labels), train=0)
 
@@ -171,7 +171,8 @@ def _detect_online(
     report = dataclasses.replace(report, events=report.events + detector.pending)
     if not lookahead or not len(report.score):
         return report
-    parts = contributions_with_lookahead(terms, [watch.library for watch in detector.shapes])
+    libraries = [watch.library for watch in detector.shapes]
+    parts = contributions_with_lookahead(terms, libraries, detector.monitor.frozen.fitted_channels)
     return dataclasses.replace(report, score=parts.sum(axis=1), contributions=parts)
 
 

@@ -50,13 +50,31 @@ class Surprises(NamedTuple):
         def weighted(weights: dict[str, float]) -> Any:
             return sum(weight * capped(getattr(self, name)) for name, weight in weights.items())
 
+        def beyond(allowance: float, parts: AnyArray) -> AnyArray:
+            total = xp.sum(parts, axis=-1, keepdims=True)
+            return parts * xp.maximum(1 - allowance / (total + TINY_FACTOR), 0)
+
         # An error counts for less if it leaves the series within its usual range.
         error = xp.sum(self.error, axis=-1, keepdims=True)
         deviation = xp.sum(self.deviation, axis=-1, keepdims=True)
         size = xp.clip(deviation, error - tuning.IN_RANGE_DISCOUNT, error)
         abrupt = xp.maximum(size - tuning.ABRUPT_SURPRISE, 0) * self.error / (error + TINY_FACTOR)
         lasting = weighted(tuning.LASTING_WEIGHTS)
-        return xp.stack([self.own, abrupt, weighted(tuning.RECENT_WEIGHTS), lasting, lasting])
+        allowance = tuning.SURPRISE_ALLOWANCE
+        recent = beyond(
+            allowance * sum(tuning.RECENT_WEIGHTS.values()), weighted(tuning.RECENT_WEIGHTS)
+        )
+        return xp.stack([beyond(allowance, self.own), abrupt, recent, lasting, lasting])
+
+
+class ShapeTerm(NamedTuple):
+    """The shapes' part in the score of some rows."""
+
+    surprise: Matrix
+    """Zero in a channel that has no shapes."""
+    channels: int
+    """How many have them, `among` so many that are not binary."""
+    among: int
 
 
 def surprise_by_channel(squares: AnyArray, is_binary: AnyArray | bool, xp: ModuleType = np) -> Any:
@@ -66,37 +84,35 @@ def surprise_by_channel(squares: AnyArray, is_binary: AnyArray | bool, xp: Modul
     `numpy` or `jax.numpy`.
     """
     discounted = tuning.BINARY_WEIGHT * xp.minimum(squares, tuning.BINARY_LARGEST_SQUARE)
-    return _shared_surprise(xp.where(is_binary, discounted, squares), squares.shape[-1], xp)
+    return shared_surprise(xp.where(is_binary, discounted, squares), squares.shape[-1], xp)
 
 
-def continuous_surprise(squares: AnyArray, is_binary: AnyArray, xp: ModuleType = np) -> Any:
-    """`surprise_by_channel` of the channels that are not binary."""
-    return _shared_surprise(xp.where(is_binary, 0, squares), xp.maximum(xp.sum(~is_binary), 1), xp)
-
-
-def _shared_surprise(squares: AnyArray, channels: Any, xp: ModuleType) -> Any:
+def shared_surprise(squares: AnyArray, channels: AnyArray | int, xp: ModuleType = np) -> Any:
+    """`surprise_by_channel` with no discount, where only so many channels count in the mean."""
     total = xp.sum(squares, axis=-1, keepdims=True) + TINY_FACTOR
-    return squares / total * xp.log1p(total / channels / tuning.SURPRISE_SCALE)
+    return squares / total * xp.log1p(total / xp.maximum(channels, 1) / tuning.SURPRISE_SCALE)
 
 
 def score_by_channel(
-    inputs: Float[np.ndarray, "terms n p"], remembered: Matrix, shape: Matrix, shaped: int
+    inputs: Float[np.ndarray, "terms n p"], remembered: Matrix, shapes: ShapeTerm | None
 ) -> Matrix:
     """Each channel's part of the score.
 
     What is remembered of other rows counts only as far as the row is abrupt itself, so that a spike
-    lifts no ordinary row above a smaller spike. `shaped` of the channels have shapes, whose
-    surprise then counts for more than their poor forecasts.
+    lifts no ordinary row above a smaller spike. Where channels have shapes, their surprise counts
+    for more than their poor forecasts.
     """
     own, abrupt = inputs[:ROW_TERMS]
     limit = tuning.MEMORY_LIMIT + tuning.MEMORY_LIMIT_GAIN * abrupt.sum(axis=1, keepdims=True)
-    forecasts = tuning.OWN_WEIGHT * own + tuning.ABRUPT_WEIGHT * abrupt
-    forecasts += remembered / (1 + remembered.sum(axis=1, keepdims=True) / limit)
-    weight = 1 - shaped / own.shape[1] * (1 - tuning.WEIGHT_BESIDE_SHAPES)
-    return np.maximum(weight * forecasts + tuning.SHAPE_WEIGHT * shape / own.shape[1], 0)
+    score = tuning.OWN_WEIGHT * own + tuning.ABRUPT_WEIGHT * abrupt
+    score += remembered / (1 + remembered.sum(axis=1, keepdims=True) / limit)
+    if shapes is not None and shapes.channels:
+        score *= 1 - shapes.channels / shapes.among * (1 - tuning.WEIGHT_BESIDE_SHAPES)
+        score += tuning.SHAPE_WEIGHT * shapes.surprise / shapes.among
+    return np.maximum(score, 0)
 
 
-def two_sided_score(inputs: Float[np.ndarray, "terms n p"], shape: Matrix, shaped: int) -> Matrix:
+def two_sided_score(inputs: Float[np.ndarray, "terms n p"], shapes: ShapeTerm | None) -> Matrix:
     """`score_by_channel` from `Surprises.score_inputs`, with each average centred on its row."""
     reach = tuning.TWO_SIDED_REACH
     remembered = np.zeros(inputs.shape[1:])
@@ -104,7 +120,7 @@ def two_sided_score(inputs: Float[np.ndarray, "terms n p"], shape: Matrix, shape
         kernel = (1 - 2 / (memory + 1)) ** np.abs(np.arange(-reach, reach + 1))
         kernel = kernel[kernel > _NEGLIGIBLE_WEIGHT]
         remembered += scipy.ndimage.convolve1d(rows, kernel / kernel.sum(), axis=0, mode="reflect")
-    return score_by_channel(inputs, remembered, shape, shaped)
+    return score_by_channel(inputs, remembered, shapes)
 
 
 def threshold_for(sensitivity: Any) -> float:

@@ -424,8 +424,12 @@ LEAST_TAIL_INDEX = 0.02
 TAIL_INDEX_RANGE = 0.45
 # An average of errors has at least this share of the errors' tail index.
 INHERITED_TAIL_SHARE = 0.8
-# The tail index of the shapes' surprise is at most this.
+# The tail index of the shapes' surprise is at most this. It is a logarithm, and one odd beat fills
+# several blocks with peaks.
 SHAPE_TAIL_INDEX = 0.17
+# Nor has a repeated deviation more than this. The smaller of two independent values has half their
+# tail index, so this allows for a t with 3 degrees of freedom.
+REPEATED_TAIL_INDEX = 1 / 6
 # The allowance for sampling error in a peak's log excess, in units of `1 / (sqrt(peaks) q^2)`.
 TAIL_MARGIN = 1.4
 # The estimate skips the highest third of the peaks, and reads no quantile more central than this.
@@ -437,10 +441,13 @@ LEAST_SHARE_OF_MODEL_SD = 0.1
 MODEL_SURPRISE_OFFSET = 1.0
 # The tail threshold is taken to be as rare as if this many more rows had been seen.
 SHORT_HISTORY_ROWS = 4000
-# A statistic with this surprise, at this multiple of its second peak, is a clear incident. Its rows
-# leave no peaks, for this many rows at most. A lower surprise cost up to 6 points of the NAB score.
+# A statistic with this surprise, at this multiple of its second peak, is a clear incident. A lower
+# surprise cost up to 6 points of the NAB score.
 INCIDENT_SURPRISE = 18
 INCIDENT_PEAK_RATIO = 1.5
+# So many rows from there on leave no peaks, and so many in succession at most. With 24 for the
+# first, a series that had grown spiky hid its own peaks, and went on raising alarms.
+INCIDENT_ROWS = 8
 LONGEST_INCIDENT = 64
 
 # ---- Online: alarms and their diagnosis ----------------------------------------------------------
@@ -628,23 +635,34 @@ SURPRISE_SCALE = 4
 # A binary channel that flips says less than a measurement that moves, however rarely it flips.
 BINARY_WEIGHT = 0.1
 BINARY_LARGEST_SQUARE = 9.0
+# Beside others, a channel that was constant in training has no scale to measure a move by. While it
+# is off that value, it adds as much to the squared distance as a binary channel can.
+LEFT_CONSTANT_SQUARE = BINARY_WEIGHT * BINARY_LARGEST_SQUARE
 # The score's weights on the row's own surprise, on how abrupt it is, and on the `Surprises` in its
 # recent average and its two lasting ones. They came from a search for average precision on half of
 # each set, and are scaled so that an ordinary row scores about a quarter.
-OWN_WEIGHT = 0.06
+OWN_WEIGHT = 0.07
 ABRUPT_WEIGHT = 0.15
-RECENT_WEIGHTS = {"distance": 0.38, "deviation": 0.17, "innovation": 0.08}
-LASTING_WEIGHTS = {"error": 0.22, "innovation": 0.25, "distance": 0.12, "deviation": 0.05}
+RECENT_WEIGHTS = {"distance": 0.5, "deviation": 0.2, "innovation": 0.05, "error": 0.05}
+LASTING_WEIGHTS = {
+    "error": 0.3,
+    "innovation": 0.25,
+    "distance": 0.12,
+    "own": 0.09,
+    "deviation": 0.05,
+}
+# The row's own term and the recent average count only the surprise beyond this, as a CUSUM has an
+# allowance. Ordinary noise then does not reorder the rows that the lasting averages have ranked.
+SURPRISE_ALLOWANCE = 0.3
 # A row is abrupt by as much as its error's surprise exceeds this, which is that of 4 standard
 # deviations. Its deviation's surprise counts instead if it is less, by up to this much.
 ABRUPT_SURPRISE = 1.6
 IN_RANGE_DISCOUNT = 0.8
 # Saved: the memories of those three averages. Made two-sided, they reach this many rows each way.
-SCORE_MEMORIES = np.array([4.0, 22.0, 140.0])
+SCORE_MEMORIES = np.array([3.6, 26.0, 145.0])
 TWO_SIDED_REACH = 256
 # A row's surprise is remembered as at most this. The averages together count for at most the first
-# limit, and this many times how abrupt the row is. That costs about 0.02 of average precision on
-# NAB.
+# limit, and this many times how abrupt the row is.
 LARGEST_REMEMBERED_SURPRISE = 6
 MEMORY_LIMIT = 0.7
 MEMORY_LIMIT_GAIN = 3

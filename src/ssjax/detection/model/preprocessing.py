@@ -47,6 +47,11 @@ class ChannelKind(enum.IntEnum):
         return self >= ChannelKind.BINARY
 
 
+def counts_as_binary(kinds: tuple[ChannelKind, ...]) -> Mask:
+    """The channels that have two values at most, and stand beside others."""
+    return np.less(kinds, ChannelKind.CONTINUOUS) & (len(kinds) > 1)
+
+
 class Preprocessed(NamedTuple):
     """A table, standardised and with its seasons found."""
 

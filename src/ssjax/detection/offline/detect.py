@@ -16,7 +16,12 @@ from ssjax.detection.model.description import (
 )
 from ssjax.detection.model.distance import TrainingDistribution, clipped
 from ssjax.detection.model.parameters import StructuralParameters
-from ssjax.detection.model.preprocessing import ChannelKind, Preprocessed, preprocess
+from ssjax.detection.model.preprocessing import (
+    ChannelKind,
+    Preprocessed,
+    counts_as_binary,
+    preprocess,
+)
 from ssjax.detection.model.sampling import Sampling
 from ssjax.detection.offline.adjustment import Adjustment, adjust_for_calendar
 from ssjax.detection.offline.channel import ChannelAnalysis, analyse_channel
@@ -27,8 +32,9 @@ from ssjax.detection.offline.tails import StudentTail, prominence
 from ssjax.detection.offline.variance import with_flatlines
 from ssjax.detection.report import Band, Progress, Report
 from ssjax.detection.scoring import (
+    ShapeTerm,
     Surprises,
-    continuous_surprise,
+    shared_surprise,
     surprise_by_channel,
     two_sided_score,
 )
@@ -110,14 +116,15 @@ def detect_with_automatic_model(
         events += odd_beats(library, shape[:, channel], adjusted[:, channel] - level[:, channel])
     progress(1.0)
 
-    is_binary = np.less(data.kinds, ChannelKind.CONTINUOUS) & (channels > 1)
+    is_binary = counts_as_binary(data.kinds)
+    continuous = int(np.sum(~is_binary))
     error = surprise_by_channel(residual**2, is_binary)
     distances = _squared_distances(adjusted, level, noise_scale, is_binary, events)
     surprises = Surprises(
         own=surprise_by_channel(squares, is_binary),
         error=error,
         deviation=surprise_by_channel(deviation**2, is_binary),
-        distance=continuous_surprise(distances, is_binary),
+        distance=shared_surprise(np.where(is_binary, 0, distances), continuous),
         innovation=error,
     )
     band = Band.about(level + adjustment.explained, np.hypot(sd, adjustment.holiday_sd))
@@ -126,7 +133,8 @@ def detect_with_automatic_model(
         [_in_units(scored, data, adjustment) for scored in events],
         threshold=threshold,
         contributions=two_sided_score(
-            np.asarray(surprises.score_inputs()), shape, len(data.shapes)
+            np.asarray(surprises.score_inputs()),
+            ShapeTerm(surprise=shape, channels=len(data.shapes), among=continuous),
         ),
         band=band.map(data.scaling.values_in_units),
         description=describe_automatic_model(data, described, factors),

@@ -68,9 +68,7 @@ def detect_with_user_model(
         table,
         _channel_events(result, model.channels),
         threshold=threshold,
-        contributions=two_sided_score(
-            np.asarray(surprises.score_inputs()), np.zeros(squares.shape), 0
-        ),
+        contributions=two_sided_score(np.asarray(surprises.score_inputs()), shapes=None),
         band=Band.about(expected, np.sqrt(result.variance)),
         description=describe_user_model(model, method),
         source=model,

@@ -137,7 +137,7 @@ class Calibration(NamedTuple):
             is_clear & (jnp.abs(values) > tuning.INCIDENT_PEAK_RATIO * second_peak), axis=0
         )
         rows_left = jnp.where(
-            starts, tuning.SETTLING_ROWS, jnp.maximum(self.incident_rows_left - 1, 0)
+            starts, tuning.INCIDENT_ROWS, jnp.maximum(self.incident_rows_left - 1, 0)
         )
         rows = jnp.where(rows_left > 0, self.incident_rows + 1, 0)
         following = self._replace(incident_rows_left=rows_left, incident_rows=rows)

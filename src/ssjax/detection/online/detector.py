@@ -11,7 +11,6 @@ from jaxtyping import Float, PRNGKeyArray
 from ssjax.backend.checks import require_key
 from ssjax.detection import tuning
 from ssjax.detection.arrays import Indices, Matrix, Vector
-from ssjax.detection.events import value_reached
 from ssjax.detection.inputs import InputTable, read_input
 from ssjax.detection.model.calendar import Period, RowCalendar
 from ssjax.detection.model.components import ChosenModel
@@ -22,24 +21,21 @@ from ssjax.detection.model.preprocessing import preprocess
 from ssjax.detection.model.scaling import Scaling
 from ssjax.detection.model.shapes import with_breaks_marked
 from ssjax.detection.online.alarms import AlarmState, RowEvidence
+from ssjax.detection.online.events import EventWriter
 from ssjax.detection.online.forecaster import MonitorInput
 from ssjax.detection.online.history import HistoryBuffer
 from ssjax.detection.online.lookahead import ScoreTerms
 from ssjax.detection.online.loop import run_monitor, start_monitor
 from ssjax.detection.online.monitor import Monitor, MonitorOutput, MonitorState
+from ssjax.detection.online.new_rows import ExpectedRows
 from ssjax.detection.online.record import detector_fields, detector_record
 from ssjax.detection.online.shapes import ShapeSurprises, ShapeWatch, latest_surprise
 from ssjax.detection.online.training import train_monitor
 from ssjax.detection.report import Band, Event, Report
-from ssjax.detection.scoring import score_by_channel, threshold_for
+from ssjax.detection.scoring import ShapeTerm, score_by_channel, threshold_for
 from ssjax.detection.settings import DetectorSettings
-from ssjax.detection.timeline import Timeline, label_of_tick, steps_between
-from ssjax.frames.libraries import is_table, library_of, xarray_row
-from ssjax.frames.read import read_concrete
+from ssjax.detection.timeline import Timeline, steps_between
 from ssjax.models.base import Model
-
-# Where an alarm lies in the window at whose last row its event is settled.
-_SETTLED_ALARM_INDEX = tuning.HISTORY_ROWS - 1 - tuning.SETTLING_ROWS
 
 
 class Detector(eqx.Module):
@@ -107,11 +103,7 @@ class Detector(eqx.Module):
     def pending(self) -> tuple[Event, ...]:
         """The events that have raised their alerts but are not settled yet."""
         window_start = self.rows_seen - tuning.HISTORY_ROWS
-        return tuple(
-            _event_of_alarm(self, self.history, alarm, window_start)
-            for alarm in np.flatnonzero(self.history.is_alarm).tolist()
-            if alarm > _SETTLED_ALARM_INDEX
-        )
+        return _event_writer(self).pending(self.history, window_start)
 
     def update(self, rows: Any, *, times: Any = None) -> tuple["Detector", Report]:
         """Judge one row or a chunk, and learn from it. Returns the new detector and a report.
@@ -119,7 +111,7 @@ class Detector(eqx.Module):
         `alert` fires at once. The event follows 24 rows later, when an outlier can be told from
         a shift, in the report of the call that takes in that row; until then it is `pending`.
         """
-        taken = take_rows(self, read_new_rows(self, rows, times))
+        taken = take_rows(self, expected_rows(self).read(rows, times))
         return taken.detector, taken.report
 
     def score(self, rows: Any, *, times: Any = None) -> Report:
@@ -204,63 +196,11 @@ def with_more_holidays(detector: Detector, holidays: Any) -> Detector:
     )
 
 
-def read_new_rows(detector: Detector, rows: Any, times: Any) -> InputTable:
-    """New rows as a table whose columns and times agree with the history's."""
-    table = _with_history_columns(detector, read_input(_as_rows(detector, rows), times))
-    timeline = detector.timeline
-    if timeline.style.kind == "rows":
-        if times is not None and table.ticks is not None:
-            raise ValueError("The history had no times, so `times` cannot be used now.")
-        return table._replace(ticks=None)
-    if not len(table.values):
-        return table._replace(ticks=np.zeros(0))
-    dated = table.style.kind != "number"
-    if table.ticks is None or dated != timeline.dated:
-        wanted = "dates" if timeline.dated else "numbers"
-        raise ValueError(f"The history had times, so these rows need `times` too, as {wanted}.")
-    return table
-
-
-def _as_rows(detector: Detector, rows: Any) -> Any:
-    """`rows`, with a time axis if they are a single row."""
-    channels = len(detector.channels)
-    library = library_of(rows)
-    if library == "xarray":
-        rank = len(rows.dims)
-        is_one_row = rank == 0 or (rank == 1 and channels > 1 and not is_table(rows))
-        return xarray_row(rows) if is_one_row else rows
-    if is_table(rows):
-        return rows
-    if library == "pandas" and hasattr(rows, "index"):
-        # A row of a frame that has a date column holds objects, and one cell more.
-        cells = channels + 1 if rows.dtype == object else channels
-        indexed_by_channel = (
-            detector.named and len(rows) <= cells and set(detector.channels) <= set(rows.index)
-        )
-        if channels > 1 or indexed_by_channel:
-            return rows.to_frame(0 if rows.name is None else rows.name).T
-        return rows
-    values = read_concrete(rows, "data").values
-    if values.ndim == 0 and np.isnan(values):
-        return np.full((1, channels), np.nan)
-    if values.ndim == 0 or (values.ndim == 1 and channels > 1):
-        return values.reshape(-1, values.size or channels)
-    return rows if library else values
-
-
-def _with_history_columns(detector: Detector, table: InputTable) -> InputTable:
-    """Match the columns by name, if both sides have names and there is a choice to make."""
-    channels = detector.channels
-    names = table.column_names
-    if detector.named and names and names != channels and max(len(channels), len(names)) > 1:
-        for name in channels:
-            if name not in names:
-                raise ValueError(f"The rows lack the column {name!r} of the history.")
-        table = table._replace(values=table.values[:, [names.index(name) for name in channels]])
-    found = table.values.shape[1]
-    if found != len(channels):
-        raise ValueError(f"The history had {len(channels)} channels, but these rows have {found}.")
-    return table
+def expected_rows(detector: Detector) -> ExpectedRows:
+    """What new rows must have in common with the detector's history."""
+    return ExpectedRows(
+        channels=detector.channels, named=detector.named, timeline=detector.timeline
+    )
 
 
 def take_rows(
@@ -295,7 +235,11 @@ def take_rows(
     score_inputs = np.asarray(output.score_inputs)
     shape = latest_surprise(detector.shapes, shapes, table.values.shape)
     contributions = score_by_channel(
-        score_inputs.swapaxes(0, 1), np.asarray(output.remembered), shape, len(shapes)
+        score_inputs.swapaxes(0, 1),
+        np.asarray(output.remembered),
+        ShapeTerm(
+            surprise=shape, channels=len(shapes), among=detector.monitor.frozen.fitted_channels
+        ),
     )
     failed_rows = row_numbers[~np.isfinite(contributions).all(axis=1)]
     if failed_rows.size:
@@ -333,7 +277,9 @@ def take_rows(
         history=history.window_from(length),
     )
 
-    settled = _settled_events(following, history, history_start=first_row - tuning.HISTORY_ROWS)
+    settled = _event_writer(following).settled(
+        history, history_start=first_row - tuning.HISTORY_ROWS
+    )
     band = _forecast_band(detector, scaling, inputs, output)
     report = Report(
         score=contributions.sum(axis=1),
@@ -448,49 +394,11 @@ def _forecast_band(
     return band.map(lambda values: new_scaling.values_in_units(np.where(has_scale, values, 0)))
 
 
-def _settled_events(
-    detector: Detector, history: HistoryBuffer, history_start: int
-) -> dict[int, Event]:
-    """The events that the new rows settle, by the row that settles each.
-
-    `history` is the old window, which starts at row `history_start`, and then the new rows.
-    """
-    events = {}
-    for alarm in np.flatnonzero(history.is_alarm).tolist():
-        settling = alarm + tuning.SETTLING_ROWS
-        if tuning.HISTORY_ROWS <= settling < len(history.is_alarm):
-            first = alarm - _SETTLED_ALARM_INDEX
-            events[history_start + settling] = _event_of_alarm(
-                detector, history.window_from(first), _SETTLED_ALARM_INDEX, history_start + first
-            )
-    return events
-
-
-def _event_of_alarm(
-    detector: Detector, window: HistoryBuffer, alarm: int, window_start: int
-) -> Event:
-    """The event of the alarm at index `alarm` of a window that starts at row `window_start`."""
-    style = detector.timeline.style
-
-    def time_at(index: int) -> Any:
-        if style.kind == "rows":
-            return window_start + index
-        return label_of_tick(window.ticks[index], style)
-
-    precision = np.asarray(detector.monitor.precisions.deviation)
-    explanation = window.explain(alarm, detector.structures, precision)
-    event = explanation.event
-    ranking = explanation.ranking
-    leader = ranking.channels[0]
-    reached = value_reached(event, window.adjusted[:, leader], window.seasonal[:, leader])
-    return Event(
-        row=window_start + event.first_row,
-        time=time_at(event.first_row),
-        kind=event.kind,
-        probability=explanation.probability,
-        size=detector.scaling.size_in_units(event.size, leader, reached),
-        channels=tuple(detector.channels[channel] for channel in ranking.channels),
-        shares=ranking.shares,
-        end_row=window_start + event.last_row,
-        end_time=time_at(event.last_row),
+def _event_writer(detector: Detector) -> EventWriter:
+    return EventWriter(
+        channels=detector.channels,
+        time_style=detector.timeline.style,
+        scaling=detector.scaling,
+        structures=detector.structures,
+        precision=np.asarray(detector.monitor.precisions.deviation),
     )

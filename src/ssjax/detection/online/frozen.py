@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ssjax.detection import tuning
 from ssjax.detection.arrays import AnyArray, Mask, Matrix, PerChannel, Vector
 from ssjax.detection.model.distance import TrainingDistribution, clipped, clipped_mean
+from ssjax.detection.model.preprocessing import ChannelKind, counts_as_binary
 from ssjax.detection.online.forecaster import MonitorInput, RowForecast
 from ssjax.math import linalg
 
@@ -34,11 +35,17 @@ class FrozenDistances(NamedTuple):
     distance: PerChannel
     """With `innovation`, each channel's part of a squared distance: about 1 on an ordinary row."""
     innovation: PerChannel
+    has_left_constant: Bool[AnyArray, " p"]
+    """Whether a channel that was constant in training has another value."""
 
 
 class FrozenModels(NamedTuple):
     """What training fixes."""
 
+    is_fitted: Bool[AnyArray, " p"]
+    """The channels that they cover. Beside others, one with two values or fewer is left out."""
+    is_constant: Bool[AnyArray, " p"]
+    """Those that were left out for having one value."""
     levels: TrainingDistribution
     """Of the rows as they are, seasons included."""
     level_precision: PerChannel
@@ -53,9 +60,11 @@ class FrozenModels(NamedTuple):
 
     @staticmethod
     def none(channels: int) -> "FrozenModels":
-        """Those that find nothing."""
+        """Those that cover no channel."""
         nothing = TrainingDistribution.none(channels)
         return FrozenModels(
+            is_fitted=np.zeros(channels, bool),
+            is_constant=np.zeros(channels, bool),
             levels=nothing,
             level_precision=np.zeros(channels),
             training_rows=np.array(1.0),
@@ -72,12 +81,13 @@ class FrozenModels(NamedTuple):
         adjusted: Matrix,
         dt: Vector,
         *,
-        is_binary: Mask,
+        kinds: tuple[ChannelKind, ...],
         differenced: Mask,
         trending: Mask,
     ) -> "FrozenModels":
         """From the training rows, as in `MonitorInput.linear` and `RowForecast.adjusted`."""
         channels = linear.shape[1]
+        is_binary = counts_as_binary(kinds)
         changes = np.diff(adjusted, axis=0, prepend=np.nan) / np.where(dt > 0, dt, np.nan)[:, None]
         inputs = np.where(differenced, changes, adjusted)[-tuning.AUTOREGRESSION_ROWS :]
         mean = clipped_mean(inputs)
@@ -101,6 +111,8 @@ class FrozenModels(NamedTuple):
         levels = TrainingDistribution.of(linear[recent], is_binary, adjusted[recent])
         level_sd = np.nan_to_num(linear[recent] - levels.mean).std(axis=0)
         return FrozenModels(
+            is_fitted=~is_binary,
+            is_constant=is_binary & np.equal(kinds, ChannelKind.CONSTANT),
             levels=levels,
             level_precision=np.where(
                 trending, 0, 1 / np.maximum(level_sd, tuning.SMALLEST_NOISE_SD)
@@ -114,6 +126,11 @@ class FrozenModels(NamedTuple):
                 np.where(np.isnan(inputs[order:]), np.nan, errors), is_binary
             ),
         )
+
+    @property
+    def fitted_channels(self) -> int:
+        """How many channels they cover."""
+        return int(np.sum(self.is_fitted))
 
     def init(self, level: PerChannel) -> FrozenState:
         """The state before a row that is near this level."""
@@ -150,11 +167,13 @@ class FrozenModels(NamedTuple):
         )
         innovation = jnp.where(forecast.is_return, 0, innovation)
         value = level * self.level_precision
+        has_left_constant = self.is_constant & (level != 0)
         level, innovation = self._completed(level, innovation, observed)
         distances = FrozenDistances(
             value=value,
             distance=jnp.where(observed, self.levels.squares(level, horizon, jnp), 0),
             innovation=jnp.where(observed, self.innovations.squares(innovation, 0.0, jnp), 0),
+            has_left_constant=has_left_constant,
         )
         return following, distances
 

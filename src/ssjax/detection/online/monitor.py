@@ -1,6 +1,6 @@
 """The online detector's step: from a row to its score and its evidence for an alert."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,19 +12,16 @@ from ssjax.detection.arrays import TINY, AnyArray, PerChannel, PerStatistic
 from ssjax.detection.online.calibration import Calibration
 from ssjax.detection.online.forecaster import Forecaster, ForecasterState, MonitorInput, RowForecast
 from ssjax.detection.online.frozen import FrozenDistances, FrozenModels, FrozenState
+from ssjax.detection.online.signals import SignalMemory, forecast_signals, signals_across_channels
 from ssjax.detection.online.statistics import (
     DEVIATION_INDEX,
     ERROR_INDEX,
-    SIZE_SIGNALS,
     ChannelPrecisions,
     Signal,
     StatisticColumns,
     watched_statistics,
 )
-from ssjax.detection.scoring import ROW_TERMS, Surprises, continuous_surprise, surprise_by_channel
-
-PerSize: TypeAlias = Float[AnyArray, "sizes p"]
-"""A row for each of `SIZE_SIGNALS`. As one array, they share their kernels in the loop."""
+from ssjax.detection.scoring import ROW_TERMS, Surprises, shared_surprise, surprise_by_channel
 
 # A Gaussian's standard deviation over its mean absolute value.
 _SD_PER_MEAN_SIZE = np.sqrt(np.pi / 2)
@@ -77,8 +74,7 @@ class MonitorState(NamedTuple):
     """How often each channel has been observed."""
     nonzero_value: PerChannel
     """A binary channel's value other than zero; zero if it has had none, and infinite if many."""
-    latest_value: PerChannel
-    mean_sizes: PerSize
+    signal_memory: SignalMemory
     statistics: PerStatistic
     statistic_sd: PerStatistic
     """Each statistic's standard deviation, as its mean absolute value gives it."""
@@ -92,7 +88,7 @@ class MonitorState(NamedTuple):
         return self._replace(
             observed_count=other.observed_count,
             nonzero_value=other.nonzero_value,
-            mean_sizes=other.mean_sizes,
+            signal_memory=self.signal_memory._replace(mean_sizes=other.signal_memory.mean_sizes),
             statistic_sd=other.statistic_sd,
             statistic_mean_square=other.statistic_mean_square,
             calibration=other.calibration,
@@ -118,19 +114,13 @@ class Monitor(eqx.Module):
     ) -> MonitorState:
         """The state before the first training row."""
         zeros = jnp.zeros(self.channels)
-        mean_sizes = {
-            Signal.SIZE: tuning.GAUSSIAN_MEAN_SIZE * self.forecaster.innovation_sd,
-            Signal.LOG_SIZE: zeros + tuning.GAUSSIAN_MEAN_LOG_SIZE,
-            Signal.LOG_MOVE: zeros + tuning.GAUSSIAN_MEAN_LOG_MOVE,
-        }
         return MonitorState(
             forecaster=self.forecaster.init(season_tables, key),
             frozen=self.frozen.init(self.forecaster.channel_models.initial_level),
             row=jnp.zeros((), int),
             observed_count=zeros,
             nonzero_value=zeros,
-            latest_value=zeros,
-            mean_sizes=jnp.stack([mean_sizes[signal] for signal in SIZE_SIGNALS]),
+            signal_memory=SignalMemory.start(self.forecaster.innovation_sd),
             statistics=jnp.zeros_like(self.model_sd),
             statistic_sd=self.model_sd,
             statistic_mean_square=self.model_sd**2,
@@ -144,14 +134,20 @@ class Monitor(eqx.Module):
         forecaster, forecast = self.forecaster.step(state.forecaster, row, state.observed_count)
         observed = forecast.observed
         judged = observed & (state.observed_count >= tuning.WARM_UP_ROWS)
-        excess_sizes = self._excess_sizes(state, forecast, row)
         frozen, distances = self.frozen.step(state.frozen, row, forecast, state.row)
-        signals = self._signals(
-            state, forecast, excess_sizes, value=distances.value, shape=row.shape
+        memory, signals = state.signal_memory.step(
+            row, forecast, self.forecaster.innovation_sd, state.observed_count
         )
-        changes = jnp.where(observed, signals - state.statistics, 0) / columns.rows
+        signals |= {Signal.VALUE: distances.value, Signal.SHAPE: row.shape}
+        signals |= forecast_signals(
+            forecast, deviation_sd=jnp.sqrt(state.statistic_mean_square[DEVIATION_INDEX])
+        )
+        if self.channels > 1:
+            signals |= signals_across_channels(forecast, self.precisions)
+        inputs = jnp.stack([signals[one.signal] for one in watched_statistics(self.channels)])
+        changes = jnp.where(observed, inputs - state.statistics, 0) / columns.rows
         # An average of one row is taken afresh, or a huge value would leave its rounding behind.
-        statistics = jnp.where(columns.rows == 1, signals, state.statistics + changes)
+        statistics = jnp.where(columns.rows == 1, inputs, state.statistics + changes)
         nonzero_value = _next_nonzero_value(state.nonzero_value, row.values, observed)
         is_binary = _is_binary(nonzero_value)
 
@@ -189,8 +185,7 @@ class Monitor(eqx.Module):
             row=state.row + 1,
             observed_count=state.observed_count + observed,
             nonzero_value=nonzero_value,
-            latest_value=jnp.where(observed, row.values, state.latest_value),
-            mean_sizes=_next_mean_sizes(state, excess_sizes, observed),
+            signal_memory=memory,
             statistics=statistics,
             statistic_sd=state.statistic_sd + rate * (size - state.statistic_sd),
             statistic_mean_square=(
@@ -225,13 +220,9 @@ class Monitor(eqx.Module):
         tail_index = calibration.estimate_tail_index(sd)
         # Averaging makes the body Gaussian long before the tail, which is that of the errors.
         error_tail_index = tuning.INHERITED_TAIL_SHARE * tail_index[:, ERROR_INDEX].max(axis=0)
-        inherited = jnp.where(StatisticColumns.of(self.channels).own_tail, 0, error_tail_index)
-        tail_index = jnp.maximum(tail_index, inherited)
-        # A shape's surprise is a logarithm, and one odd beat fills several blocks with peaks.
-        is_shape = StatisticColumns.of(self.channels).is_shape
-        tail_index = jnp.where(
-            is_shape, jnp.minimum(tail_index, tuning.SHAPE_TAIL_INDEX), tail_index
-        )
+        columns = StatisticColumns.of(self.channels)
+        inherited = jnp.where(columns.own_tail, 0, error_tail_index)
+        tail_index = jnp.clip(tail_index, inherited, columns.largest_tail_index)
         return calibration.refitted(sd, tail_index, trust_all=_is_binary(state.nonzero_value))
 
     def _evidence(self, state: MonitorState, statistics: PerStatistic, judged: Array) -> _Evidence:
@@ -263,15 +254,16 @@ class Monitor(eqx.Module):
         deviation = squares[DEVIATION_INDEX]
         error = jnp.where(forecast.is_return, deviation, squares[ERROR_INDEX])
         own = (jnp.sum(jnp.where(scored, squares, 0), axis=0) + error) / (scored.sum() + 1)
-        distance, innovation = frozen.distance, frozen.innovation
-        if self.forecaster.model is not None:
-            # The user's model may explain what the training rows alone do not.
-            distance = innovation = error
+        # Where training could fit no frozen model, the views that adapt stand in.
+        is_fitted = self.frozen.is_fitted
+        distance = jnp.where(is_binary, 0, jnp.where(is_fitted, frozen.distance, deviation))
+        distance += tuning.LEFT_CONSTANT_SQUARE * frozen.has_left_constant
+        innovation = jnp.where(is_binary, 0, jnp.where(is_fitted, frozen.innovation, error))
         own, error, deviation = surprise_by_channel(
             jnp.stack([own, error, deviation]), is_binary, jnp
         )
-        distance, innovation = continuous_surprise(
-            jnp.stack([distance, innovation]), is_binary, jnp
+        distance, innovation = shared_surprise(
+            jnp.stack([distance, innovation]), jnp.sum(~is_binary), jnp
         )
         return Surprises(
             own=own, error=error, deviation=deviation, distance=distance, innovation=innovation
@@ -282,60 +274,6 @@ class Monitor(eqx.Module):
         df = jnp.minimum(state.observed_count, tuning.CALIBRATION_MEMORY) + 1
         squares = (statistics / self.model_sd) ** 2
         return df / 2 * jnp.log1p(squares / df) + tuning.MODEL_SURPRISE_OFFSET
-
-    def _excess_sizes(
-        self, state: MonitorState, forecast: RowForecast, row: MonitorInput
-    ) -> PerSize:
-        """This row's sizes, less their slow means."""
-        sd = self.forecaster.innovation_sd
-        size = jnp.abs(forecast.error)
-        relative_size = jnp.minimum(size / sd, tuning.LARGEST_RELATIVE_SIZE)
-        # A sensor that sticks off its mean still has errors, but it no longer moves.
-        move = jnp.where(forecast.observed, jnp.abs(row.values - state.latest_value), 0)
-        relative_move = jnp.minimum(move / (sd * jnp.sqrt(row.noise_scale)), 1)
-        sizes = {
-            Signal.SIZE: size,
-            Signal.LOG_SIZE: jnp.log(relative_size + tuning.LOG_SIZE_OFFSET),
-            Signal.LOG_MOVE: jnp.log(relative_move + tuning.LOG_SIZE_OFFSET),
-        }
-        return jnp.stack([sizes[signal] for signal in SIZE_SIGNALS]) - state.mean_sizes
-
-    def _signals(
-        self,
-        state: MonitorState,
-        forecast: RowForecast,
-        excess: PerSize,
-        *,
-        value: PerChannel,
-        shape: PerChannel,
-    ) -> PerStatistic:
-        """The input of each statistic."""
-        observed = forecast.observed
-        gate = tuning.GATE_SDS
-        limit = gate * jnp.sqrt(state.statistic_mean_square[DEVIATION_INDEX])
-        signals = {
-            Signal.RESIDUAL: forecast.residual,
-            Signal.ERROR: forecast.error,
-            Signal.DEVIATION: forecast.deviation,
-            Signal.CLIPPED_RESIDUAL: jnp.clip(forecast.residual, -gate, gate),
-            Signal.CLIPPED_DEVIATION: jnp.clip(forecast.deviation, -limit, limit),
-            Signal.VALUE: value,
-            Signal.SHAPE: shape,
-        }
-        signals.update(zip(SIZE_SIGNALS, excess, strict=True))
-        if self.channels > 1:
-            error = jnp.where(forecast.is_return, 0, forecast.error)
-            signals |= self.precisions.joint_residuals(error, forecast.deviation, observed)
-            distance = jnp.sqrt(jnp.sum(forecast.residual**2)) - jnp.sqrt(jnp.sum(observed))
-            signals[Signal.DISTANCE] = jnp.full_like(forecast.error, jnp.maximum(distance, 0))
-        statistics = watched_statistics(self.channels)
-        return jnp.stack([signals[statistic.signal] for statistic in statistics])
-
-
-def _next_mean_sizes(state: MonitorState, excess: PerSize, observed: Array) -> PerSize:
-    rows = jnp.minimum(state.observed_count + 2, tuning.MEAN_SIZE_ROWS)
-    clipped = jnp.minimum(excess, tuning.MEAN_UPDATE_LIMIT * jnp.abs(state.mean_sizes) + 1)
-    return state.mean_sizes + jnp.where(observed, clipped, 0) / rows
 
 
 def _next_nonzero_value(known: PerChannel, values: PerChannel, observed: Array) -> PerChannel:

@@ -29,6 +29,7 @@ from ssjax.detection.online.frozen import FrozenModels, FrozenState
 from ssjax.detection.online.history import HistoryBuffer
 from ssjax.detection.online.monitor import Monitor, MonitorState
 from ssjax.detection.online.shapes import ShapeWatch
+from ssjax.detection.online.signals import SignalMemory
 from ssjax.detection.online.statistics import (
     SIZE_SIGNALS,
     ChannelPrecisions,
@@ -99,6 +100,8 @@ _FORECASTER_STATE = {
 }
 _PRECISIONS = {"error": "error_precision", "deviation": "deviation_precision"}
 _FROZEN_MODELS = {
+    "is_fitted": "training_is_fitted",
+    "is_constant": "training_is_constant",
     "level_precision": "training_precision",
     "training_rows": "training_rows",
     "differenced": "var_differenced",
@@ -129,12 +132,12 @@ _MONITOR_STATE = {
     "row": "rows_seen",
     "observed_count": "observed_count",
     "nonzero_value": "nonzero_value",
-    "latest_value": "latest_value",
     "statistics": "statistic_value",
     "statistic_sd": "statistic_sd",
     "statistic_mean_square": "statistic_mean_square",
     "mean_surprise": "mean_surprise",
 }
+_SIGNAL_MEMORY = {"latest_value": "latest_value", "latest_deviation": "latest_deviation"}
 _MEAN_SIZES = {
     Signal.SIZE: "mean_size",
     Signal.LOG_SIZE: "mean_log_size",
@@ -178,7 +181,7 @@ def detector_record(detector: "Detector") -> Entries:
     """The record of a detector."""
     monitor = detector.monitor
     state = detector.state
-    mean_sizes = zip(SIZE_SIGNALS, state.mean_sizes, strict=True)
+    mean_sizes = zip(SIZE_SIGNALS, state.signal_memory.mean_sizes, strict=True)
     return {
         "version": RECORD_VERSION,
         **_entries(detector, _DETECTOR),
@@ -210,6 +213,7 @@ def detector_record(detector: "Detector") -> Entries:
         **_filter_entries(monitor.forecaster, state.forecaster.filter_state),
         **_entries(state.forecaster, _FORECASTER_STATE),
         **_entries(state, _MONITOR_STATE),
+        **_entries(state.signal_memory, _SIGNAL_MEMORY),
         **{_MEAN_SIZES[signal]: means for signal, means in mean_sizes},
         **_calibration_entries(state.calibration),
         **_entries(detector.alarm_state, _ALARM_STATE),
@@ -251,7 +255,10 @@ def detector_fields(record: Entries) -> Entries:
             **_fields(record, _FORECASTER_STATE),
         ),
         frozen=FrozenState(**_fields(record, _FROZEN_STATE)),
-        mean_sizes=np.stack([record[_MEAN_SIZES[signal]] for signal in SIZE_SIGNALS]),
+        signal_memory=SignalMemory(
+            mean_sizes=np.stack([record[_MEAN_SIZES[signal]] for signal in SIZE_SIGNALS]),
+            **_fields(record, _SIGNAL_MEMORY),
+        ),
         calibration=_read_calibration(record),
         **_fields(record, _MONITOR_STATE),
     )
@@ -265,12 +272,14 @@ def detector_fields(record: Entries) -> Entries:
             **_fields(record, _SCALING),
         ),
         "periods": tuple(
-            Period(float(length), SeasonClock(clock))
+            Period(length=float(length), clock=SeasonClock(clock))
             for length, clock in zip(
                 record["season_periods"], record["season_clocks"], strict=False
             )
         ),
-        "noise_period": Period(record["noise_period"], SeasonClock(record["noise_clock"])),
+        "noise_period": Period(
+            length=record["noise_period"], clock=SeasonClock(record["noise_clock"])
+        ),
         "structures": StructuralParameters(**_fields(record, _STRUCTURES)),
         "shapes": tuple(
             ShapeWatch(

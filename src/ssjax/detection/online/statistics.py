@@ -27,6 +27,8 @@ class Signal(enum.StrEnum):
     DEVIATION = "deviation"
     CLIPPED_RESIDUAL = "clipped residual"
     CLIPPED_DEVIATION = "clipped deviation"
+    REPEATED_DEVIATION = "repeated deviation"
+    """The smaller of the latest two deviations, or zero if their signs differ."""
     SIZE = "size"
     """The error's absolute value, less its slow mean. So are the next two less theirs."""
     LOG_SIZE = "log size"
@@ -44,6 +46,7 @@ class Signal(enum.StrEnum):
 
 SIZE_SIGNALS = (Signal.SIZE, Signal.LOG_SIZE, Signal.LOG_MOVE)
 """The signals that are measured from their slow means."""
+_OF_DEVIATIONS = (Signal.DEVIATION, Signal.CLIPPED_DEVIATION, Signal.REPEATED_DEVIATION)
 _OF_FORECAST_ERRORS = (Signal.RESIDUAL, Signal.ERROR, Signal.JOINT_ERROR, Signal.DISTANCE)
 
 
@@ -54,6 +57,7 @@ class EWMAStatistic(NamedTuple):
     rows: int
     own_tail: bool = False
     """Whether its tail may be lighter than the error's, as when it is clipped or rescaled."""
+    largest_tail_index: float = np.inf
     scored: bool = False
     """Whether it joins the error in `Surprises.own`, as well as counting towards `alert`."""
     weight: float = 1.0
@@ -92,7 +96,19 @@ _OF_ONE_CHANNEL = (
     _minor(Signal.LOG_SIZE, tuning.LOG_AVERAGE, scored=True),
     _minor(Signal.LOG_MOVE, tuning.LOG_AVERAGE),
     EWMAStatistic(signal=Signal.VALUE, rows=1, weight=tuning.VALUE_WEIGHT),
-    EWMAStatistic(signal=Signal.SHAPE, rows=1, own_tail=True, weight=tuning.VALUE_WEIGHT),
+    EWMAStatistic(
+        signal=Signal.SHAPE,
+        rows=1,
+        own_tail=True,
+        largest_tail_index=tuning.SHAPE_TAIL_INDEX,
+        weight=tuning.VALUE_WEIGHT,
+    ),
+    EWMAStatistic(
+        signal=Signal.REPEATED_DEVIATION,
+        rows=1,
+        own_tail=True,
+        largest_tail_index=tuning.REPEATED_TAIL_INDEX,
+    ),
 )
 _ACROSS_CHANNELS = (
     EWMAStatistic(signal=Signal.JOINT_ERROR, rows=1, scored=True),
@@ -108,6 +124,7 @@ class StatisticColumns(NamedTuple):
 
     rows: np.ndarray
     own_tail: np.ndarray
+    largest_tail_index: np.ndarray
     scored: np.ndarray
     weight: np.ndarray
     is_sudden: np.ndarray
@@ -122,6 +139,7 @@ class StatisticColumns(NamedTuple):
         return StatisticColumns(
             rows=np.array([[statistic.rows] for statistic in statistics]),
             own_tail=np.array([[statistic.own_tail] for statistic in statistics]),
+            largest_tail_index=np.array([[one.largest_tail_index] for one in statistics]),
             scored=np.array([[statistic.scored] for statistic in statistics]),
             weight=np.array([[statistic.weight] for statistic in statistics]),
             is_sudden=np.array(
@@ -163,7 +181,7 @@ def sd_under_model(structures: list[StructuralParameters]) -> Float[np.ndarray, 
     }
 
     def sd_of(statistic: EWMAStatistic) -> Vector:
-        if statistic.signal in (Signal.DEVIATION, Signal.CLIPPED_DEVIATION):
+        if statistic.signal in _OF_DEVIATIONS:
             gain = np.abs(average_response(statistic.rows)) ** 2
             return np.sqrt(deviation_spectra @ (weights * gain))
         # A moving average of white noise has `1 / (2 rows - 1)` of its variance.

@@ -102,7 +102,7 @@ def train_monitor(data: Preprocessed, linear: Matrix, settings: DetectorSettings
             np.where(np.isnan(adjusted), np.nan, linear),
             adjusted,
             dt,
-            is_binary=np.equal(data.kinds, ChannelKind.BINARY) & (channels > 1),
+            kinds=data.kinds,
             trending=np.asarray(forecaster.trending),
             differenced=np.array([_wanders(structure) for structure in structures]),
         )

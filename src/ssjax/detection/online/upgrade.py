@@ -15,9 +15,9 @@ _ALARMS_REMEMBERED = 16
 _ONSET_ROWS = 16
 _MOST_LAGS = 32
 _MOST_LAGGED_INPUTS = 128
-# The two new statistics follow those of one channel.
+# The new statistics follow those of one channel.
 _FIRST_NEW_STATISTIC = 12
-_NEW_STATISTICS = ("value/1", "shape/1")
+_NEW_STATISTICS = ("value/1", "shape/1", "repeated deviation/1")
 _STARTING_VALUES = {
     "statistic_value": 0.0,
     "statistic_sd": 1.0,
@@ -34,7 +34,7 @@ _STARTING_VALUES_OF_A_TAIL = {
 }
 # The score's three averages restart from the old ones of 6, 6 and 64 rows, at their new weights.
 _AVERAGES = [1, 1, 2]
-_AVERAGE_WEIGHTS = np.array([[0.17], [0.2], [0.2]])
+_AVERAGE_WEIGHTS = np.array([[0.3], [0.8], [0.8]])
 
 
 def upgraded_from_version_1(record: dict[str, Any]) -> dict[str, Any]:
@@ -81,6 +81,7 @@ def upgraded_from_version_1(record: dict[str, Any]) -> dict[str, Any]:
             "history_seasonal": np.zeros(history.shape),
             "history_noise_scale": np.ones(history.shape),
             "mean_surprise": _AVERAGE_WEIGHTS * record["mean_surprise"][_AVERAGES],
+            "latest_deviation": zeros,
             "incident_rows_left": zeros,
             "incident_rows": zeros,
             "last_onset_row": record["last_alarm_row"],
@@ -102,6 +103,10 @@ def _with_new_statistics(record: dict[str, Any]) -> dict[str, Any]:
         name: np.insert(record[name], [at] * len(_NEW_STATISTICS), value, axis=-2)
         for name, value in starts.items()
     }
+    # The repeated deviation has no history, so it borrows that of the deviation, which bounds it.
+    repeated = at + _NEW_STATISTICS.index("repeated deviation/1")
+    for values in entries.values():
+        values[..., repeated, :] = values[..., names.index("deviation/1"), :]
     return entries | {"statistic_names": names[:at] + _NEW_STATISTICS + names[at:]}
 
 
@@ -109,6 +114,8 @@ def _no_frozen_models(channels: int) -> dict[str, Any]:
     zeros = np.zeros(channels)
     lags = max(min(_MOST_LAGS, _MOST_LAGGED_INPUTS // channels), 1)
     entries = {
+        "training_is_fitted": np.zeros(channels, bool),
+        "training_is_constant": np.zeros(channels, bool),
         "training_precision": zeros,
         "training_rows": np.array(1.0),
         "var_differenced": np.zeros(channels, bool),
