@@ -1,6 +1,6 @@
 """The default detector on simulated series: false events, faint events, honest probabilities.
 
-python examples/benchmarks/detection_simulated.py [--runs 40]
+python examples/benchmarks/detection_simulated.py [--runs 40] [--seed 1000] [--only honesty]
 """
 
 import argparse
@@ -42,11 +42,13 @@ def planted(kind, size, row, length):
     return size * shapes.get(kind, np.maximum(since, 0) / 50)
 
 
-def false_events(runs):
-    print(f"False events in {ROWS:,} clean rows: the mean, and the most in any of {runs} runs")
+def false_events(seeds):
+    print(
+        f"False events in {ROWS:,} clean rows: the mean, and the most in any of {len(seeds)} runs"
+    )
     counts = {}
-    for run in range(runs):
-        for name, values in clean_series(np.random.default_rng(run), TRAIN + ROWS).items():
+    for run in range(seeds):
+        for name, values in clean_series(np.random.default_rng(seed), TRAIN + ROWS).items():
             reports = sj.detect(values, train=TRAIN), sj.detect(values[:ROWS])
             counts.setdefault(name, []).append([len(report.events) for report in reports])
     for name, found in counts.items():
@@ -54,15 +56,15 @@ def false_events(runs):
         print(f"  {name:18}", *(f"{mode} {n.mean():.2f}, {n.max()}  " for mode, n in pairs))
 
 
-def power(runs):
+def power(seeds):
     print("Events planted in unit noise: the share found, and found with the right kind")
     cases = [("outlier", 6), ("outlier", 8), ("level_shift", 1.5), ("level_shift", 5)]
     for kind, size in [*cases, ("trend_change", 3)]:
         shares = []
         for train in MODES.values():
             outcomes = []
-            for run in range(runs):
-                values = np.random.default_rng(run).normal(size=1000)
+            for run in range(seeds):
+                values = np.random.default_rng(seed).normal(size=1000)
                 events = sj.detect(values + planted(kind, size, 750, 1000), train=train).events
                 near = [event.kind for event in events if abs(event.row - 750) <= 50]
                 outcomes.append((bool(near), near == [kind]))
@@ -70,13 +72,13 @@ def power(runs):
         print(f"  {kind:13}{size:4} ", *map(" ".join, zip(MODES, shares, strict=True)))
 
 
-def honesty(runs):
+def honesty(seeds):
     print("Stated probability and the share that is real, with one event of 1 to 8 in 1,000 rows")
     edges = [0, 0.5, 0.8, 0.95, 0.99, 1.01]
     for mode, train in MODES.items():
         outcomes = []
-        for run in range(runs):
-            random = np.random.default_rng(run)
+        for run in range(seeds):
+            random = np.random.default_rng(seed)
             for values in clean_series(random, TRAIN + 2000).values():
                 rows = TRAIN + np.array([0, 1000]) + random.integers(100, 900, 2)
                 for row in rows:
@@ -93,12 +95,15 @@ def honesty(runs):
 
 
 def main():
+    studies = {study.__name__: study for study in (false_events, power, honesty)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=40)
-    runs = parser.parse_args().runs
+    parser.add_argument("--seed", type=int, default=1000, help="those below 1000 were developed on")
+    parser.add_argument("--only", nargs="+", choices=studies, default=studies)
+    options = parser.parse_args()
     sj.enable_fast_loops()
-    for study in (false_events, power, honesty):
-        study(runs)
+    for name in options.only:
+        studies[name](range(options.seed, options.seed + options.runs))
 
 
 if __name__ == "__main__":

@@ -16,3 +16,8 @@ def ssjax(tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """These modules share the detector's programs, so they keep them until another module ends."""

@@ -12,7 +12,6 @@ import pytest
 import ssjax as sj
 from ssjax.backend.cache import usable_cache
 from tests.cli.feeds import HEADER, LINES, TRAIN
-from tests.io.forms import NILE
 
 COMMAND = [sys.executable, "-m", "ssjax"]
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -25,8 +24,11 @@ def cache(tmp_path_factory):
 
 @pytest.fixture
 def start(cache):
-    """Start the command as a user would, and end it if it hangs or the test fails."""
-    kept = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_", "PYTHONUNB"))}
+    """Start the command as a user would, and end it if it hangs or the test fails.
+
+    It keeps this process's compiler flags, which are quicker, and give the same last bits.
+    """
+    kept = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "PYTHONUNB"))}
     started = []
 
     def start(*arguments, **variables):
@@ -56,8 +58,9 @@ def test_help_imports_nothing_heavy(start, arguments):
 
 def test_a_second_detect_compiles_nothing(start):
     def programs_and_hits():
-        output, log = start("detect", NILE, JAX_LOG_COMPILES="1").communicate()
-        assert "1899" in output
+        run = start("detect", "--train", TRAIN, JAX_LOG_COMPILES="1")
+        output, log = run.communicate(HEADER + "".join(LINES))
+        assert "level shift" in output
         return log.count("Finished XLA compilation"), log.count("compilation cache hit")
 
     programs, hits = programs_and_hits()
@@ -93,9 +96,7 @@ def test_killed_streams_resume_to_the_results_of_an_unbroken_run(start, ssjax, t
     # A line is written just before its checkpoint, so these signals land around that write.
     for stop, ending in [(51, signal.SIGKILL), (122, signal.SIGKILL), (130, signal.SIGTERM)]:
         seconds = 0 if ending == signal.SIGKILL else 1000
-        # Equal last bits need equal compiler flags.
-        flags = os.environ.get("XLA_FLAGS", "")
-        run = start("stream", "--state", state, "--checkpoint-seconds", seconds, XLA_FLAGS=flags)
+        run = start("stream", "--state", state, "--checkpoint-seconds", seconds)
         run.stdin.write(HEADER + "".join(rows[:taken]))
         for row in range(taken, stop):
             print(rows[row], end="", file=run.stdin, flush=True)

@@ -227,13 +227,13 @@ def test_very_short_series(train):
     assert outline(sj.detect(values, train=train)) == [("outlier", 10)]
 
 
-@both_modes
+@pytest.mark.parametrize("train", [None, 120], ids=["offline", "online"])
 def test_a_given_model_explains_what_it_knows_of(train):
-    promotion = (np.arange(700) % 230 == 100) * 1.0
-    values = clean("noise", 700) + 15 * promotion + 8 * (np.arange(700) >= 620)
+    promotion = (np.arange(240) % 100 == 60) * 1.0
+    values = clean("noise", 240) + 15 * promotion + 8 * (np.arange(240) >= 200)
     model = sj.LocalLevel(0.01) + sj.Regression(promotion[:, None]) + sj.Noise(1.0)
     report = sj.detect(values, train=train, model=model)
-    assert outline(report) == [("level_shift", 620)]
+    assert outline(report) == [("level_shift", 200)]
     assert report.events[0].size == pytest.approx(8, abs=1)
     assert "Regression" in report.description
 

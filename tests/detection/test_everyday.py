@@ -165,12 +165,15 @@ def monthly(name, column, start):
 def test_the_seat_belt_law_is_a_level_shift():
     """Harvey and Durbin (1986). Casualties had begun to fall in the month before the law."""
     drivers = monthly("Seatbelts", "drivers", "1969-01")
-    *_, in_logs = sj.detect(np.log(drivers)).events
+    *earlier, in_logs = sj.detect(np.log(drivers)).events
     assert (in_logs.kind, in_logs.time) == ("level_shift", pd.Timestamp("1983-02"))
     assert in_logs.size == pytest.approx(-0.24, abs=0.05)
-    *_, plain = sj.detect(drivers).events
+    *more, plain = sj.detect(drivers).events
     assert plain.kind == "level_shift" and abs(plain.row - in_logs.row) <= 1
     assert np.log1p(plain.size / drivers["1982"].mean()) == pytest.approx(-0.24, abs=0.05)
+    # Casualties also rose until 1973 and then fell, which is reported as two breaks at most.
+    for events in (earlier, more):
+        assert len(events) <= 2 and all(event.time.year < 1975 for event in events)
 
 
 def test_a_short_random_walk_is_not_cut_up():

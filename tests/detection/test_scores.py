@@ -32,15 +32,50 @@ def test_a_series_that_leaves_its_training_range_as_expected_scores_no_higher(ki
     assert np.median(score[3000:]) < 2 * np.median(score[:400])
 
 
-def test_the_score_stays_high_while_a_relation_is_broken(rng):
-    factor = lfilter([1], [1, -0.99], rng.normal(size=3000))
-    values = np.outer(factor, [1, 0.8, -1.2]) + rng.normal(size=(3000, 3))
+def broken_relation(seed):
+    """Three channels that share a slow factor, and the rows in which the second is 7 too high."""
+    random = np.random.default_rng(seed)
+    factor = lfilter([1], [1, -0.99], random.normal(size=3000))
+    values = np.outer(factor, [1, 0.8, -1.2]) + random.normal(size=(3000, 3))
     is_broken = (np.arange(3000) >= 1800) & (np.arange(3000) < 2600)
     values[is_broken, 1] += 7
+    return values, is_broken
+
+
+@pytest.mark.parametrize("lookahead", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_score_stays_high_while_a_relation_is_broken(seed, lookahead):
+    values, is_broken = broken_relation(seed)
     values[1200:1500, 2] = np.nan
-    report = sj.detect(values, train=1000)
+    report = sj.detect(values, train=1000, lookahead=lookahead)
     assert average_precision(is_broken[1000:], report.score[1000:]) > 0.97
     assert report.contributions[is_broken].sum(axis=0).argmax() == 1
+
+
+def test_offline_a_broken_relation_usually_ranks_first():
+    """With no rows known to be ordinary, it depends on finding the shift in its own channel."""
+    cases = map(broken_relation, range(5))
+    found = [average_precision(rows[1000:], sj.detect(y).score[1000:]) for y, rows in cases]
+    assert np.median(found) > 0.97
+
+
+def test_a_switch_that_once_takes_a_third_value_does_not_raise_the_score_for_good(rng):
+    values = np.column_stack([rng.normal(size=(1500, 2)), rng.random(1500) < 0.2])
+    values[600, 2] = 0.5
+    score = sj.detect(values, train=400).score
+    assert np.median(score[1200:]) < 1.3 * np.median(score[400:600])
+
+
+def test_a_constant_channel_counts_for_as_long_as_it_is_off_its_value(rng):
+    values = np.column_stack([rng.normal(size=(3000, 2)), np.arange(3000) >= 600])
+    parts = sj.detect(values, train=400).contributions
+    assert parts[2500:, 2].mean() > 0.05 * parts[2500:].sum(axis=1).mean()
+
+
+def test_in_spiky_noise_two_high_rows_alarm_where_one_does_not():
+    values = clean("heavy", 3000)
+    values[[1500, 2500, 2501]] = 14
+    assert np.flatnonzero(sj.detect(values, train=1000).alert >= 0.5).tolist() == [2501]
 
 
 def test_a_repeated_incident_alarms_each_time_and_a_new_kind_ranks_above_it(rng):
@@ -60,17 +95,20 @@ def test_spikes_that_training_showed_are_ordinary(rng):
 
 
 def test_the_odd_beat_is_found():
-    values, is_odd = beats()
-    first, last = np.flatnonzero(is_odd)[[0, -1]]
-    causal = sj.detect(values, train=2000)
-    centred = sj.detect(values, train=2000, lookahead=True)
-    for report in (causal, sj.detect(values)):
-        (event,) = report.events
-        assert event.kind == "excursion" and first <= event.row <= last
-        assert "Shapes" in report.description
-    assert average_precision(is_odd[2000:], centred.score[2000:]) > 0.8
-    assert centred.events == causal.events
-    np.testing.assert_allclose(centred.contributions.sum(axis=1), centred.score)
+    false_events = 0
+    for seed in range(3):
+        values, is_odd = beats(seed)
+        causal = sj.detect(values, train=2000)
+        centred = sj.detect(values, train=2000, lookahead=True)
+        for report in (causal, sj.detect(values)):
+            assert [event.kind for event in report.events if is_odd[event.row]] == ["excursion"]
+            assert "Shapes" in report.description
+            false_events += len(report.events) - 1
+        assert average_precision(is_odd[2000:], centred.score[2000:]) > 0.8
+        assert centred.events == causal.events
+        np.testing.assert_allclose(centred.contributions.sum(axis=1), centred.score)
+    # In 30,000 rows, of which one in 10,000 may be.
+    assert false_events <= 3
 
 
 def test_a_season_that_keeps_time_needs_no_shapes():

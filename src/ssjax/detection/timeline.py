@@ -99,7 +99,7 @@ class Timeline(eqx.Module):
         if ticks is None:
             return Timeline(origin=np.array(0.0), step=np.array(1.0), style=style)
         dts = np.diff(np.unique(ticks))
-        step = np.quantile(dts, 0.5, method="lower") if dts.size else 1.0
+        step = _usual_step(dts) if dts.size else 1.0
         regular = dts[np.abs(dts - step) < tuning.REGULAR_STEP_TOLERANCE * step]
         if regular.size:
             # Rounding in one time delta would add up over the series, and slip a season's phase.
@@ -158,7 +158,20 @@ class Timeline(eqx.Module):
         return np.asarray(local, "datetime64[us]").astype(float)
 
 
+def _usual_step(dts: Vector) -> float:
+    """The median time delta, or the median between bursts of rows that nearly share a time."""
+    median, large = np.quantile(dts, [0.5, tuning.BURST_QUANTILE], method="lower")
+    if large > tuning.BURST_RATIO * median:
+        return float(np.quantile(dts[dts > large / tuning.BURST_RATIO], 0.5, method="lower"))
+    return float(median)
+
+
 def steps_between(positions: Vector) -> Vector:
-    """The time delta into each later row. A clock that is set back is taken to have ticked once."""
+    """The time delta into each later row. A clock that is set back is taken to have ticked once.
+
+    After a single row that is out of order, time goes on from the row before that one.
+    """
     dts = np.diff(positions)
+    over_two_rows = positions[2:] - positions[:-2]
+    dts[1:] = np.where((dts[:-1] < 0) & (over_two_rows > 0), over_two_rows, dts[1:])
     return np.where(dts < 0, 1, dts)

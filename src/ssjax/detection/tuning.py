@@ -15,12 +15,20 @@ import numpy as np
 
 # Time deltas within this share of the median are averaged into the timeline's step.
 REGULAR_STEP_TOLERANCE = 1e-3
+# Rows come in bursts if this quantile of the time deltas is this many times their median. The step
+# is then that between bursts.
+BURST_QUANTILE = 0.98
+BURST_RATIO = 1000
 # A position within this many steps of a whole number is rounded to it.
 WHOLE_STEP_TOLERANCE = 1e-2
 # A step within this many months of a whole number of them counts calendar months.
 WHOLE_MONTH_TOLERANCE = 0.1
 # A period of the calendar is rounded to this many decimals of a step.
 CALENDAR_DECIMALS = 3
+
+# A row that repeats the time and the values of the one before is a copy, unless this share of the
+# rows repeat the values anyway.
+MOST_TIES_BESIDE_COPIES = 0.1
 
 # ---- Holidays ------------------------------------------------------------------------------------
 
@@ -366,6 +374,9 @@ LEAST_VARIANCE_SCALE = 1e-4
 # The memory of the slow baseline, and the largest deviation that it learns from in full.
 BASELINE_ROWS = 500
 BASELINE_CLIP_SDS = 1000
+# It is lost in a gap of this many steps that makes the forecast this many times less sure.
+LOST_AFTER_STEPS = 10
+LOST_SD_RATIO = 10
 # The seasonal tables remember this many cycles. They learn from each row's distance from a mean of
 # this memory, clipped at this many standard deviations.
 CYCLES_REMEMBERED = 10

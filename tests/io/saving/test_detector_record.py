@@ -9,6 +9,8 @@ import pytest
 import ssjax as sj
 from ssjax.detection.online import record
 from ssjax.io.saving.archive import load_with_notes
+from ssjax.io.stream.checkpoint import Checkpoint
+from tests.cli.feeds import TIMES, VALUES
 from tests.io.saving.write_version1_detectors import (
     FOLDER,
     NAMES,
@@ -58,6 +60,55 @@ def test_format_1_detectors_go_on(files, name):
         # The score has changed since, and the forecasts show that nothing learned was lost.
         np.testing.assert_allclose([report.level, report.upper], FORECASTS[name], rtol=1e-8)
         np.testing.assert_allclose([e.size for e in report.events], expected["sizes"], rtol=1e-8)
+
+
+def old_array(path, fields):
+    """An array of the format 1 detector in this file, by the release's names for its fields."""
+    node = header_of(path)["value"]
+    for name in fields.split("."):
+        node = node["fields"][name]
+    with np.load(path) as archive:
+        return archive[node["numpy"]]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_format_1_detectors_keep_what_they_had_found_ordinary(files, name):
+    """The forecasts do not show this: it decides the alarms and scales the score."""
+    path = files / f"{name}.ssjax"
+    detector = sj.load(path)
+    state = detector.state
+    calibration = state.calibration
+    added = ("value/1", "shape/1", "repeated deviation/1")
+    is_old = ~np.isin(detector.to_saved()["statistic_names"], added)
+    by_statistic = {
+        "state.averages": state.statistics,
+        "state.width": state.statistic_sd,
+        "state.power": state.statistic_mean_square,
+        "state.calibration.peaks.heights": calibration.maxima.peaks,
+        "state.calibration.newer_peaks.heights": calibration.newer_maxima.peaks,
+        "state.calibration.ceiling": calibration.tail_threshold,
+        "state.calibration.heaviness": calibration.tail_index,
+        "monitor.model_widths": detector.monitor.model_sd,
+    }
+    for fields, kept in by_statistic.items():
+        np.testing.assert_array_equal(kept[..., is_old, :], old_array(path, fields), fields)
+    others = {
+        "state.calibration.peaks.rows": calibration.maxima.rows,
+        "state.usual_sizes": state.signal_memory.mean_sizes,
+        "monitor.precisions": detector.monitor.precisions,
+    }
+    for fields, kept in others.items():
+        np.testing.assert_array_equal(kept, old_array(path, fields), fields)
+
+
+def test_a_format_1_checkpoint_forecasts_as_the_release_did():
+    detector = Checkpoint.load(FOLDER.parent / "version1" / "stream.ssjax").detector
+    rows = slice(detector.rows_seen, None)
+    report = detector.score(VALUES[rows], times=TIMES[rows])
+    # Release 36d609e's `level` and `upper`, at the first of these rows and the last.
+    expected = [[20.06698848471958, 31.824355656024515], [22.0303562550226, 33.9872438497349]]
+    found = [report.level[[0, -1], 0], report.upper[[0, -1], 0]]
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -53,7 +53,9 @@ class ChosenModel(NamedTuple):
         `step` is a step of the timeline in the model's units of time.
         """
         units = np.array([scaling.slope_at(value, channel) for channel, value in enumerate(level)])
-        structures = structures.scaled(units**2)  # pyright: ignore[reportArgumentType]
+        # Beyond 1e154 the data have no variance in float64, which matters only to this model.
+        with np.errstate(over="ignore", invalid="ignore"):
+            structures = structures.scaled(units**2)  # pyright: ignore[reportArgumentType]
         structures = structures._replace(
             noise_variance=structures.noise_variance * mean_noise_scale,
             ar_variance=structures.ar_variance * mean_noise_scale,

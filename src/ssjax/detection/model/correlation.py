@@ -17,18 +17,20 @@ class ChannelDependence(NamedTuple):
 
 
 def estimate_dependence(residuals: Matrix) -> ChannelDependence:
-    """A ridge estimate from clipped residuals, in which a missing one counts as zero.
+    """A ridge estimate from clipped residuals, of which some may be missing.
 
     A factor is an eigenvalue of the correlation above what independent channels would give,
     which is `(1 + sqrt(channels / rows))^2` (Marchenko and Pastur 1967).
     """
     rows, channels = residuals.shape
+    counts = np.maximum(np.isfinite(residuals).sum(axis=0), 1)
     residuals = np.nan_to_num(residuals)
     large = np.quantile(np.abs(residuals), tuning.CORRELATION_CLIP_QUANTILE, axis=0, method="lower")
     limit = tuning.CORRELATION_CLIP_FACTOR * large
     residuals = np.clip(residuals, -limit, limit)
-    sd = np.sqrt(np.mean(residuals**2, axis=0)) + tuning.SD_OFFSET
-    correlation = (residuals / sd).T @ (residuals / sd) / rows
+    sd = np.sqrt(np.sum(residuals**2, axis=0) / counts) + tuning.SD_OFFSET
+    scaled = residuals / (sd * np.sqrt(counts))
+    correlation = scaled.T @ scaled
 
     noise_edge = (1 + tuning.FACTOR_MARGIN * np.sqrt(channels / rows)) ** 2
     factors = int(np.sum(np.linalg.eigvalsh(correlation) > noise_edge))

@@ -28,7 +28,9 @@ class HolidayEffects(NamedTuple):
     def unknown(channels: int) -> "HolidayEffects":
         """Before enough holidays have been seen, any departure is ordinary."""
         zeros = np.zeros(channels)
-        return HolidayEffects(mean=zeros, sd=zeros, lowest=zeros - np.inf, highest=zeros + np.inf)
+        return HolidayEffects(
+            mean=zeros, sd=zeros.copy(), lowest=zeros - np.inf, highest=zeros + np.inf
+        )
 
 
 def read_holidays(holidays: Any) -> Int[np.ndarray, " days"]:
@@ -88,7 +90,7 @@ def holiday_departures(adjusted: Matrix, positions: Vector, is_holiday: Mask) ->
 
 def holiday_effects(departures: Matrix, days: Indices) -> HolidayEffects:
     """The effects of these holiday rows. The ordinary range always holds an ordinary day."""
-    effects = HolidayEffects(*np.array(HolidayEffects.unknown(departures.shape[1])))
+    effects = HolidayEffects.unknown(departures.shape[1])
     for channel, column in enumerate(departures.T):
         seen = np.isfinite(column)
         if not seen.any():

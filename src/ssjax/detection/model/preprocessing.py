@@ -9,6 +9,7 @@ from ssjax.detection import tuning
 from ssjax.detection.arrays import Indices, Mask, Matrix, Vector
 from ssjax.detection.inputs import InputTable
 from ssjax.detection.model.calendar import RowCalendar
+from ssjax.detection.model.copies import can_tell_copies, without_copies
 from ssjax.detection.model.holidays import check_holidays_apply
 from ssjax.detection.model.noise_profile import NoiseProfile, find_noise_profile
 from ssjax.detection.model.scaling import Scaling
@@ -59,6 +60,8 @@ class Preprocessed(NamedTuple):
     scaling: Scaling
     values: Matrix
     """Standardised."""
+    skips_copies: bool
+    """Whether a row that repeats the time and the values of the one before counts as missing."""
     kinds: tuple[ChannelKind, ...]
     is_count: Mask
     """Which channels hold only whole numbers from zero up."""
@@ -77,6 +80,10 @@ def preprocess(table: InputTable, holidays: Indices, *, spikes_for_season: int) 
     """Prepare rows in any order. It takes `spikes_for_season` regular spikes to make a season."""
     ticks = np.arange(len(table.values), dtype=float) if table.ticks is None else table.ticks
     _check_enough_rows(table.values, "")
+    skips_copies = can_tell_copies(table.values, ticks)
+    if skips_copies:
+        table = table._replace(values=without_copies(table.values, ticks))
+        _check_enough_rows(table.values, " without the repeated rows")
     calendar = RowCalendar(Timeline.of(table.ticks, table.style), ticks)
     is_holiday = np.zeros(ticks.size, bool)
     if holidays.size:
@@ -126,6 +133,7 @@ def preprocess(table: InputTable, holidays: Indices, *, spikes_for_season: int) 
         calendar=calendar,
         scaling=scaling,
         values=values,
+        skips_copies=skips_copies,
         kinds=kinds,
         is_count=np.array([holds_counts(column) for column in table.values.T]),
         is_holiday=is_holiday,
@@ -158,7 +166,8 @@ def _choose_transformations(
             chosen.append(choose_transformation(values[:, channel], calendar, periods))
         else:
             chosen.append(Transformation.none(1))
-    return Transformation(*np.concatenate(chosen, axis=1))
+    power, offset, floor = np.concatenate(chosen, axis=1)
+    return Transformation(power=power, offset=offset, floor=floor)
 
 
 def _smallest_move(column: Vector) -> float:

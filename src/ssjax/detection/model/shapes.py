@@ -150,20 +150,22 @@ def _learn_channel(values: Vector, adjusted: Vector, channel: int) -> LearnedSha
     one_beat = tuning.SHAPE_WINDOW_BEATS.index(1)
     unexplained = _reduced(_in_whole_units(adjusted, library), probes, beat)
     variation = np.median(np.sum(windows[one_beat] ** 2, axis=1))
+    # A signal that repeats exactly has no distances but its rounding.
+    usual += tuning.SHAPE_LEAST_DISTANCE * np.array([variation, 1])
     recurs = usual[one_beat, 0] < tuning.SHAPE_RECURRENCE * variation
     whole_windows = _reduced(whole, probes, beat)
     left_by_seasons = _left_by_seasons(whole_windows, np.nan_to_num(unexplained))
     if not recurs or usual[one_beat, 0] >= tuning.SHAPE_SHARE_OF_SEASONAL_ERROR * left_by_seasons:
         return None
 
-    # A signal that repeats exactly has no distances but its rounding.
-    usual += tuning.SHAPE_LEAST_DISTANCE * np.array([variation, 1])
     library = library._replace(usual=usual)
     surprises = library.surprises(values, 0, sources=sources)
     mean = surprises.mean(axis=1)
     centre = np.nanmedian(mean)
     sd = max(np.nanmedian(np.abs(mean - centre)) / _MEDIAN_SIZE_IN_SDS, tuning.SHAPE_LEAST_SD)
-    return LearnedShapes(library._replace(centre=np.array(centre), sd=np.array(sd)), surprises)
+    return LearnedShapes(
+        library=library._replace(centre=np.array(centre), sd=np.array(sd)), surprises=surprises
+    )
 
 
 def _left_by_seasons(windows: Matrix, adjusted: Matrix) -> float:

@@ -14,7 +14,7 @@ from ssjax.detection.model.description import (
     describe_automatic_model,
     is_described,
 )
-from ssjax.detection.model.distance import TrainingDistribution, clipped
+from ssjax.detection.model.distance import clipped
 from ssjax.detection.model.parameters import StructuralParameters
 from ssjax.detection.model.preprocessing import (
     ChannelKind,
@@ -25,6 +25,7 @@ from ssjax.detection.model.preprocessing import (
 from ssjax.detection.model.sampling import Sampling
 from ssjax.detection.offline.adjustment import Adjustment, adjust_for_calendar
 from ssjax.detection.offline.channel import ChannelAnalysis, analyse_channel
+from ssjax.detection.offline.distance import squared_distances
 from ssjax.detection.offline.merge import ScoredChannelEvent, offline_report
 from ssjax.detection.offline.proposals import Proposer
 from ssjax.detection.offline.shapes import odd_beats
@@ -104,7 +105,7 @@ def detect_with_automatic_model(
     squares = (residual**2 + deviation**2) / 2
     factors = 0
     if channels > 1:
-        dependence = estimate_dependence(residual)
+        dependence = estimate_dependence(np.where(np.isfinite(adjusted), residual, np.nan))
         factors = dependence.factors
         joint = _given_the_others(residual, dependence.precision, np.isfinite(adjusted))
         squares = (2 * squares + joint**2) / 3
@@ -119,7 +120,7 @@ def detect_with_automatic_model(
     is_binary = counts_as_binary(data.kinds)
     continuous = int(np.sum(~is_binary))
     error = surprise_by_channel(residual**2, is_binary)
-    distances = _squared_distances(adjusted, level, noise_scale, is_binary, events)
+    distances = squared_distances(adjusted, level, noise_scale, is_binary, events)
     surprises = Surprises(
         own=surprise_by_channel(squares, is_binary),
         error=error,
@@ -148,28 +149,6 @@ def detect_with_automatic_model(
             step=settings.model_step(data.calendar.timeline),
         ),
     )
-
-
-def _squared_distances(
-    adjusted: Matrix,
-    level: Matrix,
-    noise_scale: Matrix,
-    is_binary: Mask,
-    events: list[ScoredChannelEvent],
-) -> Matrix:
-    """Each channel's part of the distance from the usual rows. A missing cell is at its level."""
-    is_missing = np.isnan(adjusted)
-    completed = np.where(is_missing, level, adjusted)
-    # A level shift would widen the distribution, and hide the stretch that it moves.
-    shifts = np.zeros(adjusted.shape)
-    for scored in events:
-        if scored.event.kind == "level_shift":
-            shifts[scored.event.first_row, scored.channel] += scored.event.size
-    shifts = np.cumsum(shifts, axis=0)
-    shifts -= np.quantile(shifts, 0.5, axis=0, method="lower")
-    distribution = TrainingDistribution.of(completed - shifts, is_binary)
-    centred = (completed - distribution.mean) / np.sqrt(np.maximum(noise_scale, 1))
-    return np.where(is_missing, 0, distribution.squares(centred, 0.0))
 
 
 def _in_units(

@@ -71,7 +71,9 @@ def with_flatlines(
 ) -> list[ScoredChannelEvent]:
     """The events, in which each stretch where the channel stuck replaces those inside it."""
     for flatline in _flatlines(values, noise_sd):
-        if level_jumps_at(values, flatline.event.first_row, noise_sd):
+        starts_idle = flatline.event.first_row == 0
+        change = flatline.event.last_row + 1 if starts_idle else flatline.event.first_row
+        if level_jumps_at(values, change, noise_sd):
             continue
         first = flatline.event.first_row - tuning.SAME_EVENT_ROWS
         last = flatline.event.last_row + tuning.SAME_EVENT_ROWS
@@ -82,6 +84,10 @@ def with_flatlines(
                 evidence = max(evidence, scored.evidence)
             else:
                 outside.append(scored)
+        if starts_idle:
+            # Nothing stuck: the news is that the channel began to move.
+            waking = ChannelEvent.at(change, kind="variance_change", size=noise_sd)
+            flatline = flatline._replace(event=waking)
         events = [*outside, flatline._replace(evidence=evidence)]
     return events
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from ssjax.backend.checks import require_key
 from ssjax.detection import tuning
@@ -14,6 +14,7 @@ from ssjax.detection.arrays import Indices, Matrix, Vector
 from ssjax.detection.inputs import InputTable, read_input
 from ssjax.detection.model.calendar import Period, RowCalendar
 from ssjax.detection.model.components import ChosenModel
+from ssjax.detection.model.copies import without_copies
 from ssjax.detection.model.holidays import check_holidays_apply, read_holidays
 from ssjax.detection.model.noise_profile import NoiseProfile
 from ssjax.detection.model.parameters import StructuralParameters
@@ -57,6 +58,9 @@ class Detector(eqx.Module):
     """In days since 1970."""
     model_step: Float[np.ndarray, ""]
     """A step of the timeline, in the units of time of a report's `model`."""
+    skips_copies: Bool[np.ndarray, ""]
+    """As in `Preprocessed`. It takes the `latest_row`, in the data's units, to tell one."""
+    latest_row: Vector
     shapes: tuple[ShapeWatch, ...]
     alarm_state: AlarmState
     history: HistoryBuffer
@@ -171,6 +175,8 @@ def unstarted_detector(table: InputTable, settings: DetectorSettings) -> tuple[D
         noise_table=data.noise.table,
         holidays=settings.holidays,
         model_step=np.array(settings.model_step(data.calendar.timeline)),
+        skips_copies=np.array(data.skips_copies and settings.model is None),
+        latest_row=np.full(len(table.channels), np.nan),
         periods=tuple(season.period for season in data.seasons),
         noise_period=data.noise.period,
         shapes=tuple(ShapeWatch.start(learned.library) for learned in shapes),
@@ -216,8 +222,12 @@ def take_rows(
     length = len(table.values)
     row_numbers = np.arange(first_row, first_row + length)
     ticks = row_numbers.astype(float) if table.ticks is None else table.ticks
-    scaling = detector.scaling.completed(table.values)
-    inputs = _monitor_inputs(detector, table.values, scaling, ticks, training)
+    values = table.values
+    if detector.skips_copies:
+        rows = np.vstack([detector.latest_row, values])
+        values = without_copies(rows, np.append(detector.history.ticks[-1], ticks))[1:]
+    scaling = detector.scaling.completed(values)
+    inputs = _monitor_inputs(detector, values, scaling, ticks, training)
 
     marked = with_breaks_marked(
         np.asarray(inputs.values), np.asarray(inputs.dt), np.asarray(inputs.is_holiday)
@@ -248,9 +258,11 @@ def take_rows(
         )
 
     evidence = _row_evidence(output, is_training)
-    alarm_state, alerts = detector.alarm_state.advance(
-        evidence, first_row, float(detector.threshold)
-    )
+    threshold = float(detector.threshold)
+    alarm_state, alerts = detector.alarm_state.advance(evidence, first_row, threshold)
+    if is_training and output.evidence[-1] >= threshold:
+        # What began in the training rows is no news, though its evidence outlasts them.
+        alarm_state = alarm_state._replace(last_active=np.array(row_numbers[-1]))
     history = detector.history.followed_by(
         HistoryBuffer(
             adjusted=np.asarray(output.adjusted),
@@ -272,6 +284,7 @@ def take_rows(
         detector,
         state=state,
         scaling=scaling,
+        latest_row=table.values[-1].copy() if length else detector.latest_row,
         shapes=tuple(watch.after(marked) for watch in detector.shapes),
         alarm_state=alarm_state,
         history=history.window_from(length),
@@ -345,10 +358,10 @@ def _monitor_inputs(
 ) -> MonitorInput:
     forecaster = detector.monitor.forecaster
     started = detector.rows_seen > 0
-    previous_tick = detector.history.ticks[-1:] if started else ticks[:1]
-    ticks_from_previous = np.append(previous_tick, ticks)
-    positions = detector.timeline.positions(ticks_from_previous)
-    model_dt = np.maximum(np.diff(ticks_from_previous) / detector.timeline.ticks_per_unit, 0)
+    # A row's time delta may depend on the two rows before it.
+    extended = np.append(detector.history.ticks[-2:] if started else ticks[[0, 0]], ticks)
+    positions = detector.timeline.positions(extended)
+    model_dt = np.maximum(np.diff(extended[1:]) / detector.timeline.ticks_per_unit, 0)
     if not started:
         # No time passes before the first row, and 1 suits every model.
         model_dt[:1] = 1
@@ -366,7 +379,7 @@ def _monitor_inputs(
         raw_values=values,
         linear=scaling.linear(values),
         shape=np.zeros(values.shape),
-        dt=steps_between(positions),
+        dt=steps_between(positions)[1:],
         model_dt=model_dt,
         phases=phases,
         noise_scale=NoiseProfile(period=detector.noise_period, table=detector.noise_table).at(

@@ -200,6 +200,10 @@ class Forecaster(eqx.Module):
 
         recent_sd = jnp.sqrt(state.recent_variance)
         baseline = state.baseline + filtered.trend_move
+        # Over a long gap a trend may have gone anywhere, so the baseline starts again from the row.
+        is_lost = observed & (row.dt > tuning.LOST_AFTER_STEPS) & (self.model is None)
+        is_lost &= filtered.sd > tuning.LOST_SD_RATIO * usual_sd * noise_sd
+        baseline = jnp.where(is_lost, adjusted, baseline)
         deviation = jnp.where(observed, adjusted - baseline, 0)
         # One wild value must not drag the baseline off for months, but a lasting move may.
         limit = tuning.BASELINE_CLIP_SDS * recent_sd

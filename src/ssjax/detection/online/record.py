@@ -170,6 +170,8 @@ _DETECTOR = {
     "noise_table": "noise_table",
     "holidays": "holidays",
     "model_step": "model_step",
+    "skips_copies": "skips_copies",
+    "latest_row": "latest_row",
     "threshold": "threshold",
     "channels": "channels",
     "named": "channels_are_named",

@@ -76,6 +76,8 @@ def upgraded_from_version_1(record: dict[str, Any]) -> dict[str, Any]:
             "holiday_sd": zeros,
             "holiday_lowest": zeros - np.inf,
             "holiday_highest": zeros + np.inf,
+            "skips_copies": np.array(False),
+            "latest_row": zeros + np.nan,
             "model_step": np.array(1.0),
             "history_odd_beat_rows": np.zeros(len(history), int),
             "history_seasonal": np.zeros(history.shape),
