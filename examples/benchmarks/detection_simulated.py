@@ -47,7 +47,7 @@ def false_events(seeds):
         f"False events in {ROWS:,} clean rows: the mean, and the most in any of {len(seeds)} runs"
     )
     counts = {}
-    for run in range(seeds):
+    for seed in seeds:
         for name, values in clean_series(np.random.default_rng(seed), TRAIN + ROWS).items():
             reports = sj.detect(values, train=TRAIN), sj.detect(values[:ROWS])
             counts.setdefault(name, []).append([len(report.events) for report in reports])
@@ -63,7 +63,7 @@ def power(seeds):
         shares = []
         for train in MODES.values():
             outcomes = []
-            for run in range(seeds):
+            for seed in seeds:
                 values = np.random.default_rng(seed).normal(size=1000)
                 events = sj.detect(values + planted(kind, size, 750, 1000), train=train).events
                 near = [event.kind for event in events if abs(event.row - 750) <= 50]
@@ -77,7 +77,7 @@ def honesty(seeds):
     edges = [0, 0.5, 0.8, 0.95, 0.99, 1.01]
     for mode, train in MODES.items():
         outcomes = []
-        for run in range(seeds):
+        for seed in seeds:
             random = np.random.default_rng(seed)
             for values in clean_series(random, TRAIN + 2000).values():
                 rows = TRAIN + np.array([0, 1000]) + random.integers(100, 900, 2)
