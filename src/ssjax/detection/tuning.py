@@ -652,9 +652,9 @@ LEFT_CONSTANT_SQUARE = BINARY_WEIGHT * BINARY_LARGEST_SQUARE
 # The score's weights on the row's own surprise, on how abrupt it is, and on the `Surprises` in its
 # recent average and its two lasting ones. They came from a search for average precision on half of
 # each set, and are scaled so that an ordinary row scores about a quarter.
-OWN_WEIGHT = 0.07
+OWN_WEIGHT = 0.06
 ABRUPT_WEIGHT = 0.15
-RECENT_WEIGHTS = {"distance": 0.5, "deviation": 0.2, "innovation": 0.05, "error": 0.05}
+RECENT_WEIGHTS = {"distance": 0.6, "deviation": 0.2, "innovation": 0.05, "error": 0.05}
 LASTING_WEIGHTS = {
     "error": 0.3,
     "innovation": 0.25,
@@ -670,7 +670,7 @@ SURPRISE_ALLOWANCE = 0.3
 ABRUPT_SURPRISE = 1.6
 IN_RANGE_DISCOUNT = 0.8
 # Saved: the memories of those three averages. Made two-sided, they reach this many rows each way.
-SCORE_MEMORIES = np.array([3.6, 26.0, 145.0])
+SCORE_MEMORIES = np.array([4.0, 22.0, 140.0])
 TWO_SIDED_REACH = 256
 # A row's surprise is remembered as at most this. The averages together count for at most the first
 # limit, and this many times how abrupt the row is.

@@ -156,7 +156,8 @@ class Monitor(eqx.Module):
             forecast.seasonal
         )
         evidence = self._evidence(state, statistics, judged & ~(columns.is_value & is_seasonal))
-        is_clear = (evidence.log_odds > tuning.INCIDENT_SURPRISE) & ~is_binary & ~row.is_training
+        is_clear = (evidence.log_odds > tuning.INCIDENT_SURPRISE) & columns.marks_incidents
+        is_clear &= ~is_binary & ~row.is_training
 
         # The score measures the statistics against their own mean squares.
         sd = jnp.maximum(self.forecaster.innovation_sd, tuning.SCORE_LEAST_SD)

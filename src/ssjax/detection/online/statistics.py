@@ -1,6 +1,7 @@
 """The statistics that are watched in each channel: exponential moving averages of some signals."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -58,6 +59,8 @@ class EWMAStatistic(NamedTuple):
     own_tail: bool = False
     """Whether its tail may be lighter than the error's, as when it is clipped or rescaled."""
     largest_tail_index: float = np.inf
+    marks_incidents: bool = True
+    """Whether a value far beyond its peaks is a clear incident, which leaves no peak itself."""
     scored: bool = False
     """Whether it joins the error in `Surprises.own`, as well as counting towards `alert`."""
     weight: float = 1.0
@@ -108,6 +111,7 @@ _OF_ONE_CHANNEL = (
         rows=1,
         own_tail=True,
         largest_tail_index=tuning.REPEATED_TAIL_INDEX,
+        marks_incidents=False,
     ),
 )
 _ACROSS_CHANNELS = (
@@ -125,6 +129,7 @@ class StatisticColumns(NamedTuple):
     rows: np.ndarray
     own_tail: np.ndarray
     largest_tail_index: np.ndarray
+    marks_incidents: np.ndarray
     scored: np.ndarray
     weight: np.ndarray
     is_sudden: np.ndarray
@@ -136,17 +141,20 @@ class StatisticColumns(NamedTuple):
     def of(channels: int) -> "StatisticColumns":
         """The settings for a series with this many channels."""
         statistics = watched_statistics(channels)
+
+        def column(setting: Callable[[EWMAStatistic], float]) -> np.ndarray:
+            return np.array([[setting(statistic)] for statistic in statistics])
+
         return StatisticColumns(
-            rows=np.array([[statistic.rows] for statistic in statistics]),
-            own_tail=np.array([[statistic.own_tail] for statistic in statistics]),
-            largest_tail_index=np.array([[one.largest_tail_index] for one in statistics]),
-            scored=np.array([[statistic.scored] for statistic in statistics]),
-            weight=np.array([[statistic.weight] for statistic in statistics]),
-            is_sudden=np.array(
-                [[one.rows == 1 and one.signal in _OF_FORECAST_ERRORS] for one in statistics]
-            ),
-            is_value=np.array([[statistic.signal == Signal.VALUE] for statistic in statistics]),
-            is_shape=np.array([[statistic.signal == Signal.SHAPE] for statistic in statistics]),
+            rows=column(lambda one: one.rows),
+            own_tail=column(lambda one: one.own_tail),
+            largest_tail_index=column(lambda one: one.largest_tail_index),
+            marks_incidents=column(lambda one: one.marks_incidents),
+            scored=column(lambda one: one.scored),
+            weight=column(lambda one: one.weight),
+            is_sudden=column(lambda one: one.rows == 1 and one.signal in _OF_FORECAST_ERRORS),
+            is_value=column(lambda one: one.signal == Signal.VALUE),
+            is_shape=column(lambda one: one.signal == Signal.SHAPE),
         )
 
 
