@@ -121,26 +121,28 @@ class RowCalendar:
         """The periods of the calendar. Of two that fit equally well, the earlier is preferred."""
         lengths = named_lengths(self.timeline)
         periods = [
-            Period(float(length), SeasonClock.LOCAL)
+            Period(length=float(length), clock=SeasonClock.LOCAL)
             if self._is_within_days
             else self.period_of(length)
             for length in lengths
         ]
         if np.any(self._local_positions != self.positions):
             # A machine's schedule may ignore daylight saving.
-            periods += [Period(length) for length in lengths]
+            periods += [Period(length=length) for length in lengths]
         steps = self._steps_in_a_day
         if steps:
-            periods.append(Period(_LONGEST_MONTH * steps, SeasonClock.MONTH))
-            periods.append(Period(_LONGEST_MONTH * steps, SeasonClock.MONTH_END))
-            periods.append(Period(_LEAP_YEAR * steps, SeasonClock.YEAR))
+            periods.append(Period(length=_LONGEST_MONTH * steps, clock=SeasonClock.MONTH))
+            periods.append(Period(length=_LONGEST_MONTH * steps, clock=SeasonClock.MONTH_END))
+            periods.append(Period(length=_LEAP_YEAR * steps, clock=SeasonClock.YEAR))
         return list(dict.fromkeys(periods))
 
     def period_of(self, length: float) -> Period:
         """A period of this length: on the local clock, if it is a whole part of a week."""
         week = _NAMED_DAYS["a week"] * self._steps_in_a_day
         is_local = week > 0 and (week / length).is_integer()
-        return Period(float(length), SeasonClock.LOCAL if is_local else SeasonClock.ELAPSED)
+        return Period(
+            length=float(length), clock=SeasonClock.LOCAL if is_local else SeasonClock.ELAPSED
+        )
 
     @property
     def _is_within_days(self) -> bool:

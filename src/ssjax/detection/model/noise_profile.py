@@ -22,7 +22,7 @@ class NoiseProfile(NamedTuple):
     @staticmethod
     def flat(channels: int) -> "NoiseProfile":
         """Noise of one size."""
-        return NoiseProfile(period=Period(1.0), table=np.ones((1, channels)))
+        return NoiseProfile(period=Period(length=1.0), table=np.ones((1, channels)))
 
     @property
     def varies(self) -> bool:
