@@ -693,8 +693,9 @@ ALERT_POWER = 3
 # fitted to simulated series, in both modes, with about one real event in 1,000 rows.
 EVIDENCE_AT_EVEN_ODDS = 10.0
 ODDS_POWER = 7
-# Online evidence, which allows for a short history, was too high by this much in the same
-# simulation.
+# Under the automatic model the evidence, which allows for a short history or a short series, was
+# too high by this much in the same simulation.
 ONLINE_EVIDENCE_EXCESS = 1.2
+OFFLINE_EVIDENCE_EXCESS = 0.9
 # An event lists the channels that have at least this share of the leading one's evidence.
 LISTED_CHANNEL_SHARE = 0.2

@@ -133,6 +133,7 @@ def detect_with_automatic_model(
         table,
         [_in_units(scored, data, adjustment) for scored in events],
         threshold=threshold,
+        evidence_excess=tuning.OFFLINE_EVIDENCE_EXCESS,
         contributions=two_sided_score(
             np.asarray(surprises.score_inputs()),
             ShapeTerm(surprise=shape, channels=len(data.shapes), among=continuous),

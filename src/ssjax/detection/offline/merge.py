@@ -36,8 +36,12 @@ def offline_report(
     band: Band,
     description: str,
     source: ChosenModel | Model,
+    evidence_excess: float = 0.0,
 ) -> Report:
-    """Join the channels' events where they overlap."""
+    """Join the channels' events where they overlap.
+
+    The evidence is taken to be too high by `evidence_excess`, in the probabilities alone.
+    """
     length, channels = table.values.shape
     least_evidence = threshold - tuning.OFFLINE_NEAR_MISS
     candidates = [scored for scored in channel_events if not scored.evidence < least_evidence]
@@ -57,7 +61,7 @@ def offline_report(
                 row=merged.first_row,
                 time=merged.first_row,
                 kind=merged.kind,
-                probability=event_probability(evidence),
+                probability=event_probability(evidence - evidence_excess),
                 size=float(merged.size),
                 channels=tuple(table.channels[channel] for channel in ranking.channels),
                 shares=ranking.shares,

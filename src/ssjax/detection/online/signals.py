@@ -44,7 +44,7 @@ class SignalMemory(NamedTuple):
         """The signals that use this memory. Each channel has been observed `count` times."""
         observed = forecast.observed
         excess = self._sizes(row, forecast, innovation_sd) - self.mean_sizes
-        signals = dict(zip(SIZE_SIGNALS, excess, strict=True))
+        signals: Signals = dict(zip(SIZE_SIGNALS, excess, strict=True))
         signals[Signal.REPEATED_DEVIATION] = jnp.clip(
             forecast.deviation,
             jnp.minimum(self.latest_deviation, 0),
