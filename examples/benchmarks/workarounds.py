@@ -49,6 +49,10 @@ def plain_normal(key, size, dtype):
     return jax.random.normal(key, (size,) if isinstance(size, int) else size, dtype)
 
 
+def without_hoisting(body, carry, xs):
+    return body, jax.eval_shape(body, carry, jax.tree.map(lambda leaf: leaf[0], xs))
+
+
 def main():
     sj.enable_fast_loops()
     jax.config.update("jax_enable_x64", True)
@@ -76,7 +80,7 @@ def main():
         "`sine`": [(vectorized.sine, jnp.sin)],
         "`normal`": [(draws.normal, plain_normal)],
         "`materialize`": [(fusion.materialize, lambda x: x)],
-        "`hoist_invariants`": [(jaxprs.hoist_invariants, lambda body, carry, xs: body)],
+        "`hoist_invariants`": [(jaxprs.hoist_invariants, without_hoisting)],
     }
     work = [
         ("RBPF, 2,000 particles", rbpf, ["`log`", "`sine`", "`materialize`"]),

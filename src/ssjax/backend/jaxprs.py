@@ -38,8 +38,8 @@ def _dependence(jaxpr: Jaxpr) -> _Dependence:
     return split
 
 
-def hoist_invariants(body: Body[Carry], carry: Carry, xs: PyTree) -> Body[Carry]:
-    """An equivalent body that closes over the results of its invariant equations.
+def hoist_invariants(body: Body[Carry], carry: Carry, xs: PyTree) -> tuple[Body[Carry], PyTree]:
+    """The body, closed over the results of its invariant equations, and its outputs' shapes.
 
     XLA's CPU back end does not move them out of a loop by itself. Without this, the gradient of a
     GP and a cycle takes 1.05 times as long.
@@ -68,7 +68,7 @@ def hoist_invariants(body: Body[Carry], carry: Carry, xs: PyTree) -> Body[Carry]
     remainder = jaxpr.replace(constvars=hoisted, eqns=split.dependent)
     evaluate = jaxpr_as_fun(ClosedJaxpr(remainder, values))
     structure = jax.tree.structure(shapes)
-    return lambda carry, x: structure.unflatten(evaluate(*jax.tree.leaves((carry, x))))
+    return lambda carry, x: structure.unflatten(evaluate(*jax.tree.leaves((carry, x)))), shapes
 
 
 def varying_outputs(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

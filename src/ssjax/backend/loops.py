@@ -2,12 +2,13 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ssjax.backend.jaxprs import Body, Carry, hoist_invariants, with_derivative_of
 from ssjax.backend.trees import concatenate, take
@@ -42,7 +43,8 @@ def scan(
 def tuned(body: Body[Carry], carry: Carry, xs: PyTree) -> Body[Carry]:
     """`body`, with its invariant work done now, and nothing but its carry stored for a gradient."""
     # Recomputing a step is faster than storing and reloading each of its intermediate values.
-    return recomputed(hoist_invariants(body, carry, xs))
+    body, _ = hoist_invariants(body, carry, xs)
+    return recomputed(body)
 
 
 def tape_is_small(carry: PyTree, length: int) -> bool:
@@ -52,26 +54,40 @@ def tape_is_small(carry: PyTree, length: int) -> bool:
 
 
 def scan_first(
-    count: Int[Array, ""], body: Body[Carry], carry: Carry, xs: PyTree
+    count: Int[Array, ""] | None,
+    body: Body[Carry],
+    carry: Carry,
+    xs: PyTree,
+    *,
+    reverse: bool = False,
+    goes_on: Callable[[Carry], Bool[Array, ""]] | None = None,
 ) -> tuple[Carry, PyTree]:
-    """`scan` over the first `count` inputs, with zeros for later outputs. It has no gradient."""
+    """`scan` over the first `count` inputs, and only while `goes_on`. Other outputs are zeros.
+
+    It has no gradient, unless `count` is None, which takes every input.
+    """
+    if count is None:
+        return scan(body, carry, xs, reverse=reverse)
     length = jax.tree.leaves(xs)[0].shape[0]
-    body = hoist_invariants(body, carry, xs)
-
-    def read(row: Array | int) -> PyTree:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, keepdims=False), xs)
-
-    def step(row: Array, progress: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
-        carry, ys = progress
-        carry, y = body(carry, read(row))
-        return carry, jax.tree.map(
-            lambda ys, y: lax.dynamic_update_index_in_dim(ys, y, row, 0), ys, y
-        )
-
-    _, shapes = jax.eval_shape(lambda: body(carry, read(0)))
-    blank = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
+    body, (_, shapes) = hoist_invariants(body, carry, xs)
     # Unsigned rows spare each read the test for a negative index.
-    return lax.fori_loop(np.uint32(0), count.astype(np.uint32), step, (carry, blank))
+    stop = count.astype(np.uint32)
+
+    def unfinished(progress: tuple[Array, Carry, PyTree]) -> Bool[Array, ""]:
+        taken, carry, _ = progress
+        return taken < stop if goes_on is None else (taken < stop) & goes_on(carry)
+
+    def step(progress: tuple[Array, Carry, PyTree]) -> tuple[Array, Carry, PyTree]:
+        taken, carry, ys = progress
+        row = stop - 1 - taken if reverse else taken
+        x = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, keepdims=False), xs)
+        carry, y = body(carry, x)
+        ys = jax.tree.map(lambda ys, y: lax.dynamic_update_index_in_dim(ys, y, row, 0), ys, y)
+        return taken + 1, carry, ys
+
+    blank = jax.tree.map(lambda y: lax.full((length, *y.shape), 0, y.dtype), shapes)
+    _, carry, ys = lax.while_loop(unfinished, step, (jnp.zeros_like(stop), carry, blank))
+    return carry, ys
 
 
 def _scan_in_chunks(

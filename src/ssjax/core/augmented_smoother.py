@@ -26,7 +26,7 @@ from ssjax.math.structured import product
 from ssjax.models.base import LinearModel, TimeDelta
 
 
-class _Row(NamedTuple):
+class AugmentedRow(NamedTuple):
     """One row of the filter at d = 0."""
 
     belief: Belief
@@ -37,13 +37,17 @@ class _Row(NamedTuple):
     """Minus the slopes of the residuals in d."""
 
 
-class _Estimate(NamedTuple):
+class Estimate(NamedTuple):
     """The posterior of d."""
 
     mean: Float[Array, " d"]
     cov: Float[Array, "d d"]
-    unidentified: Float[Array, "d d"]
+    unidentified: Float[Array, "d d"] | None
     """The directions of which the data say nothing, and columns of zeros."""
+    log_determinant: Float[Array, ""]
+    """Of `cov`."""
+    least_independence: Float[Array, ""]
+    """The least share of an entry's information that is left once the others are estimated too."""
 
 
 def augmented_smooth(
@@ -59,8 +63,19 @@ def augmented_smooth(
 
     With `after_first_row`, `before` is the filtered belief of the first row, which must be missing.
     """
-    rows = _filter(model, series, first, before, after_first_row)
-    estimate = None if last.start is None else _least_squares(rows, last.start)
+    rows = filter_rows(model, series, first, before, after_first_row=after_first_row)
+    estimate = None if last.start is None else least_squares(rows, last.start)
+    return backward_pass(model, series, first, rows, estimate)
+
+
+def backward_pass(
+    model: LinearModel,
+    series: Series,
+    first: Int[Array, ""] | int,
+    rows: AugmentedRow,
+    estimate: Estimate | None,
+) -> Belief:
+    """The smoothed beliefs, with the uncertainty of the `estimate` of d if there is any d."""
     shift = jnp.zeros(0, series.ys.dtype) if estimate is None else estimate.mean
 
     def smoothed(t: Array | int, backward: BackwardInformation) -> Belief:
@@ -73,12 +88,12 @@ def augmented_smooth(
         if estimate is None:
             return Belief(mean=mean, cov=cov)
         slopes = row.slopes + corrections[:, 1:]
+        cov = cov + linalg.sandwich(slopes, estimate.cov)
+        if estimate.unidentified is None:
+            return Belief(mean=mean, cov=cov)
         terms = matmul(jnp.abs(row.slopes) + jnp.abs(slopes), jnp.abs(estimate.unidentified))
-        return Belief(
-            mean=mean,
-            cov=cov + linalg.sandwich(slopes, estimate.cov),
-            start=DiffuseFactors.of(_beyond_rounding(matmul(slopes, estimate.unidentified), terms)),
-        )
+        diffuse = _beyond_rounding(matmul(slopes, estimate.unidentified), terms)
+        return Belief(mean=mean, cov=cov, start=DiffuseFactors.of(diffuse))
 
     def step(
         later: BackwardInformation, t: Array, dynamics: Dynamics
@@ -97,8 +112,8 @@ def augmented_smooth(
         return backward, smoothed(t, backward)
 
     nothing_later = BackwardInformation(
-        score=jnp.zeros((1 + len(shift), len(before.mean)), shift.dtype),
-        information=jnp.zeros_like(before.cov),
+        score=jnp.zeros((1 + len(shift), model.state_size), shift.dtype),
+        information=jnp.zeros_like(rows.belief.cov[0]),
     )
     return scan_backward(
         model,
@@ -111,19 +126,21 @@ def augmented_smooth(
     )
 
 
-def _filter(
+def filter_rows(
     model: LinearModel,
     series: Series,
     first: Int[Array, ""] | int,
     before: Belief,
-    after_first_row: bool,
-) -> _Row:
+    *,
+    after_first_row: bool = False,
+) -> AugmentedRow:
+    """The ordinary filter from d = 0, with the slopes of its means in d."""
     length = len(series.ys)
     model_rows, model_at = by_row(model, first, length)
 
     def step(
         carry: tuple[Belief, Array], row: tuple[Array, Array, TimeDelta, PyTree]
-    ) -> tuple[tuple[Belief, Array], _Row]:
+    ) -> tuple[tuple[Belief, Array], AugmentedRow]:
         belief, slopes = carry
         index, y, dt, model_row = row
         current = model_at(model_row)
@@ -138,7 +155,7 @@ def _filter(
         update = SmootherInputs.of(innovation, emission.matrix)
         regressors = matmul(update.rows, slopes)
         slopes = slopes - matmul(update.gains.T, regressors)
-        record = _Row(belief=belief, slopes=slopes, update=update, regressors=regressors)
+        record = AugmentedRow(belief=belief, slopes=slopes, update=update, regressors=regressors)
         return (belief, slopes), record
 
     slopes = before.cov[:, :0] if before.start is None else before.start.diffuse
@@ -148,8 +165,12 @@ def _filter(
     return rows
 
 
-def _least_squares(rows: _Row, last: DiffuseFactors) -> _Estimate:
-    """Regress the residuals on their slopes. The exact filter has counted the unidentified ones."""
+def least_squares(rows: AugmentedRow, last: DiffuseFactors | None = None) -> Estimate:
+    """Regress the residuals on their slopes.
+
+    The exact filter's `last` factors tell how many directions are unidentified. Without them, all
+    are taken to be identified.
+    """
     weights = linalg.safe_sqrt(rows.update.precisions).ravel()
     regressors = weights[:, None] * rows.regressors.reshape(len(weights), -1)
     targets = weights * rows.update.residuals.ravel()
@@ -158,22 +179,28 @@ def _least_squares(rows: _Row, last: DiffuseFactors) -> _Estimate:
     regressors = regressors * units
     information = matmul(regressors.T, regressors)
 
-    # A resumed start has columns of zeros for the directions that it has identified already.
-    spent = jnp.sum(jnp.all(rows.slopes[0] == 0, axis=0) & (lengths == 0))
-    unknown = spent + jnp.sum(jnp.any(last.diffuse != 0, axis=0))
-    _, vectors = jnp.linalg.eigh(lax.stop_gradient(information))
-    null = _beyond_rounding(jnp.where(jnp.arange(len(units)) < unknown, vectors, 0), 1.0)
-    projection = matmul(null, null.T)
-    identity = jnp.eye(len(units), dtype=units.dtype)
-    inverse = linalg.psd_solve(information + projection, identity) - projection
+    null = None
+    projection = 0
+    if last is not None:
+        # A resumed start has columns of zeros for the directions that it has identified already.
+        spent = jnp.sum(jnp.all(rows.slopes[0] == 0, axis=0) & (lengths == 0))
+        unknown = spent + jnp.sum(jnp.any(last.diffuse != 0, axis=0))
+        _, vectors = jnp.linalg.eigh(lax.stop_gradient(information))
+        null = _beyond_rounding(jnp.where(jnp.arange(len(units)) < unknown, vectors, 0), 1.0)
+        projection = matmul(null, null.T)
+    lower, pivots = linalg.ldl(information + projection)
+    inverse_lower = linalg.unit_lower_inverse(lower)
+    inverse = matmul(inverse_lower.T * linalg.safe_reciprocal(pivots), inverse_lower) - projection
 
     mean = matvec(inverse, matvec(regressors.T, targets))
     # The normal equations lose digits if the data lie far from zero. Solving again restores them.
     mean = mean + matvec(inverse, matvec(regressors.T, targets - matvec(regressors, mean)))
-    return _Estimate(
+    return Estimate(
         mean=units * mean,
         cov=inverse * linalg.outer(units, units),
-        unidentified=units[:, None] * null,
+        unidentified=None if null is None else units[:, None] * null,
+        log_determinant=jnp.sum(2 * jnp.log(units) - jnp.log(pivots)),
+        least_independence=jnp.where(jnp.all(pivots > 0), 1 / jnp.max(linalg.diagonal(inverse)), 0),
     )
 
 

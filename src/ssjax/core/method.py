@@ -95,12 +95,22 @@ class Method(eqx.Module, Generic[State]):
         """
 
     def provisional_objective(
-        self, model: Any, series: Series
+        self, model: Any, series: Series, *, fixed_matrices: bool = False
     ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
         """The log-likelihood by a loop that compiles sooner, and whether it can be relied on.
 
         An eager `fit` tries it first, and compiles `forward_pass` only if it must. It is for a
         method whose objective is the log-likelihood. By default there is none.
+
+        With `fixed_matrices`, nothing that is learned enters a linear model's transition matrix,
+        its observation matrix or its diffuse directions, so the gradient may leave those out.
+        """
+        return None
+
+    def provisional_smoothing(self, model: Any, series: Series) -> SmoothingPass | None:
+        """`smoothing_pass` from the prior, by loops that compile sooner. By default there are none.
+
+        An eager `smooth` tries it first, and goes on to `smoothing_pass` unless the result is `ok`.
         """
         return None
 

@@ -35,6 +35,8 @@ class PlannedCall(NamedTuple):
 
     series: Series
     effort: Effort
+    compiling_dominates: bool = False
+    """Whether the call is from plain Python, and runs in less time than it takes to compile."""
 
 
 def plan_call(
@@ -80,7 +82,11 @@ def plan_call(
     effort = _least_effort(work, series.ys.dtype) if predictable else Effort.FULL
     if pad and len(series.ys.devices()) == 1:
         series = _padded(series, size)
-    return PlannedCall(series=series._replace(plan=plan), effort=effort)
+    return PlannedCall(
+        series=series._replace(plan=plan),
+        effort=effort,
+        compiling_dominates=bool(predictable and work <= _MODERATE_WORK),
+    )
 
 
 def _least_effort(work: int, dtype: np.dtype) -> Effort:

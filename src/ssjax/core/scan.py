@@ -153,10 +153,11 @@ def sequential_scan(
         carry, records = _scan_by_blocks(
             bodies, step_function, steady, converged, state, rows, series.plan.skips_padding
         )
-    elif series.plan.skips_padding and series.length is not None:
+    elif series.rows_to_visit is not None:
         rows = rows._replace(real=None)
         body = bodies.of(step_function)
-        carry, records = loops.scan_first(series.length, body, _first_carry(state, rows), rows)
+        first = _first_carry(state, rows)
+        carry, records = loops.scan_first(series.rows_to_visit, body, first, rows)
     else:
         carry, records = loops.scan(bodies.of(step_function), _first_carry(state, rows), rows)
     return ForwardPass(

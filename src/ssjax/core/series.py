@@ -58,6 +58,11 @@ class Series(NamedTuple):
         return jnp.arange(len(self.ys)) < self.length
 
     @property
+    def rows_to_visit(self) -> Int[Array, ""] | None:
+        """How many rows a loop must take, if the plan lets it skip the padding."""
+        return self.length if self.plan.skips_padding else None
+
+    @property
     def last_row(self) -> Int[Array, ""] | int:
         """The last row that is not padding."""
         return len(self.ys) - 1 if self.length is None else jnp.maximum(self.length - 1, 0)

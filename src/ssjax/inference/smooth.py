@@ -14,9 +14,16 @@ from ssjax.backend.eager import compiled, is_eager, take_rows
 from ssjax.backend.trees import take
 from ssjax.core.backward import sample_paths
 from ssjax.core.clock import clock_of, first_row
-from ssjax.core.method import Method, as_method, cast_inputs, check_method, run
-from ssjax.core.planning import plan_call
-from ssjax.core.results import Contribution, FilterResult, SmootherOutputs, SmoothResult, Step
+from ssjax.core.method import Method, as_method, cast_inputs, check_method, overrides, run
+from ssjax.core.planning import PlannedCall, plan_call
+from ssjax.core.results import (
+    Contribution,
+    FilterResult,
+    SmootherOutputs,
+    SmoothingPass,
+    SmoothResult,
+    Step,
+)
 from ssjax.core.rows import by_row
 from ssjax.core.series import Prepared, Series, prepare
 from ssjax.filters.kalman.smoother import kalman_smooth
@@ -55,7 +62,7 @@ def smooth(
     # The draws of a random smoother depend on the number of rows.
     pad = key is None or as_method(method).stochastic is False
     call = plan_call(model, method, series, key, state, pad=pad)
-    result, end = compiled(_smooth_series, call.effort)(model, method, call.series, key, state)
+    result, end = _planned_smooth(model, method, call, key, state)
     rows = {name: getattr(result, name) for name in ("mean", "cov", "components", "fitted")}
     info_rows, info_totals = eqx.partition(result.info, lambda leaf: jnp.ndim(leaf) > 0)
     if isinstance(ys, Prepared):
@@ -109,6 +116,26 @@ def sample_posterior(
     return _sample_posterior(model, series, key, require_count("draws", draws))
 
 
+def _planned_smooth(
+    model: Model, method: Method, call: PlannedCall, key: PRNGKeyArray | None, state: Any
+) -> tuple[SmoothResult, Any]:
+    """The method's provisional smoother where compiling is the larger cost, or else its own."""
+    has_one = overrides(as_method(method), Method, "provisional_smoothing")
+    if has_one and call.compiling_dominates and state is None:
+        attempt = compiled(_smooth_provisionally, call.effort)(model, method, call.series)
+        if attempt is not None and attempt[0].ok:
+            return attempt
+    return compiled(_smooth_series, call.effort)(model, method, call.series, key, state)
+
+
+def _smooth_provisionally(
+    model: Model, method: Method, series: Series
+) -> tuple[SmoothResult, Any] | None:
+    model, method = cast_inputs(model, method, series)
+    smoothed = method.provisional_smoothing(model, series)
+    return None if smoothed is None else _result_of(model, series, smoothed, first=0)
+
+
 def _smooth_series(
     model: Model, method: Method, series: Series, key: PRNGKeyArray | None, state: Any
 ) -> tuple[SmoothResult, Any]:
@@ -119,13 +146,20 @@ def _smooth_series(
             "This model changes from row to row, so smoothing from `state` must know which row "
             "comes next. Give the method's state a field named `clock` that holds an `ssjax.Clock`."
         )
-    beliefs, forward = method.smoothing_pass(model, series, key=key, state=state)
+    smoothed = method.smoothing_pass(model, series, key=key, state=state)
+    return _result_of(model, series, smoothed, first=first_row(state))
+
+
+def _result_of(
+    model: Model, series: Series, smoothed: SmoothingPass, first: Int[Array, ""] | int
+) -> tuple[SmoothResult, Any]:
+    beliefs, forward = smoothed
     records = getattr(forward, "records", None)
     components = {}
     fitted = None
     linear = linear_part(model)
     if linear is not None and beliefs.mean.shape[1] == linear.state_size:
-        components, fitted = _contributions(model, beliefs, first_row(state))
+        components, fitted = _contributions(model, beliefs, first)
     cov = jax.vmap(lambda belief: belief.reported_cov)(beliefs)
     usable = usable_moments(series, beliefs.mean, cov)
     result = SmoothResult(

@@ -1,23 +1,14 @@
-"""Descent on a loss that is computed exactly, by L-BFGS or any optax optimizer."""
+"""Descent on a loss that is computed exactly: when it stops, and its steps by L-BFGS."""
 
 from typing import TypeAlias
 
-import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.control_flow import ControlFlow
 from ssjax.learning.coordinates import Params
 from ssjax.learning.lbfgs import Curvature, Point, line_search
-from ssjax.learning.loss import Loss, LossFunction
-from ssjax.learning.optimize import (
-    ConvergenceTest,
-    Descent,
-    DescentState,
-    has_line_search,
-    initial_optimizer_state,
-    needs_curvature,
-    optimizer_step,
-)
+from ssjax.learning.loss import Loss
+from ssjax.learning.optimize import ConvergenceTest, Descent, DescentState
 
 # The descent aims at this share of the tolerance, so that weakly determined scales settle too.
 _TARGET_SHARE = 0.01
@@ -122,62 +113,3 @@ class QuasiNewtonDescent(DeterministicDescent):
             unconstrained_params=end.params, loss=end.loss, optimizer_state=(end, curvature)
         )
         return self._after_step(flow, state, moved, end.grad, may_stall=True)
-
-
-class OptaxDescent(DeterministicDescent):
-    """The steps of an optax optimizer."""
-
-    optimizer: optax.GradientTransformation
-
-    def begin(self, flow: ControlFlow, params: Params) -> tuple[PyTree, GradientTest]:
-        optimizer_state = flow.call(initial_optimizer_state, self.optimizer, params)
-        return optimizer_state, self._untested(flow, params)
-
-    def step(self, loss: Loss, state: _State) -> _State:
-        value, grad = loss.value_and_grad(state.proposal, self.key)
-        searches = has_line_search(state.optimizer_state)
-        point = Point(params=state.proposal, loss=value, grad=grad)
-        proposal, optimizer_state = loss.flow.call(
-            _propose,
-            self.optimizer,
-            loss.function,
-            self.key,
-            point,
-            state.optimizer_state,
-            small=not (searches or needs_curvature(state.optimizer_state)),
-        )
-        moved = state._replace(
-            unconstrained_params=state.proposal,
-            loss=value,
-            proposal=proposal,
-            optimizer_state=optimizer_state,
-        )
-        # Without a line search the loss may rise for a while, so no step counts as a stall.
-        after = self._after_step(loss.flow, state, moved, grad, may_stall=searches)
-        if searches:
-            return after
-        # A step that left the legal values, as it can if some entries are held, is halved.
-        xp = loss.flow.xp
-        overshot = ~xp.isfinite(value) & (state.proposal != state.unconstrained_params).any()
-        halved = state._replace(
-            proposal=(state.unconstrained_params + state.proposal) / 2, steps=after.steps
-        )
-        return loss.flow.select(overshot, halved, after)
-
-
-def _propose(
-    optimizer: optax.GradientTransformation,
-    loss: LossFunction,
-    key: PRNGKeyArray | None,
-    point: Point,
-    optimizer_state: PyTree,
-) -> tuple[Params, PyTree]:
-    change, after = optimizer_step(
-        optimizer,
-        optimizer_state,
-        point.params,
-        value=point.loss,
-        grad=point.grad,
-        loss=lambda params: loss(params, key),
-    )
-    return point.params + change, after

@@ -2,17 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from tqdm.auto import tqdm
 
 from ssjax.backend import devices
 from ssjax.backend.checks import require_count
@@ -24,21 +22,18 @@ from ssjax.frames.notices import warn_caller
 from ssjax.inference.batch.stacking import stack_series
 from ssjax.inference.default_method import method_for
 from ssjax.learning.coordinates import Params, RestartDirections, learned_size
-from ssjax.learning.deterministic import OptaxDescent, QuasiNewtonDescent
+from ssjax.learning.deterministic import QuasiNewtonDescent
 from ssjax.learning.loss import HostLoss, Loss
 from ssjax.learning.objective import NOTHING_TO_FIT, FitProblem, is_all_missing
 from ssjax.learning.optimize import Descent, DescentState, minimize, start_descent
 from ssjax.learning.result import FitData, FitResult
 from ssjax.learning.sharded import shard_problem
 from ssjax.learning.standard_errors import covariance, in_natural_units
-from ssjax.learning.stochastic import StochasticDescent
 from ssjax.models.base import Model
 from ssjax.models.constraints import POSITIVE
 
-# One object for all calls, since a new optimizer means a new compilation.
-# Its moving averages forget fast, since the gradient shrinks by orders of magnitude from a poor
-# start.
-_ADAM = optax.adam(0.2, b1=0.6, b2=0.9)
+if TYPE_CHECKING:
+    import optax
 
 _FLOAT64_TOLERANCE = 1e-5
 _FLOAT64_STOCHASTIC_TOLERANCE = 1e-4
@@ -67,7 +62,7 @@ def fit(
     times: Any = None,
     inputs: Any = None,
     log_prior: Callable[[Any], ArrayLike] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     key: PRNGKeyArray | None = None,
     max_steps: int = 500,
     tolerance: float | None = None,
@@ -178,7 +173,7 @@ def _channel_means(ys: Float[Array, "series time p"]) -> Float[Array, " p"]:
 
 def _choose_descent(
     problem: FitProblem,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     tolerance: float | None,
     key: PRNGKeyArray | None,
     *,
@@ -191,10 +186,15 @@ def _choose_descent(
     POSITIVE.check("tolerance", tolerance)
     limit = array_module(tolerance).asarray(tolerance, dtype)
     # With nothing to learn no step is taken, and any descent will do.
-    if stochastic and learned_size((problem.model, problem.method)) > 0:
-        return StochasticDescent(optimizer=optimizer or _ADAM, tolerance=limit, key=key)
-    if optimizer is None:
+    stochastic = stochastic and learned_size((problem.model, problem.method)) > 0
+    if optimizer is None and not stochastic:
         return QuasiNewtonDescent(tolerance=limit, key=key)
+    # Only these need optax, which takes a fifth of a second to import.
+    from ssjax.learning.optax_descent import OptaxDescent
+    from ssjax.learning.stochastic import ADAM, StochasticDescent
+
+    if stochastic or optimizer is None:
+        return StochasticDescent(optimizer=optimizer or ADAM, tolerance=limit, key=key)
     return OptaxDescent(optimizer=optimizer, tolerance=limit, key=key)
 
 
@@ -240,12 +240,18 @@ def _planned_loss(problem: FitProblem, key: PRNGKeyArray | None) -> tuple[FitPro
 
     def planned(pad: bool) -> tuple[FitProblem, HostLoss]:
         call = plan_call(
-            problem.model, problem.method, problem.data, key, pad=pad, passes=_USUAL_PASSES
+            problem.model,
+            problem.method,
+            problem.data,
+            key,
+            pad=pad,
+            skip_padding=True,
+            passes=_USUAL_PASSES,
         )
-        # A gradient never reuses a converged gain.
+        # A loop that is differentiated neither reuses a converged gain nor skips the padding.
         data = call.series._replace(plan=Plan(reuses_gain=False))
         sized = dataclasses.replace(problem, data=data)
-        return sized, HostLoss(sized, call.effort)
+        return sized, HostLoss(sized, call.effort, provisional_plan=call.series.plan)
 
     if as_method(problem.method).stochastic is not False:
         return planned(pad=False)
@@ -313,6 +319,8 @@ def _estimates(problem: FitProblem, params: Params, cov: Array | None) -> tuple[
 def _minimize_with_bar(
     loss: Loss, descent: Descent, state: DescentState, directions: RestartDirections, until: int
 ) -> DescentState:
+    from tqdm.auto import tqdm
+
     with tqdm(total=until, desc="fit", unit="step") as bar:
         for step in range(1, until + 1):
             state = minimize(loss, descent, state, directions, step)

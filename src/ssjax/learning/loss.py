@@ -1,6 +1,7 @@
 """How an optimizer evaluates its loss: inside its own traced loop, or from the host."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.backend.control_flow import ControlFlow
 from ssjax.backend.eager import Effort, compiled
+from ssjax.core.plan import Plan
 from ssjax.learning.coordinates import Params
 from ssjax.learning.objective import FitProblem
 
@@ -39,7 +41,7 @@ class Loss:
         return jax.value_and_grad(self.function)(params, key)
 
 
-class _Evaluation(eqx.Module):
+class _Evaluation(NamedTuple):
     loss: Float[Array, ""]
     grad: Float[Array, " size"]
     log_likelihood: Float[Array, ""]
@@ -55,10 +57,13 @@ class HostLoss(Loss):
 
     flow = ControlFlow.HOST
 
-    def __init__(self, problem: FitProblem, effort: Effort) -> None:
+    def __init__(
+        self, problem: FitProblem, effort: Effort, provisional_plan: Plan = Plan()
+    ) -> None:
         super().__init__(eqx.Partial(FitProblem.loss, problem))
         self._problem = problem
         self._evaluate = compiled(_evaluate, effort)
+        self._provisional_plan = provisional_plan
         self._latest: tuple[bytes, PRNGKeyArray | None, _Evaluation] | None = None
 
     def value(self, params: Params, key: PRNGKeyArray | None) -> Float[Array, ""]:
@@ -80,21 +85,28 @@ class HostLoss(Loss):
             latest_place, latest_key, evaluation = self._latest
             if latest_place == place and latest_key is key:
                 return evaluation
-        evaluation = jax.device_get(self._evaluate(self._problem, params, key, provisional=True))
+        evaluation = jax.device_get(
+            self._evaluate(self._problem, params, key, self._provisional_plan)
+        )
         if not evaluation.reliable:
-            evaluation = jax.device_get(
-                self._evaluate(self._problem, params, key, provisional=False)
-            )
+            evaluation = jax.device_get(self._evaluate(self._problem, params, key, None))
         self._latest = (place, key, evaluation)
         return evaluation
 
 
 def _evaluate(
-    problem: FitProblem, params: Params, key: PRNGKeyArray | None, *, provisional: bool
+    problem: FitProblem, params: Params, key: PRNGKeyArray | None, provisional_plan: Plan | None
 ) -> _Evaluation:
+    """By the method's provisional objective if it has one, and there is a plan for that."""
+    fixed_matrices = provisional_plan is not None and problem.has_fixed_matrices(params)
+
     def loss(params: Params) -> tuple[Array, tuple[Array, Array]]:
         model, method = problem.coordinates.tree(params)
-        attempt = problem.provisional_total(model, method) if provisional else None
+        attempt = None
+        if provisional_plan is not None:
+            attempt = problem.provisional_total(
+                model, method, provisional_plan, fixed_matrices=fixed_matrices
+            )
         if attempt is None:
             objective, log_likelihood = problem.totals(model, method, key)
             return problem.as_loss(objective, model), (log_likelihood, jnp.asarray(True))

@@ -12,13 +12,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssjax.backend.checks import concrete
 from ssjax.backend.fusion import fusion_barrier
+from ssjax.backend.jaxprs import varying_outputs
 from ssjax.backend.trees import take
 from ssjax.core.method import Method, as_method, cast_inputs, run
+from ssjax.core.plan import Plan
 from ssjax.core.results import ForwardPass
 from ssjax.core.scan import Record
 from ssjax.core.series import Series
 from ssjax.learning.coordinates import Coordinates, Params
-from ssjax.models.base import Model
+from ssjax.models.base import LinearModel, Model
 from ssjax.models.parameters import unwrap
 
 NOTHING_TO_FIT = "`ys` has no observed value, so there is nothing to fit."
@@ -93,17 +95,37 @@ class FitProblem(eqx.Module):
             )
         return jnp.asarray(value, self.data.ys.dtype)
 
+    def has_fixed_matrices(self, params: Params) -> bool:
+        """Whether the model is linear, and learns nothing in A, in C or in its diffuse part."""
+        coordinates = self.coordinates
+
+        def matrices(params: Params) -> PyTree:
+            model, _ = cast_inputs(*coordinates.tree(params), take(self.data, 0))
+            if not isinstance(model, LinearModel):
+                return params
+            row = jnp.ones((), jnp.int32)
+            dt = take(self.data.dts, (0, 0))
+            return (
+                model.transition_at(row, dt).matrix,
+                model.emission_at(row).matrix,
+                model.prior().start,
+            )
+
+        return not any(jax.tree.leaves(varying_outputs(matrices, params)))
+
     def provisional_total(
-        self, model: Model, method: Method
+        self, model: Model, method: Method, plan: Plan, *, fixed_matrices: bool
     ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
-        """`Method.provisional_objective` over all series."""
+        """`Method.provisional_objective` over all series. A lone one follows the `plan`."""
 
         def of_one(series: Series) -> tuple[Array, Array] | None:
             own_model, own_method = cast_inputs(model, method, series)
-            return own_method.provisional_objective(own_model, series)
+            return own_method.provisional_objective(
+                own_model, series, fixed_matrices=fixed_matrices
+            )
 
         if len(self.data.ys) == 1:
-            return of_one(take(self.data, 0))
+            return of_one(take(self.data, 0)._replace(plan=plan))
         each = jax.vmap(of_one)(self.data)
         if each is None:
             return None

@@ -5,18 +5,13 @@ gradient there proves nothing. The loop therefore tries rescaling them, before i
 whenever the descent stops, and restarts the optimizer from any better point.
 
 A `Descent` says how to step and when to stop. Those for a loss that is computed exactly are in
-`deterministic`, and the one for a loss that is estimated is in `stochastic`.
+`deterministic` and `optax_descent`, and the one for a loss that is estimated is in `stochastic`.
 """
 
 import abc
-import functools
-from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssjax.backend.control_flow import ControlFlow
@@ -88,78 +83,6 @@ class Descent(eqx.Module, Generic[Test]):
     @abc.abstractmethod
     def restart_margin(self, flow: ControlFlow, state: DescentState[Test]) -> Float[Array, ""]:
         """By how much a point must lower the loss to be worth a restart."""
-
-
-class _Lookahead(NamedTuple):
-    """The state of `optax.lookahead`, and its slow weights. The fast ones are the parameters."""
-
-    optimizer_state: optax.OptState
-    slow: Params
-
-
-def initial_optimizer_state(optimizer: optax.GradientTransformation, params: Params) -> PyTree:
-    """The optimizer's first state, with definite dtypes, which a loop can carry."""
-    if _looks_ahead(optimizer, params):
-        pair = optax.LookaheadParams.init_synced(params)
-        state = _Lookahead(optimizer_state=optimizer.init(pair), slow=params)
-    else:
-        state = optimizer.init(params)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
-
-
-def _looks_ahead(optimizer: optax.GradientTransformation, params: Params) -> bool:
-    """Whether the optimizer takes a pair of fast and slow weights in place of the parameters."""
-    try:
-        state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(params))
-    except (AttributeError, TypeError, ValueError):
-        # It was written for one array.
-        return False
-    return _holds(state, optax.LookaheadState)
-
-
-def needs_curvature(optimizer_state: PyTree) -> bool:
-    """Whether the state is that of an optimizer that differentiates the loss itself, as Sophia."""
-    return _holds(optimizer_state, optax.contrib.HutchinsonState)
-
-
-def _holds(state: PyTree, kind: type) -> bool:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
-    return any(isinstance(node, kind) for node in nodes)
-
-
-def optimizer_step(
-    optimizer: optax.GradientTransformation,
-    state: PyTree,
-    params: Params,
-    value: Float[Array, ""],
-    grad: Float[Array, " size"],
-    loss: Callable[[Params], Float[Array, ""]] | None,
-) -> tuple[Params, PyTree]:
-    """The change that an optimizer proposes from this loss and gradient, and its next state."""
-    update = functools.partial(
-        optax.with_extra_args_support(optimizer).update, value=value, grad=grad, value_fn=loss
-    )
-    if needs_curvature(state):
-        # Such an optimizer knows the loss by another name, which a line search would refuse.
-        update = functools.partial(update, obj_fn=loss)
-    if not isinstance(state, _Lookahead):
-        change, after = update(grad, state, params)
-        return jnp.asarray(change), with_dtypes_of(state, after)
-    pair = optax.LookaheadParams(fast=params, slow=state.slow)
-    changes, inner = update(grad, state.optimizer_state, pair)
-    assert isinstance(changes, optax.LookaheadParams)
-    after = _Lookahead(optimizer_state=inner, slow=state.slow + jnp.asarray(changes.slow))
-    return jnp.asarray(changes.fast), with_dtypes_of(state, after)
-
-
-def with_dtypes_of(old_state: PyTree, new_state: PyTree) -> PyTree:
-    """An optimizer's new state in the dtypes of its old one, since a loop's carry cannot change."""
-    return jax.tree.map(lambda old, new: new.astype(old.dtype), old_state, new_state)
-
-
-def has_line_search(optimizer_state: optax.OptState) -> bool:
-    """Whether the state is that of a line search, which stores the gradient at its proposal."""
-    return optax.tree.get(optimizer_state, "grad") is not None
 
 
 def start_descent(

@@ -17,15 +17,17 @@ from ssjax.backend.control_flow import ControlFlow
 from ssjax.backend.trees import select
 from ssjax.learning.coordinates import Params
 from ssjax.learning.loss import Loss
-from ssjax.learning.optimize import (
-    ConvergenceTest,
-    Descent,
-    DescentState,
+from ssjax.learning.optax_descent import (
     has_line_search,
     initial_optimizer_state,
     needs_curvature,
     optimizer_step,
 )
+from ssjax.learning.optimize import ConvergenceTest, Descent, DescentState
+
+# One object for all calls, since a new optimizer means a new compilation. Its moving averages
+# forget fast, since the gradient shrinks by orders of magnitude from a poor start.
+ADAM = optax.adam(0.2, b1=0.6, b2=0.9)
 
 _STEPS_PER_WINDOW = 20
 # So many stationary windows in a row are convergence. The first only shortens the steps, and the

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ssjax.core.method import overrides, replaces_step, starting_state, warn_of_unused_step
-from ssjax.core.results import FilterResult, ForwardPass, Step
+from ssjax.core.plan import Plan
+from ssjax.core.results import FilterResult, ForwardPass, SmoothingPass, Step
 from ssjax.core.scan import Record, SteadySteps
 from ssjax.core.series import Series
-from ssjax.filters.kalman import irregular, provisional
+from ssjax.filters.kalman import irregular
 from ssjax.filters.kalman.base import GaussianFilter
 from ssjax.filters.kalman.converged_gain import kalman_scan
+from ssjax.filters.kalman.provisional import rows, score, smoother
 from ssjax.filters.kalman.smoother import kalman_smooth
 from ssjax.filters.kalman.step import (
     GaussianState,
@@ -49,16 +51,22 @@ class Kalman(GaussianFilter):
         return steady_kalman_steps(model, state)
 
     def provisional_objective(
-        self, model: LinearModel, series: Series
+        self, model: LinearModel, series: Series, *, fixed_matrices: bool = False
     ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
+        if not (self._has_provisional_passes(model) and rows.applies(model)):
+            return None
+        if fixed_matrices and score.applies(model, series):
+            return score.log_likelihood(model, series)
+        # A loop that stops at the series' length cannot be differentiated.
+        filtered = rows.filter_rows(model, series._replace(plan=Plan()))
+        return filtered.log_likelihood, filtered.reliable
+
+    def provisional_smoothing(self, model: LinearModel, series: Series) -> SmoothingPass | None:
+        return smoother.smooth(model, series) if self._has_provisional_passes(model) else None
+
+    def _has_provisional_passes(self, model: LinearModel) -> bool:
         # A factor model's own steps are linear in its many channels.
-        if (
-            type(self) is Kalman
-            and not isinstance(model, FactorModel)
-            and provisional.applies(model)
-        ):
-            return provisional.log_likelihood(model, series)
-        return None
+        return type(self) is Kalman and not isinstance(model, FactorModel) and model.state_size > 0
 
     def forward_pass(
         self, model: LinearModel, series: Series, state: Any, record: Record

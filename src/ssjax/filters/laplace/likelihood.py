@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ssjax.backend.trees import take
+from ssjax.core.plan import Plan
 from ssjax.core.results import ForwardPass, Step
 from ssjax.core.scan import sequential_scan
 from ssjax.core.scan_backward import scan_backward
 from ssjax.core.series import Series
-from ssjax.filters.kalman import provisional
 from ssjax.filters.kalman.base import after_diffuse_phase
+from ssjax.filters.kalman.provisional.rows import filter_rows
 from ssjax.filters.kalman.smoother import log_density_of
 from ssjax.filters.kalman.step import GaussianState
 from ssjax.filters.laplace.mode import Counts, GaussianFit, find_mode
@@ -67,13 +68,12 @@ def provisional_likelihood(
     """The same by the Kalman filter's provisional loop, and whether that can be relied on."""
 
     def smooth(linear: LinearModel, series: Series, pseudo: PseudoObservation) -> GaussianFit:
-        rows = provisional.filter_rows(linear, series)
-        precisions = jnp.where(rows.scored, 1 / jnp.where(rows.scored, rows.variances, 1), 0)
+        rows = filter_rows(linear, series._replace(plan=Plan()))
         updates = _Update(
             matrix=rows.loadings,
-            weighted_residuals=precisions * rows.residuals,
+            weighted_residuals=rows.precisions * rows.residuals,
             gains=rows.gains,
-            inverse_ldl_factor=counts.used[:, :, None].astype(precisions.dtype),
+            inverse_ldl_factor=counts.used[:, :, None].astype(series.ys.dtype),
             scored=rows.scored,
         )
         return GaussianFit(

@@ -12,8 +12,8 @@ from ssjax.core.results import ForwardPass, SmoothingPass, SmoothResult, Step
 from ssjax.core.scan import SteadySteps
 from ssjax.core.series import Series
 from ssjax.core.suitable import refusal
-from ssjax.filters.kalman import provisional
 from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
+from ssjax.filters.kalman.provisional import rows
 from ssjax.filters.kalman.step import GaussianState
 from ssjax.filters.laplace.likelihood import likelihood_pass, provisional_likelihood
 from ssjax.filters.laplace.smoother import smooth_counts
@@ -79,9 +79,9 @@ class Laplace(GaussianFilter):
         return likelihood_pass(model, series, state)
 
     def provisional_objective(
-        self, model: CountModel, series: Series
+        self, model: CountModel, series: Series, *, fixed_matrices: bool = False
     ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
-        if type(self) is Laplace and model.channels == 1 and provisional.applies(model.signal):
+        if type(self) is Laplace and model.channels == 1 and rows.applies(model.signal):
             return provisional_likelihood(model, series)
         return None
 

@@ -189,6 +189,8 @@ class Identification(NamedTuple):
     """Whether the cell loads on any of them."""
     gain: Float[Array, " n"]
     """`P_inf c' / F_inf`, or zero if it does not."""
+    variance: Float[Array, ""]
+    """`F_inf`."""
     pivot: Bool[Array, " d"]
     """The column that it identifies."""
     remaining: Float[Array, "n d"]
@@ -208,6 +210,7 @@ def identify(diffuse: Float[Array, "n d"], row: Float[Array, " n"]) -> Identific
     return Identification(
         identifies=identifies,
         gain=matvec(diffuse, loading) * safe_reciprocal(norm_squared * largest),
+        variance=norm_squared * largest**2,
         pivot=pivot,
         remaining=jnp.where(pivot, 0, _reflect(diffuse, normal)),
     )
