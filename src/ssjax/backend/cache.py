@@ -1,4 +1,4 @@
-"""JAX's persistent compilation cache."""
+"""The folder of traced and compiled programs that outlasts a process."""
 
 import contextlib
 import os
@@ -10,15 +10,17 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from ssjax.backend.cache_repair import remove_damaged_entries
+from ssjax.backend.trace_cache import keep_traces_in
 
 _CACHE_BYTES = 500_000_000
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs on disk, so that a later process need not compile them again.
+    """Keep programs on disk, so that a later process need not compile them again.
 
     It sets up JAX's own cache for the whole process, as the `ssjax` command does, and can be called
-    at any time. The cache holds machine code: use no folder that others can write to.
+    at any time. A call from plain Python on the CPU, with built-in models and methods, is not
+    traced again either. The cache holds code: use no folder that others can write to.
 
     Args:
         folder: Where to keep it. By default, the folder that JAX has already been given, if any.
@@ -50,6 +52,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     # JAX reads these settings at its first compilation, which may be past.
     compilation_cache.reset_cache()
+    # JAX also takes the address of a remote folder.
+    keep_traces_in(Path(folder).absolute() / "traces" if os.path.isdir(folder) else None)
     return Path(folder)
 
 
@@ -70,7 +74,7 @@ def usable_cache(limit: int = _CACHE_BYTES) -> Path | None:
 
 
 def _evict_oldest(folder: Path, limit: int) -> None:
-    entries = {path: path.stat() for path in folder.glob("*-cache")}
+    entries = {path: path.stat() for path in folder.rglob("*-cache")}
     total = 0
     for path in sorted(entries, key=lambda path: entries[path].st_mtime, reverse=True):
         total += entries[path].st_size

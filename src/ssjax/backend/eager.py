@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from ssjax.backend.checks import is_traced
 from ssjax.backend.semantics import with_standard_promotion
+from ssjax.backend.trace_cache import from_saved_trace, keeps_traces
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -90,7 +91,16 @@ def compiled(
         for name, value in _COMPILER_OPTIONS[effort].items()
         if f"--{name}=" not in flags and _is_known(name, value)
     }
-    return eqx.filter_jit(with_standard_promotion(function), compiler_options=options or None)  # pyright: ignore[reportCallIssue]
+    jit = functools.partial(eqx.filter_jit, compiler_options=options or None)
+    standard = with_standard_promotion(function)
+    traced_anew = jit(standard)
+    replayed = jit(from_saved_trace(standard, identity=function))
+
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        replays = keeps_traces() and is_eager(args, kwargs) and on_cpu(args, kwargs)
+        return (replayed if replays else traced_anew)(*args, **kwargs)
+
+    return call
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ssjax.backend import loops
 from ssjax.backend.blocks import Alternative, BlockScan, block_size, scan_in_blocks
-from ssjax.backend.branching import by_platform
+from ssjax.backend.branching import all_in_batch, by_platform
 from ssjax.backend.jaxprs import Body, with_derivative_of
 from ssjax.backend.trees import select, take
 from ssjax.core.clock import first_row
@@ -46,8 +46,10 @@ class ConvergedSteps(NamedTuple):
 
     eligible: Bool[Array, " time"]
     """The rows that they can take."""
-    offer: Callable[[Any, Any, TimeDelta], tuple[Bool[Array, ""], StepFunction]]
-    """From an earlier state, the present one and the next `dt`: whether they apply, and a step."""
+    find: Callable[[Any, Any, TimeDelta], tuple[Bool[Array, ""], PyTree]]
+    """From an earlier state, the present one and the next `dt`: if they apply, and what to keep."""
+    step: Callable[[PyTree, TimeDelta], StepFunction]
+    """The step that reuses that, at this `dt`."""
 
 
 class _RunningSum(NamedTuple):
@@ -208,9 +210,8 @@ def _scan_by_blocks(
             applies = steady.apply(carry.state, Series(ys=block.y, dts=block.dt))
             offered.append(Alternative(applies=applies, scan=steady_scan))
         if converged is not None and carry.earlier_state is not None:
-            applies, step = converged.offer(carry.earlier_state, carry.state, take(block.dt, 0))
+            applies, step = _offer(converged, carry, block)
             body = bodies.of(step) if steady is None else bodies.of(step, steady.restore)
-            applies = applies & jnp.all(jnp.asarray(block.eligible))
             offered.append(Alternative(applies=applies, scan=_block_scan(body, steady)))
         if skips_padding and block.real is not None:
             offered.append(Alternative(applies=~jnp.any(block.real), scan=skip))
@@ -233,6 +234,21 @@ def _scan_by_blocks(
         quick=lambda: by_platform(cpu=lambda: scan(earlier_state=state), other=with_full_steps),
         full=with_full_steps,
     )
+
+
+def _offer(
+    converged: ConvergedSteps, carry: _Carry, block: _RowInputs
+) -> tuple[Bool[Array, ""], StepFunction]:
+    """Whether converged steps can take the block, and such a step."""
+    dt = take(block.dt, 0)
+    # The test costs several full steps, so a block with a gap is spared it.
+    find = jax.jit(lambda: converged.find(carry.earlier_state, carry.state, dt), inline=True)
+    applies, kept = lax.cond(
+        all_in_batch(jnp.all(jnp.asarray(block.eligible))),
+        find,
+        lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(find)),
+    )
+    return applies, converged.step(kept, dt)
 
 
 def _block_scan(body: Body[_Carry], steady: SteadySteps | None = None) -> BlockScan[_Carry]:

@@ -104,7 +104,7 @@ def forecast(
     has_quantiles = overrides(as_method(method), Method, "forecast_quantiles")
     if ys is not None and future_times is None and not has_quantiles and draws is None:
         series = prepare(model, ys, state=state, inputs=inputs)
-        if plan_call(model, method, series, key, state, later).series.plan.brief:
+        if plan_call(model, method, series, key, state, later).compiling_dominates:
             # One pass over the past and the future is one program to compile, in place of two.
             missing = np.full((steps, model.channels), np.nan, series.ys.dtype)
             rows = np.vstack([series.ys, missing])

@@ -474,7 +474,12 @@ class Sum(LinearModel):
         if all(prior.start is None for prior in priors):
             return Belief(mean=mean, cov=cov)
         diffuse_columns = linalg.block_diagonal(
-            [prior.cov[:, :0] if prior.start is None else prior.start.diffuse for prior in priors]
+            [
+                jnp.zeros((len(prior.mean), 0), mean.dtype)
+                if prior.start is None
+                else prior.start.diffuse
+                for prior in priors
+            ]
         )
         return Belief(mean=mean, cov=cov, start=DiffuseFactors.of(diffuse_columns))
 

@@ -38,7 +38,8 @@ def kalman_scan(
     if worthwhile and isinstance(state, GaussianState) and not model.varies_by_step:
         converged = ConvergedSteps(
             eligible=_regular_rows(series),
-            offer=functools.partial(_offer_constant_gain, model, for_smoother=for_smoother),
+            find=functools.partial(_converged_gain, model),
+            step=functools.partial(_step_at_gain, model, for_smoother=for_smoother),
         )
     return sequential_scan(
         functools.partial(kalman_step, for_smoother=for_smoother),
@@ -82,25 +83,25 @@ def constant_gain_step(
     return GaussianState(belief=belief, clock=state.clock.tick(dt)), step
 
 
-def _offer_constant_gain(
-    model: LinearModel,
-    earlier: GaussianState,
-    state: GaussianState,
-    dt: TimeDelta,
-    *,
-    for_smoother: bool,
-) -> tuple[Bool[Array, ""], StepFunction]:
-    """Whether the covariance has stopped changing, to rounding, and a step that relies on that.
+def _converged_gain(
+    model: LinearModel, earlier: GaussianState, state: GaussianState, dt: TimeDelta
+) -> tuple[Bool[Array, ""], Gain]:
+    """Whether the covariance has stopped changing, to rounding, and the gain that keeps it.
 
     One step must not move it, or it may be going round a cycle. Nor must the many since
     `earlier`, or it may be drifting slowly.
     """
-    transition, emission = constant_equations(model, dt)
     cov = state.belief.cov
-    gain = Gain.after(cov, transition, emission)
+    gain = Gain.after(cov, *constant_equations(model, dt))
     unmoved = agree(cov, earlier.belief.cov) & (earlier.clock.row < state.clock.row)
-    converged = gain.holds_at(cov) & unmoved
-    gain = gain._replace(cov=cov)
+    converged = gain.holds_at(cov) & unmoved & ~earlier.belief.in_diffuse_phase
+    return converged, gain._replace(cov=cov)
+
+
+def _step_at_gain(
+    model: LinearModel, gain: Gain, dt: TimeDelta, *, for_smoother: bool
+) -> StepFunction:
+    transition, emission = constant_equations(model, dt)
 
     def step(
         model: LinearModel, state: GaussianState, y: Array, _: TimeDelta
@@ -109,7 +110,7 @@ def _offer_constant_gain(
             gain, transition, emission, state, y, dt, for_smoother=for_smoother
         )
 
-    return converged & ~earlier.belief.in_diffuse_phase, step
+    return step
 
 
 def _regular_rows(series: Series) -> Bool[Array, " time"]:

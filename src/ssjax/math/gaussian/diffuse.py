@@ -7,13 +7,17 @@ entry, by how much of a sum has cancelled, so the answer does not depend on any 
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ssjax.backend.branching import branch_on_cpu
 from ssjax.math.gaussian.belief import Belief, DiffuseFactors, Emission
 from ssjax.math.linalg import (
+    Support,
+    combine_rows,
     diagonal,
     dot,
     flushed,
@@ -32,6 +36,8 @@ _HARMLESS_CANCELLATION = 100.0
 _RESIDUE = 1e-14
 # While no other weak column is wide, a new one may be this many times its natural width.
 _FIRST_WIDE_COLUMN_MARGIN = 10
+# From this many columns on, `weak weak'` costs more than a branch that avoids it.
+_FEWEST_COLUMNS_TO_BRANCH = 64
 
 
 def exact_zeros_over_time(
@@ -92,7 +98,11 @@ def map_weak(
 
 
 def variance_is_negligible(
-    belief: Belief, row: Float[Array, " n"], cross: Float[Array, " n"], variance: Float[Array, ""]
+    belief: Belief,
+    row: Float[Array, " n"],
+    cross: Float[Array, " n"],
+    variance: Float[Array, ""],
+    support: Support = None,
 ) -> Bool[Array, ""]:
     """Whether a noiseless cell's plain variance is best taken as zero.
 
@@ -100,7 +110,7 @@ def variance_is_negligible(
     gain, `cross / variance`, would cost the weak columns half of their digits.
     """
     assert belief.start is not None
-    loading = matvec(belief.start.weak.T, row)
+    loading = combine_rows(row, belief.start.weak, support)
     spread = jnp.abs(diagonal(belief.cov)) + jnp.sum(belief.start.weak**2, axis=1)
     noise = float(jnp.finfo(row.dtype).eps) * dot(loading, loading)
     too_large = jnp.abs(cross) * safe_sqrt(noise) > variance * safe_sqrt(spread)
@@ -114,22 +124,57 @@ def unknown_cells(belief: Belief, matrix: Float[Array, "p n"]) -> Bool[Array, " 
     return jnp.any(map_diffuse(matrix, belief.start.diffuse) != 0, axis=1)
 
 
-def merge_weak_if_harmless(belief: Belief, emission: Emission) -> Belief:
+def magnitude_along(
+    row: Float[Array, " n"], columns: Float[Array, "n d"], support: Support
+) -> Float[Array, " d"]:
+    """The size of the terms of `row @ columns`."""
+    return combine_rows(jnp.abs(row), jnp.abs(columns), support)
+
+
+def merge_weak_if_harmless(belief: Belief, emission: Emission, support: Support = None) -> Belief:
     """Add the weak columns into the covariance once they no longer cancel in the forecast."""
     assert belief.start is not None
     weak = belief.start.weak
-    variances = jnp.sum(matmul(emission.matrix, belief.cov) * emission.matrix, axis=1)
+
+    def variances_along(row: Array) -> tuple[Array, Array, Array]:
+        net = combine_rows(row, weak, support)
+        gross = magnitude_along(row, weak, support)
+        return dot(combine_rows(row, belief.cov, support), row), dot(net, net), dot(gross, gross)
+
+    variances, net, gross = jax.vmap(variances_along)(emission.matrix)
     variances = variances + diagonal(emission.cov)
-    net = jnp.sum(matmul(emission.matrix, weak) ** 2, axis=1)
-    gross = jnp.sum(matmul(jnp.abs(emission.matrix), jnp.abs(weak)) ** 2, axis=1)
     # A wide weak column that does not cancel yet will do so after this update.
     reference = jnp.where(variances > 0, variances, net)
     harmless = jnp.all(gross <= _HARMLESS_CANCELLATION * reference)
     return Belief(
         mean=belief.mean,
-        cov=jnp.where(harmless, belief.finite_cov, belief.cov),
+        cov=jnp.where(harmless, belief.cov + _covariance_of(weak), belief.cov),
         start=belief.start._replace(weak=jnp.where(harmless, 0, weak)),
     )
+
+
+def _covariance_of(weak: Float[Array, "n d"]) -> Float[Array, "n n"]:
+    """`weak weak'`. While each column is merged as soon as it arises, there is only ever one."""
+    if weak.shape[1] < _FEWEST_COLUMNS_TO_BRANCH:
+        return matmul(weak, weak.T)
+    return _large_covariance_of(weak)
+
+
+@jax.custom_jvp
+def _large_covariance_of(weak: Float[Array, "n d"]) -> Float[Array, "n n"]:
+    def of_one_column() -> Array:
+        column = jnp.sum(weak, axis=1)
+        return outer(column, column)
+
+    at_most_one = jnp.sum(jnp.any(weak != 0, axis=0)) <= 1
+    return branch_on_cpu(at_most_one, of_one_column, lambda: matmul(weak, weak.T))
+
+
+@_large_covariance_of.defjvp
+def _large_covariance_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A column of zeros may still have a slope.
+    change = matmul(tangents[0], primals[0].T)
+    return _large_covariance_of(primals[0]), change + change.T
 
 
 class DiffuseUpdate(NamedTuple):
@@ -156,10 +201,11 @@ def update_start(
     target: Float[Array, ""],
     gain: Float[Array, " n"],
     variance: Float[Array, ""],
+    support: Support = None,
 ) -> DiffuseUpdate:
     """Extend a scalar update, whose `gain` and `variance` ignore `start`, to its columns."""
     # Potter's square-root update of the weak columns.
-    weak_loading = matvec(start.weak.T, row)
+    weak_loading = combine_rows(row, start.weak, support)
     total = variance + dot(weak_loading, weak_loading)
     weak = _difference(start.weak, outer(gain, weak_loading))
     cross = matvec(weak, weak_loading)
@@ -168,8 +214,9 @@ def update_start(
     gain = gain + cross * safe_reciprocal(total)
 
     # The diffuse column that the cell identifies becomes a weak one.
-    found = identify(start.diffuse, row)
-    share = _usable_share(start, row, target, found.gain, variance, total)
+    found = identify(start.diffuse, row, support)
+    widest = jnp.max(magnitude_along(row, start.weak, support))
+    share = _usable_share(widest, row, target, found.gain, variance, total)
     new_weak = share * safe_sqrt(total) * _difference(found.gain, gain)
     return DiffuseUpdate(
         start=DiffuseFactors(
@@ -197,9 +244,11 @@ class Identification(NamedTuple):
     """The diffuse factor afterwards, with zeros in that column."""
 
 
-def identify(diffuse: Float[Array, "n d"], row: Float[Array, " n"]) -> Identification:
+def identify(
+    diffuse: Float[Array, "n d"], row: Float[Array, " n"], support: Support = None
+) -> Identification:
     """Reflect the columns (Householder) so that `row` loads on one alone, and remove that one."""
-    loading = map_diffuse(row[None], diffuse)[0]
+    loading = _flush(combine_rows(row, diffuse, support), magnitude_along(row, diffuse, support))
     size = jnp.abs(lax.stop_gradient(loading))
     largest = jnp.max(size)
     identifies = largest > 0
@@ -225,7 +274,7 @@ def _reflect(columns: Float[Array, "n d"], normal: Float[Array, " d"]) -> Float[
 
 
 def _usable_share(
-    start: DiffuseFactors,
+    widest_weak: Float[Array, ""],
     row: Float[Array, " n"],
     target: Float[Array, ""],
     diffuse_gain: Float[Array, " n"],
@@ -241,7 +290,7 @@ def _usable_share(
     noise = safe_sqrt(variance)
     spread = safe_sqrt(variance_with_weak)
     cancellation = dot(jnp.abs(row), jnp.abs(diffuse_gain))
-    widest = jnp.maximum(jnp.max(matvec(jnp.abs(start.weak.T), jnp.abs(row))), noise)
+    widest = jnp.maximum(widest_weak, noise)
     allowances = [
         noise * float(jnp.finfo(row.dtype).eps) ** -0.5,
         _HARMLESS_CANCELLATION * jnp.maximum(spread, jnp.abs(target)),

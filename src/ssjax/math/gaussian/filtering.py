@@ -79,7 +79,7 @@ def update(
     """
     channels, states = emission.matrix.shape
     if belief.start is not None:
-        belief = diffuse.merge_weak_if_harmless(belief, emission)
+        belief = diffuse.merge_weak_if_harmless(belief, emission, observed_states)
     if belief.start is None and linalg.prefers_block_update(states, channels):
         belief, innovation = _block_update(belief, emission, y)
     else:
@@ -118,7 +118,7 @@ def _scalar_update(belief: Belief, cell: Cell, support: Support) -> tuple[Belief
     variance = dot(cell.row, cross) + cell.noise
     known = jnp.abs(variance) <= cell.least_variance
     if belief.start is not None:
-        negligible = diffuse.variance_is_negligible(belief, cell.row, cross, variance)
+        negligible = diffuse.variance_is_negligible(belief, cell.row, cross, variance, support)
         known = known | ((cell.noise == 0) & negligible)
     gain = jnp.where(known, 0, cross / jnp.where(known, 1, variance))
     cov = joseph_update(belief.cov, cell.row, cell.noise, cross, gain, support)
@@ -128,7 +128,7 @@ def _scalar_update(belief: Belief, cell: Cell, support: Support) -> tuple[Belief
         result = cell.scored_against(belief.mean, gain, variance, known=known, scored=~known)
     else:
         variance = jnp.where(known, 0, variance)
-        start, result = _extend_to_start(start, cell, belief.mean, gain, variance, known)
+        start, result = _extend_to_start(start, cell, belief.mean, gain, variance, known, support)
     return Belief(mean=belief.mean + result.gain * result.residual, cov=cov, start=start), result
 
 
@@ -139,11 +139,12 @@ def _extend_to_start(
     gain: Float[Array, " n"],
     variance: Float[Array, ""],
     known: Bool[Array, ""],
+    support: Support,
 ) -> tuple[DiffuseFactors, CellUpdate]:
     """Take the diffuse and weak directions into a scalar update that has ignored them so far."""
-    magnitude = matvec(jnp.abs(start.weak.T), jnp.abs(cell.row))
+    magnitude = diffuse.magnitude_along(cell.row, start.weak, support)
     rounding = linalg.rounding_error(magnitude, mean.size)
-    update = diffuse.update_start(start, cell.row, cell.target, gain, variance)
+    update = diffuse.update_start(start, cell.row, cell.target, gain, variance, support)
     known = known & ~update.identifies & (update.variance <= dot(rounding, rounding))
     result = cell.scored_against(
         mean,

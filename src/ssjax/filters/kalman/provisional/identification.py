@@ -55,7 +55,7 @@ def diffuse_cells(model: LinearModel, series: Series, columns: Float[Array, "n d
     rows, model_at = rows_of(model, series)
 
     def take_cell(columns: Array, loading: Array) -> tuple[Array, tuple[Array, ...]]:
-        found = diffuse.identify(columns, loading)
+        found = diffuse.identify(columns, loading, model.observed_states)
         return found.remaining, (found.gain, found.variance, found.identifies)
 
     def take_row(columns: Array, row: Row) -> tuple[Array, tuple[Array, ...]]:
