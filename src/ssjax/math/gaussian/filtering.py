@@ -7,8 +7,10 @@ updated in Joseph's form, so that a huge prior variance does not cancel to zero 
 import functools
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ssjax.backend.branching import all_in_batch, by_platform
 from ssjax.math import linalg
 from ssjax.math.gaussian import diffuse
 from ssjax.math.gaussian.belief import (
@@ -30,6 +32,7 @@ from ssjax.math.gaussian.cells import (
 from ssjax.math.linalg import (
     Support,
     combine_rows,
+    diagonal,
     dot,
     is_sparse,
     matmul,
@@ -39,6 +42,9 @@ from ssjax.math.linalg import (
     symmetrize,
 )
 from ssjax.math.structured import StructuredMatrix
+
+# The share of its digits that a variance may lose to a plain subtraction in a block update.
+_DIGITS_TO_LOSE = 0.2
 
 
 def predict(belief: Belief, transition: Dynamics) -> Belief:
@@ -81,10 +87,9 @@ def update(
     if belief.start is not None:
         belief = diffuse.merge_weak_if_harmless(belief, emission, observed_states)
     if belief.start is None and linalg.prefers_block_update(states, channels):
-        belief, innovation = _block_update(belief, emission, y)
-    else:
-        scalar_update = functools.partial(_scalar_update, support=observed_states)
-        belief, innovation = update_by_cell(scalar_update, belief, emission, y)
+        return _block_update(belief, emission, y)
+    scalar_update = functools.partial(_scalar_update, support=observed_states)
+    belief, innovation = update_by_cell(scalar_update, belief, emission, y)
     return belief._replace(cov=stored(symmetrize(belief.cov))), innovation
 
 
@@ -166,16 +171,33 @@ def _block_update(belief: Belief, emission: Emission, y: Array) -> tuple[Belief,
     present = observed_part(emission, y)
     matrix = present.matrix
     cross = times(belief.cov, matrix.T)
-    lower, variances = linalg.ldl(symmetrize(times(matrix, cross)) + present.cov)
+    expected_cov = symmetrize(times(matrix, cross)) + present.cov
+    lower, variances = linalg.ldl(expected_cov)
     inverse_lower = linalg.unit_lower_inverse(lower)
     precisions = linalg.safe_reciprocal(variances)
     residuals = times(inverse_lower, present.target - times(matrix, belief.mean))
-    gain_columns = times(cross, inverse_lower.T) * precisions
+    residual_cross = times(cross, inverse_lower.T)
+    gain_columns = residual_cross * precisions
 
-    # Joseph's form, as in the scalar update.
-    gain = times(gain_columns, inverse_lower)
-    cov = belief.cov - times(gain, cross.T)
-    cov = cov - times(times(cov, matrix.T) - times(gain, present.cov), gain.T)
+    def subtracted() -> Array:
+        return symmetrize(belief.cov - times(gain_columns, residual_cross.T))
+
+    def in_josephs_form() -> Array:
+        gain = times(gain_columns, inverse_lower)
+        cov = belief.cov - times(gain, cross.T)
+        return symmetrize(cov - times(times(cov, matrix.T) - times(gain, present.cov), gain.T))
+
+    # Joseph's form takes four more products, and is needed only where a variance nearly cancels.
+    least_share = float(jnp.finfo(y.dtype).eps) ** _DIGITS_TO_LOSE
+    before = diagonal(belief.cov)
+    after = before - jnp.sum(gain_columns * residual_cross, axis=1)
+    keeps_digits = jnp.all(after >= least_share * before) & jnp.all(
+        variances >= least_share * diagonal(expected_cov)
+    )
+    cov = by_platform(
+        cpu=lambda: lax.cond(all_in_batch(keeps_digits), subtracted, in_josephs_form),
+        other=in_josephs_form,
+    )
 
     known = variances == 0
     _, largest_residual = rounding_limits(belief, matrix, present.target, variances)
