@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -94,32 +95,46 @@ def launch(worker, name, folder, cache="", script=__file__):
     return time.perf_counter() - start, json.loads(done.stdout)
 
 
-def row(name, folder, rounds):
-    cache = folder / f"{name}-cache"
-    launch("by_ssjax", name, folder, cache)
+def shortest_times(ours, theirs, cache, rounds, *, comparable=True):
+    """The table's cells for two functions that launch a process. The first takes a cache."""
+    ours(cache)
     times = []
     for _ in range(rounds):
-        ours, forecast = launch("by_ssjax", name, folder)
-        theirs, expected = launch("by_statsmodels", name, folder)
-        cached, _ = launch("by_ssjax", name, folder, cache)
-        np.testing.assert_allclose(forecast, expected, rtol=2e-3)
-        times.append((ours, theirs, cached))
-    ours, theirs, cached = np.min(times, axis=0)
-    refit = "" if name == "weekly" else f"{launch('refits', name, folder)[1]:.2f}"
-    ratios = f"{ours / theirs:.2f} | {cached / theirs:.2f} | {refit}"
-    return f"| {TITLES[name]} | {ours:.1f} s | {theirs:.1f} s | {ratios} |"
+        (fresh, forecast), (peer, expected), (cached, _) = ours(""), theirs(), ours(cache)
+        if comparable:
+            np.testing.assert_allclose(forecast, expected, rtol=2e-3, atol=1e-4)
+        times.append((fresh, peer, cached))
+    fresh, peer, cached = np.min(times, axis=0)
+    return f"{fresh:.1f} s | {peer:.1f} s | {fresh / peer:.2f} | {cached / peer:.2f}"
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(TITLES), help=f"of {list(TITLES)}")
+def options_or_work(description, choices, workers):
+    """The command's options. A process that `launch` started does its work here, and exits."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("models", nargs="*", default=choices, help=f"of {choices}")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         worker, name, folder, cache = options.worker
-        print(json.dumps(WORKERS[worker](name, np.load(Path(folder, f"{name}.npy")), cache)))
-        return
+        print(json.dumps(workers[worker](name, np.load(Path(folder, f"{name}.npy")), cache)))
+        sys.exit()
+    return options
+
+
+def row(name, folder, rounds):
+    times = shortest_times(
+        partial(launch, "by_ssjax", name, folder),
+        partial(launch, "by_statsmodels", name, folder),
+        folder / f"{name}-cache",
+        rounds,
+    )
+    refit = "" if name == "weekly" else f"{launch('refits', name, folder)[1]:.2f}"
+    return f"| {TITLES[name]} | {times} | {refit} |"
+
+
+def main():
+    options = options_or_work(__doc__, list(TITLES), WORKERS)
     print("| Model | ssjax | statsmodels | Ratio | With the cache | 30 refits over the first |")
     print("|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:

@@ -5,11 +5,10 @@ forecasts, with no cache and JAX's default flags, in float64. statsmodels does s
 model. Where it has none, it fits the trend and 12 months of that benchmark.
 """
 
-import argparse
-import json
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import first_answer
@@ -90,7 +89,7 @@ def by_ssjax(name, data, cache):
     fitted = sj.fit(ssjax_model(name), ys, inputs=inputs)
     assert fitted.converged and sj.smooth(fitted.model, ys, inputs=inputs).ok
     ahead = sj.forecast(fitted.model, ys, STEPS, inputs=inputs, future_inputs=future)
-    return float(fitted.log_likelihood), float(np.asarray(ahead.mean)[-1, 0])
+    return float(np.asarray(ahead.mean)[-1, 0])
 
 
 def statsmodels_model(name, ys, inputs=None):
@@ -117,7 +116,7 @@ def by_statsmodels(name, data, cache):
         fitted = statsmodels_model(name, ys, inputs).fit(disp=False, maxiter=500)
     assert fitted.bse is not None and fitted.smoothed_state is not None
     ahead = fitted.get_forecast(STEPS, exog=future).predicted_mean
-    return float(fitted.llf), float(np.ravel(ahead[-1])[0])
+    return float(np.ravel(ahead[-1])[0])
 
 
 def batch_of_fits(name, data, cache):
@@ -154,33 +153,21 @@ def launch(worker, name, folder, cache=""):
 
 
 def row(name, folder, rounds):
-    cache = folder / f"{name}-cache"
-    launch("by_ssjax", name, folder, cache)
-    times = []
-    for _ in range(rounds):
-        ours, (_, forecast) = launch("by_ssjax", name, folder)
-        if name in WITHOUT_PEER:
-            theirs, _ = first_answer.launch("by_statsmodels", "monthly", folder)
-        else:
-            theirs, (_, expected) = launch("by_statsmodels", name, folder)
-            np.testing.assert_allclose(forecast, expected, rtol=2e-3, atol=1e-4)
-        times.append((ours, theirs, launch("by_ssjax", name, folder, cache)[0]))
-    ours, theirs, cached = np.min(times, axis=0)
-    ratios = f"{ours / theirs:.2f} | {cached / theirs:.2f}"
-    return f"| {TITLES[name]} | {ours:.1f} s | {theirs:.1f} s | {ratios} |"
+    peer = partial(launch, "by_statsmodels", name, folder)
+    if name in WITHOUT_PEER:
+        peer = partial(first_answer.launch, "by_statsmodels", "monthly", folder)
+    times = first_answer.shortest_times(
+        partial(launch, "by_ssjax", name, folder),
+        peer,
+        folder / f"{name}-cache",
+        rounds,
+        comparable=name not in WITHOUT_PEER,
+    )
+    return f"| {TITLES[name]} | {times} |"
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    choices = [*TITLES, "batch"]
-    parser.add_argument("models", nargs="*", default=choices, help=f"of {choices}")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--worker", nargs=4, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.worker:
-        worker, name, folder, cache = options.worker
-        print(json.dumps(WORKERS[worker](name, np.load(Path(folder, f"{name}.npy")), cache)))
-        return
+    options = first_answer.options_or_work(__doc__, [*TITLES, "batch"], WORKERS)
     print("| Model | ssjax | statsmodels | Ratio | With the cache |")
     print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:

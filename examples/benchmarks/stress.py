@@ -34,6 +34,7 @@ GROSS = 2.0
 LAST_BLOCKS = [slice(first, first + 32) for first in range(ROWS - 96, ROWS, 32)]
 # An exact method's forecasts may differ from the Kalman filter's by this share of the noise.
 EXACT_TO = 0.05
+USUAL_COUNT = 1600
 
 
 class Sample(NamedTuple):
@@ -43,6 +44,9 @@ class Sample(NamedTuple):
     ys: np.ndarray
     """(rows, channels)"""
     times: np.ndarray | None = None
+    inputs: np.ndarray | None = None
+    in_counts: bool = False
+    """Whether the model sees `ys` as whole numbers about `USUAL_COUNT`, with Poisson's noise."""
 
 
 def walk(rng, scale, channels=1):
@@ -109,6 +113,39 @@ def channels(rng):
     return Sample(model=model, ys=signal + rng.normal(size=signal.shape))
 
 
+def arima(rng):
+    """An airline model of period 4, which has no observation noise."""
+    shocks = rng.normal(size=ROWS + 5)
+    differences = np.convolve(shocks, np.convolve([1, -0.6], [1, 0, 0, 0, -0.7]), mode="valid")
+    ys = np.cumsum(np.cumsum(differences.reshape(-1, 4), axis=0))
+    model = sj.ARIMA((0, 1, 1), (0, 1, 1, 4), ma=-0.6, seasonal_ma=-0.7)
+    return Sample(model=model, ys=ys[:, None])
+
+
+def autoregression(rng):
+    """Two channels, each with a level, and a VAR(1) in place of white noise."""
+    matrix = np.array([[0.5, 0.2], [-0.1, 0.4]])
+    deviations = rng.normal(size=(ROWS, 2))
+    for row in range(1, ROWS):
+        deviations[row] += matrix @ deviations[row - 1]
+    model = sj.LocalLevel(0.1, channels=2) + sj.VAR(coefficients=matrix[None], mean=None)
+    return Sample(model=model, ys=walk(rng, 0.1, channels=2) + deviations)
+
+
+def inputs(rng):
+    covariates = rng.normal(size=(ROWS, 2))
+    signal = walk(rng, 0.1) + covariates @ [[-2.0], [5.0]]
+    sample = sample_of(rng, sj.LocalLevel(0.1) + sj.Regression(inputs=2), signal)
+    return sample._replace(inputs=covariates)
+
+
+def counts(rng):
+    unit = USUAL_COUNT**0.5
+    drawn = rng.poisson(USUAL_COUNT * np.exp(walk(rng, 0.1 / unit)))
+    model = sj.LocalLevel(0.1 / unit) + sj.Poisson()
+    return Sample(model=model, ys=(drawn - USUAL_COUNT) / unit, in_counts=True)
+
+
 MODELS = {
     "level": level,
     "trend": trend,
@@ -117,6 +154,10 @@ MODELS = {
     "regression": regression,
     "irregular_gp": irregular_gp,
     "channels": channels,
+    "arima": arima,
+    "autoregression": autoregression,
+    "inputs": inputs,
+    "counts": counts,
 }
 
 
@@ -210,8 +251,9 @@ EXACT_METHODS = {
     "ParallelKalman": sj.ParallelKalman,
     "Extended": sj.Extended,
     "Unscented": sj.Unscented,
+    "Laplace": sj.Laplace,
 }
-"""On a linear model these promise the Gaussian posterior, and no resistance to anything."""
+"""These promise the posterior under the model, and no resistance to anything."""
 
 METHODS = {
     **EXACT_METHODS,
@@ -277,17 +319,23 @@ class Cell(NamedTuple):
 
 
 def outcome_of(method, sample, spoilt, key):
+    ys, origin, unit = spoilt.ys, 0, 1
+    if sample.in_counts:
+        origin, unit = USUAL_COUNT, USUAL_COUNT**0.5
+        ys = np.round(origin + unit * ys).clip(0)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = sj.filter(sample.model, spoilt.ys, method=method, times=sample.times, key=key)
+        result = sj.filter(
+            sample.model, ys, method=method, times=sample.times, inputs=sample.inputs, key=key
+        )
     complaints = [str(warning.message) for warning in caught]
     if not result.ok:
         complaints.append("`.ok` is false")
     with np.errstate(invalid="ignore"):
         deviations = np.sqrt(np.diagonal(np.asarray(result.expected_cov), axis1=1, axis2=2))
     return Outcome(
-        errors=np.asarray(result.expected, np.float64) - spoilt.moved - sample.ys,
-        deviations=deviations,
+        errors=(np.asarray(result.expected, np.float64) - origin) / unit - spoilt.moved - sample.ys,
+        deviations=deviations / unit,
         complaint=complaints[0] if complaints else "",
     )
 
@@ -321,7 +369,9 @@ def cells(method_name, model_name, seed, nuisances=tuple(NUISANCES), most=EARLY_
 
     def kalman(spoilt):
         in_float64 = spoilt._replace(ys=spoilt.ys.astype(np.float64))
-        return outcome_of(sj.Kalman(), sample, in_float64, key)
+        return outcome_of(
+            sj.Laplace() if sample.in_counts else sj.Kalman(), sample, in_float64, key
+        )
 
     def judged(nuisance, spoilt, reference):
         names = {"nuisance": nuisance, "label": spoilt.label}
@@ -349,6 +399,9 @@ def cells(method_name, model_name, seed, nuisances=tuple(NUISANCES), most=EARLY_
     for nuisance in nuisances:
         rng = np.random.default_rng([seed, *nuisance.encode()])
         variants = list(NUISANCES[nuisance](sample.ys, rng))
+        if sample.in_counts:
+            # Far from their usual size, counts would have another noise.
+            variants = [variant for variant in variants if abs(variant.moved) <= OUTLIER]
         for index in sorted(rng.permutation(len(variants))[:most]):
             yield judged(nuisance, variants[index], reference)[1]
 

@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 
 import ssjax as sj
 from tests.contract import KEY, assert_same
-from tests.oracles import NILE
+from tests.oracles import NILE, unit_level
 
 FLOW = pd.Series(NILE, pd.period_range("1871", periods=100, freq="Y"), name="flow")
 MODEL = sj.LocalLevel(38.0) + sj.Noise(123.0)
@@ -90,6 +90,41 @@ def test_paths_have_the_joint_distribution_of_the_future():
     for paths in ahead.paths, simulate(jax.random.split(KEY, 20_000)):
         assert_allclose(paths.mean(axis=0), ahead.mean, atol=4)
         assert_allclose(np.cov(paths[..., 0].T), cov, atol=700)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        sj.RBPF(64, transition_noise=sj.noise.StudentT(3.0), correlation=0.9),
+        sj.CEBASS(200, probability=[0.0, 0.2], scale=3.0),
+        sj.LearningSMC(2000, lag=0, start="prior"),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_paths_have_the_tails_of_the_methods_own_intervals(rng, method):
+    """The last rows are wild, so that a mixing variable that persists widens the next ones."""
+    ys = np.cumsum(rng.normal(size=30) * np.r_[np.ones(26), np.full(4, 6)]) + rng.normal(size=30)
+    ahead = sj.forecast(unit_level(), ys, 4, method=method, level=0.8, draws=8000, key=KEY)
+    assert ahead.ok
+    for limit, share in (ahead.lower, 0.1), (ahead.upper, 0.9):
+        assert_allclose(np.mean(ahead.paths < limit, axis=0), share, atol=0.03)
+    gaussian = sj.forecast(unit_level(), ys, 4, level=0.8)
+    assert (
+        np.mean(
+            (ahead.paths[:, -1] < gaussian.lower[-1]) | (ahead.paths[:, -1] > gaussian.upper[-1])
+        )
+        > 0.3
+    )
+
+
+def test_a_summary_says_if_it_is_of_a_posterior_mode(fit):
+    def log_prior(model):
+        return -model["noise"].scale / 100
+
+    with_prior = sj.fit(MODEL, NILE, log_prior=log_prior)
+    assert_allclose(with_prior.log_prior, log_prior(with_prior.model))
+    assert "posterior mode" in with_prior.summary().title
+    assert fit.log_prior is None and "posterior" not in fit.summary().title
 
 
 def test_results_unpack_as_before_and_keep_their_attributes(fit, tmp_path):

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import ssjax as sj
 from ssjax.backend.control_flow import ControlFlow
 from ssjax.learning.coordinates import RestartDirections
-from ssjax.learning.optax_descent import OptaxDescent
 from ssjax.learning.loss import Loss
+from ssjax.learning.optax_descent import OptaxDescent
 from ssjax.learning.optimize import minimize, start_descent
 from ssjax.learning.stochastic import StochasticDescent
 from tests.oracles import unit_level

@@ -21,7 +21,6 @@ from ssjax.core.suitable import refusal
 from ssjax.frames.libraries import is_table
 from ssjax.frames.read import read_values
 from ssjax.models.base import LinearModel, Model, TimeDelta
-from ssjax.models.counts import CountModel
 from ssjax.models.input_data import read_input_row, require_inputs_if_read
 from ssjax.models.inputs import awaits_inputs, input_layout
 from ssjax.models.parameters import cast, float_dtype, unwrap
@@ -88,8 +87,8 @@ class CompiledMethod(Method[State]):
             y = _observation(model, y)
         if inputs is not None:
             inputs = read_input_row(input_layout(built(model)), inputs)
-        if type(model) is CountModel:
-            _check_counts(model, state, y, inputs)
+        if getattr(model, "restricts_observations", False):
+            _check_observation(built(model), state, y, inputs)
         return _compiled_step(self, model, state, y, dt, inputs)
 
     def check_model(self, model: Any) -> None:
@@ -120,7 +119,7 @@ def _observation(model: Model, y: Any) -> np.ndarray | Array:
     return values
 
 
-def _check_counts(model: CountModel, state: Any, y: Any, inputs: Any) -> None:
+def _check_observation(model: Model, state: Any, y: Any, inputs: Any) -> None:
     values = concrete(y)
     if values is None or values.size != model.channels:
         return

@@ -175,9 +175,8 @@ class Method(eqx.Module, Generic[State]):
         """
         if single_belief(state) is None and not overrides(self, Method, "belief_of"):
             raise TypeError(
-                f"{type(self).__name__} has no joint draws of the future. Use `Kalman`, a robust "
-                "filter such as `ACM2`, `IMM` or `Bootstrap`; or pass its state to `simulate`, "
-                "which goes on with the noises that you name."
+                f"{type(self).__name__} has no joint draws of the future. Give it a "
+                "`draw_scenario`, or use a built-in method such as `Kalman` or `Bootstrap`."
             )
         return model, draw_from_belief(key, single_belief(state) or self.belief_of(state))
 

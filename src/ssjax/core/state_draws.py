@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ssjax.backend.trees import take
 from ssjax.math.gaussian.belief import Belief
@@ -34,6 +34,17 @@ def draw_from_state(key: PRNGKeyArray, state: Any) -> Float[Array, " n"]:
             f"A {type(state).__name__} holds no distribution of the model's state to draw from. "
             "Filter with another method, such as `Kalman` or `ACM2`."
         )
-    member_key, draw_key = jax.random.split(key)
-    member = take(members, jax.random.categorical(member_key, state.log_weights))
-    return draw_from_belief(draw_key, member) if isinstance(member, Belief) else member
+    _, draw = draw_from_particles(key, state.log_weights, members)
+    return draw
+
+
+def draw_from_particles(
+    key: PRNGKeyArray, log_weights: Float[Array, " particles"], particles: Belief | Array
+) -> tuple[Int[Array, ""], Float[Array, " n"]]:
+    """A particle chosen by its weight, and a draw from it. Each is a belief or a point."""
+    choice_key, draw_key = jax.random.split(key)
+    chosen = jax.random.categorical(choice_key, log_weights)
+    particle = take(particles, chosen)
+    return chosen, draw_from_belief(draw_key, particle) if isinstance(
+        particle, Belief
+    ) else particle

@@ -7,11 +7,11 @@ import warnings
 _LIBRARY_MODULES = ("ssjax.", "equinox.")
 
 
-def warn_caller(message: str) -> None:
+def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """Warn from the first frame outside ssjax. Each driver reads its data at a different depth."""
     level = 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_LIBRARY_MODULES):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

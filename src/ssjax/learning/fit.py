@@ -293,7 +293,8 @@ def _fit(
     cov = None
     if with_errors and size > 0:
         cov = covariance(problem, loss, params, descent.key, stochastic=settings.stochastic)
-    (model, method), (model_errors, method_errors) = flow.call(_estimates, problem, params, cov)
+    (model, method), errors, log_prior = flow.call(_estimates, problem, params, cov)
+    model_errors, method_errors = errors
     return FitResult(
         model=model,
         method=method,
@@ -303,6 +304,7 @@ def _fit(
         history=-state.history * cells,
         standard_errors=model_errors,
         method_standard_errors=method_errors,
+        log_prior=log_prior,
     )
 
 
@@ -310,10 +312,14 @@ def _restart_directions_and_cells(problem: FitProblem) -> tuple[RestartDirection
     return problem.coordinates.restart_directions(), problem.observed_cells
 
 
-def _estimates(problem: FitProblem, params: Params, cov: Array | None) -> tuple[PyTree, PyTree]:
-    """The pair (model, method), and the same pair with standard errors."""
+def _estimates(
+    problem: FitProblem, params: Params, cov: Array | None
+) -> tuple[PyTree, PyTree, Array | None]:
+    """The pair (model, method), the same pair with standard errors, and the log prior."""
     errors = (None, None) if cov is None else in_natural_units(problem, params, cov)
-    return problem.coordinates.tree(params), errors
+    model, method = problem.coordinates.tree(params)
+    log_prior = None if problem.log_prior is None else problem.log_prior_of(model)
+    return (model, method), errors, log_prior
 
 
 def _minimize_with_bar(

@@ -134,8 +134,8 @@ def gibbs(
 
 def _warn_of_trouble(result: GibbsResult, change: ScaleChange, ys: np.ndarray) -> None:
     scales = np.median(np.asarray(result.posterior["observation_scale"]), axis=(0, 1))
-    if not trouble.warn_of_ties("`gibbs`", ys, scales, skips_constant_start=False, stacklevel=3):
-        trouble.warn_of_two_scales(jax.tree.map(np.asarray, change), stacklevel=3)
+    if not trouble.warn_of_ties("`gibbs`", ys, scales, skips_constant_start=False):
+        trouble.warn_of_two_scales(jax.tree.map(np.asarray, change))
 
 
 @eqx.filter_jit

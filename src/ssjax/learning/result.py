@@ -53,7 +53,9 @@ class _FitFields(NamedTuple):
 class FitResult(WithAttributes, _FitFields):
     """A fitted model, and how far to trust it."""
 
-    extra_fields = ("data",)
+    extra_fields = ("data", "log_prior")
+    log_prior: Float[Array, ""] | None = None
+    """At the learned values, if the fit had a prior. They are then the posterior mode."""
     data: FitData | None = None
     """What `bic` and `summary` read. To save a fit without it, take `fit._replace(data=None)`."""
 

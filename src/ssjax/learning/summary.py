@@ -100,8 +100,9 @@ def summarize(
         tests = diagnostics(filtered, series.ys, lags=lags)
     parts = getattr(model, "components", {"": model}).values()
     kinds = " + ".join(type(part).__name__ for part in parts)
+    title = f"{kinds}, fitted through {type(fit.method).__name__}"
     return Summary(
-        title=f"{kinds}, fitted through {type(fit.method).__name__}",
+        title=title if fit.log_prior is None else f"{title}: the posterior mode",
         parameters=parameters,
         coefficients=coefficients,
         log_likelihood=float(fit.log_likelihood),

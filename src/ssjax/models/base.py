@@ -86,6 +86,11 @@ class Model(eqx.Module):
         `first` and `inputs` are None if they are not known.
         """
 
+    @property
+    def restricts_observations(self) -> bool:
+        """Whether `check_observations` can refuse a value. If not, a single step skips it."""
+        return type(self).check_observations is not Model.check_observations
+
     def __repr__(self) -> str:
         return describe(self)
 

@@ -140,6 +140,9 @@ class StaticLeaf(eqx.Module):
     def __bool__(self) -> bool:
         return bool(self.value)
 
+    def __repr__(self) -> str:
+        return getattr(self.value, "__name__", None) or repr(self.value)
+
 
 class PerStep(eqx.Module):
     """A matrix or offset that changes over time, with time as its first axis.

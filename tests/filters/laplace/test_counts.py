@@ -192,3 +192,11 @@ def test_fit_finds_the_peak_of_the_grid_likelihood():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_step_checks_the_count_of_a_parametric_model():
+    model = sj.Parametric(
+        lambda log_scale: sj.LocalLevel(jax.numpy.exp(log_scale)) + sj.Poisson(), 0.0
+    )
+    with pytest.raises(ValueError, match=r"negative|whole"):
+        sj.Laplace().step(model, sj.Laplace().init(model), -1.0)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -14,6 +15,7 @@ from ssjax.core.method import warn_of_unused_step
 from ssjax.core.predictive import observed_mixture, quantiles_ahead
 from ssjax.core.results import FilterResult, ForwardPass, Step
 from ssjax.core.series import Series
+from ssjax.core.state_draws import draw_from_particles
 from ssjax.filters.cebass.alignment import find_anomalies
 from ssjax.filters.cebass.backsampling import empty_buffer
 from ssjax.filters.cebass.descendants import ObservedSystem
@@ -28,6 +30,7 @@ from ssjax.filters.cebass.horizons import (
 from ssjax.filters.cebass.joint import joint_kinds
 from ssjax.filters.cebass.prior import AnomalyPrior, component_names, default_scales
 from ssjax.filters.cebass.restart import review_first_rows
+from ssjax.filters.cebass.scenario import VarianceInflated, draw_extra_variances
 from ssjax.filters.cebass.smoother import smooth_with_anomalies
 from ssjax.filters.cebass.state import (
     NO_ANOMALY,
@@ -44,6 +47,7 @@ from ssjax.math.sampling.mixtures import stack_of
 from ssjax.math.sampling.quantiles import NormalMixture
 from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import POSITIVE
+from ssjax.models.inputs import RowsFrom
 from ssjax.models.parameters import ParameterLike, as_floats, checked, parameter, unwrap
 
 # The default of RobKF, the authors' own implementation.
@@ -227,6 +231,23 @@ class CEBASS(CompiledMethod[CEBASSState]):
             return observed_mixture(state.log_weights, state.beliefs, lambda _: emission)
 
         return quantiles_ahead(model, self, future, state, probabilities, law_of_row=law_of_row)
+
+    def draw_scenario(
+        self, model: LinearModel, future: Series, state: CEBASSState, key: PRNGKeyArray
+    ) -> tuple[VarianceInflated, Float[Array, " n"]]:
+        """Each future row may hold an anomaly in one component, an outlier included."""
+        state_key, anomaly_key = jax.random.split(key)
+        _, present = draw_from_particles(state_key, state.log_weights, state.beliefs)
+        mean_dt = None if future.dts is None else state.mean_dt
+
+        def draw_row(index: Index, key: PRNGKeyArray) -> Float[Array, " components"]:
+            return draw_extra_variances(key, self._anomaly_prior(model, index, mean_dt))
+
+        first, steps = state.clock.row, len(future.ys)
+        extra_variances = jax.vmap(draw_row)(
+            first + jnp.arange(steps, dtype=jnp.int32), jax.random.split(anomaly_key, steps)
+        )
+        return VarianceInflated(model, RowsFrom(extra_variances, first)), present
 
     def _horizon_table(self, model: LinearModel) -> HorizonTable:
         return tabulate_horizons(self.horizons, model.state_size, model.shock_names)

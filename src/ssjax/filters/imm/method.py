@@ -16,7 +16,7 @@ from ssjax.core.compiled import CompiledMethod
 from ssjax.core.method import run, starting_state
 from ssjax.core.results import FilterResult, SmootherOutputs, SmoothingPass, Step
 from ssjax.core.series import Series
-from ssjax.core.state_draws import draw_from_belief
+from ssjax.core.state_draws import draw_from_particles
 from ssjax.filters.imm.scenario import GivenModes
 from ssjax.filters.imm.smoother import ModeBeliefs, kim_smooth
 from ssjax.filters.misfit import warn_of_misfit
@@ -270,7 +270,7 @@ class IMM(CompiledMethod[IMMState]):
     def draw_scenario(
         self, model: LinearModel, future: Series, state: IMMState, key: PRNGKeyArray
     ) -> tuple[GivenModes, Float[Array, " n"]]:
-        mode_key, state_key, path_key = jax.random.split(key, 3)
+        state_key, path_key = jax.random.split(key)
 
         def switch(mode: Array, row: tuple[Index, PRNGKeyArray]) -> tuple[Array, Array]:
             index, key = row
@@ -279,10 +279,10 @@ class IMM(CompiledMethod[IMMState]):
 
         steps = len(future.ys)
         rows = (state.clock.row + jnp.arange(steps), jax.random.split(path_key, steps))
-        mode = jax.random.categorical(mode_key, state.log_weights)
+        mode, present = draw_from_particles(state_key, state.log_weights, state.beliefs)
         _, modes = lax.scan(switch, mode, rows)
         given = GivenModes(model=model, method=self, modes=modes, first=state.clock.row)
-        return given, draw_from_belief(state_key, take(state.beliefs, mode))
+        return given, present
 
     def _log_switching(self, index: Index) -> Float[Array, "modes modes"]:
         """The log probabilities of the switches into step `index`."""

@@ -19,12 +19,14 @@ from ssjax.core.compiled import CompiledMethod
 from ssjax.core.predictive import observed_mixture, quantiles_ahead
 from ssjax.core.results import FilterResult, Step
 from ssjax.core.series import Series
+from ssjax.core.state_draws import draw_from_particles
 from ssjax.filters.learning_smc import bridge, seeding, summaries, trouble, z_score
 from ssjax.filters.learning_smc.particles import LagBuffer, Particles, move_hyperparameters
 from ssjax.filters.learning_smc.prior import NoisePrior, check_prior
 from ssjax.filters.learning_smc.random_inputs import RandomInputs
 from ssjax.filters.learning_smc.row_buffer import RowBuffer
 from ssjax.filters.learning_smc.scale_estimator import ScaleEstimator, Units
+from ssjax.filters.learning_smc.scenario import GivenVariances
 from ssjax.filters.learning_smc.simulation_smoother import draw_filtered_noises, simulate_forward
 from ssjax.filters.learning_smc.statistics import floored_gamma_draws
 from ssjax.filters.learning_smc.student_mixture import StudentMixture
@@ -43,6 +45,7 @@ from ssjax.math.sampling.quantiles import NormalMixture
 from ssjax.math.sampling.resampling import SCHEMES, Scheme
 from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import FRACTION, REAL
+from ssjax.models.inputs import RowsFrom
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 Tree = TypeVar("Tree")
@@ -50,8 +53,6 @@ Tree = TypeVar("Tree")
 # A restart waits for a multiple of this many rows. Under `vmap` every series pays for each
 # seeding, and this makes those of different series coincide.
 _RESTART_INTERVAL = 10
-# From `warn_of_trouble` to the line that called the driver.
-_WARNING_STACK_LEVEL = 3
 
 
 class LearningState(NamedTuple):
@@ -167,12 +168,10 @@ class LearningSMC(CompiledMethod[LearningState]):
         variances = statistics.sum_of_squares / np.maximum(statistics.counts, 1)
         scales = np.sqrt(np.exp(np.asarray(state.log_weights)) @ variances)[: model.channels]
         ys = np.reshape(ys, (-1, model.channels))
-        if trouble.warn_of_ties(
-            "`LearningSMC`", ys, scales, skips_constant_start=True, stacklevel=_WARNING_STACK_LEVEL
-        ):
+        if trouble.warn_of_ties("`LearningSMC`", ys, scales, skips_constant_start=True):
             return
         monitor = jax.tree.map(np.asarray, state.scale_estimator.monitor)
-        if not trouble.warn_of_unfollowed_change(monitor.change(), stacklevel=_WARNING_STACK_LEVEL):
+        if not trouble.warn_of_unfollowed_change(monitor.change()):
             warn_of_misfit(self, model, result, ys)
 
     def initial_state(self, model: LinearModel, key: PRNGKeyArray | None) -> LearningState:
@@ -279,6 +278,21 @@ class LearningSMC(CompiledMethod[LearningState]):
             return observed_mixture(state.log_weights, beliefs, emission_of, own_variances)
 
         return quantiles_ahead(model, self, future, state, probabilities, law_of_row=law_of_row)
+
+    def draw_scenario(
+        self, model: LinearModel, future: Series, state: LearningState, key: PRNGKeyArray
+    ) -> tuple[GivenVariances, Float[Array, " n"]]:
+        """One particle's scales and tails hold for the whole path."""
+        state_key, weight_key = jax.random.split(key)
+        particles, estimator = state.particles, state.scale_estimator
+        chosen, present = draw_from_particles(
+            state_key, state.log_weights, particles.filters.belief
+        )
+        variances = particles.variances(self.prior, estimator.units(self.prior).values)[chosen]
+        uniforms = draws.uniform(weight_key, (2, len(future.ys), variances.size), variances.dtype)
+        weights, _ = state.mixture.draw(uniforms, particles.statistics.shares[chosen])
+        by_row = RowsFrom(variances / weights, state.clock.row)
+        return GivenVariances(model, estimator.reference_variances, by_row), present
 
     def _forecast(
         self, system: UnitScaleSystem, state: LearningState, units: Units

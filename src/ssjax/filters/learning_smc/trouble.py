@@ -1,12 +1,12 @@
 """Warnings of data that one scale for each noise cannot describe. All of it is NumPy."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from ssjax.filters.learning_smc.scale_monitor import BLOCK_LENGTH, ScaleChange
+from ssjax.frames.notices import warn_caller
 
 # Fewer observations than this can be tied by chance.
 _FEWEST_VALUES = 20
@@ -61,7 +61,7 @@ class _Ties(NamedTuple):
 
 
 def warn_of_ties(
-    name: str, ys: np.ndarray, scales: np.ndarray, *, skips_constant_start: bool, stacklevel: int
+    name: str, ys: np.ndarray, scales: np.ndarray, *, skips_constant_start: bool
 ) -> bool:
     """Warn of the first channel whose values are too often tied, and say whether there was one.
 
@@ -70,7 +70,6 @@ def warn_of_ties(
         ys: The observations, (T, p), with NaN for missing cells.
         scales: The scale that each channel's noise was given; zero if it has none.
         skips_constant_start: Whether the method learns nothing from a channel until it varies.
-        stacklevel: As the caller would pass it to `warnings.warn`.
     """
     for channel, (values, scale) in enumerate(zip(ys.T, scales, strict=True)):
         observed = values[~np.isnan(values)]
@@ -81,14 +80,14 @@ def warn_of_ties(
         commonest = zip(ties.values[:_VALUES_NAMED], ties.shares[:_VALUES_NAMED], strict=True)
         # Adding zero turns the -0 that rounding leaves into 0.
         named = ", ".join(f"{value + 0:.7g} ({share:.0%})" for value, share in commonest)
-        warnings.warn(
+        warn_caller(
             f"Channel {channel} of `ys` has many tied values: the commonest are {named}, and "
             f"{ties.repeated_share:.0%} repeat the value before. {name} takes the noise to be "
             "continuous, so ties draw its scale towards zero, and every other value then looks "
             f"like an outlier or a break. The scale came out as {scale:.3g}. For counts or rounded "
             "values, add uniform noise as wide as one step, or sum over longer periods. Mark a "
             "stuck sensor's rows as NaN.",
-            stacklevel=stacklevel + 1,
+            UserWarning,
         )
         return True
     return False
@@ -100,30 +99,30 @@ def _without_constant_start(observed: np.ndarray) -> np.ndarray:
     return observed[differing[0] :] if differing.size else observed
 
 
-def warn_of_unfollowed_change(change: ScaleChange, *, stacklevel: int) -> bool:
+def warn_of_unfollowed_change(change: ScaleChange) -> bool:
     """Warn if the filter ends in a change of scale that it has not restarted for, and say so."""
     lasting = np.minimum(change.earlier_blocks, change.later_blocks) >= _FEWEST_BLOCKS
     for channel in np.flatnonzero(change.large & change.ongoing & lasting)[:1]:
-        warnings.warn(
+        warn_caller(
             f"{_describe(change, channel)} `LearningSMC` has learned one scale from them all, so "
             "its scales and weights do not fit the later rows. It starts afresh if the change "
             "lasts. To follow it now, filter the later rows on their own.",
-            stacklevel=stacklevel + 1,
+            UserWarning,
         )
         return True
     return False
 
 
-def warn_of_two_scales(change: ScaleChange, *, stacklevel: int) -> None:
+def warn_of_two_scales(change: ScaleChange) -> None:
     """Warn if a change of scale divides a whole series into two parts that both matter."""
     minority = np.minimum(change.earlier_blocks, change.later_blocks)
     blocks = change.earlier_blocks + change.later_blocks
     harmful = (minority >= _FEWEST_BLOCKS) & (minority >= _HARMFUL_MINORITY * blocks)
     for channel in np.flatnonzero(change.large & harmful)[:1]:
-        warnings.warn(
+        warn_caller(
             f"{_describe(change, channel)} `gibbs` fits one scale to the whole series, which may "
             "suit neither part. Sample each part on its own, or mark one as NaN.",
-            stacklevel=stacklevel + 1,
+            UserWarning,
         )
 
 

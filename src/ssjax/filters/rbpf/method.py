@@ -17,6 +17,7 @@ from ssjax.core.method import run, starting_state, warn_of_unused_step
 from ssjax.core.predictive import observed_mixture, quantiles_ahead
 from ssjax.core.results import FilterResult, ForwardPass, Step
 from ssjax.core.series import Series
+from ssjax.core.state_draws import draw_from_particles
 from ssjax.filters.misfit import warn_of_misfit
 from ssjax.filters.rbpf.bank import KalmanBank, scalings_at
 from ssjax.filters.rbpf.smoother import smooth_by_backward_simulation
@@ -31,8 +32,15 @@ from ssjax.math.sampling.resampling import SCHEMES, Scheme, effective_sample_siz
 from ssjax.models.base import Index, LinearModel, TimeDelta
 from ssjax.models.constraints import PERSISTENCE, REAL
 from ssjax.models.noise import Family, Gaussian, StudentT
-from ssjax.models.noise.markov import KernelName, MixingState
-from ssjax.models.noise.sources import PerComponent, Source, attach, check_noises, scale_emission
+from ssjax.models.noise.markov import KernelName, MixingState, draw_chain
+from ssjax.models.noise.sources import (
+    Conditioned,
+    PerComponent,
+    Source,
+    attach,
+    check_noises,
+    scale_emission,
+)
 from ssjax.models.parameters import ParameterLike, checked, parameter
 
 # A forecast copies the particles until it has this many paths, as its quantiles lie in the tails.
@@ -222,6 +230,19 @@ class RBPF(CompiledMethod[RBPFState]):
             clock=state.clock,
         )
         return quantiles_ahead(model, self, future, paths, probabilities, law_of_row=law_of_row)
+
+    def draw_scenario(
+        self, model: LinearModel, future: Series, state: RBPFState, key: PRNGKeyArray
+    ) -> tuple[Conditioned, Float[Array, " n"]]:
+        sources = self._sources(model)
+        state_key, *source_keys = jax.random.split(key, 1 + len(sources))
+        particle, present = draw_from_particles(state_key, state.log_weights, state.beliefs)
+        paths = {}
+        for source_key, (name, source) in zip(source_keys, sources.items(), strict=True):
+            latest = state.mixing[name].value[particle]
+            chain = draw_chain(source_key, source.kernel, len(future.ys), source.count, latest)
+            paths[name] = source.at(chain)
+        return Conditioned(model, paths, first=state.clock.row), present
 
     def _sources(self, model: LinearModel) -> dict[str, Source]:
         return attach(

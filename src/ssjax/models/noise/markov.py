@@ -164,8 +164,10 @@ def stationary_kernel(law: MixingLaw, correlation: Array, name: KernelName) -> M
     return InverseGammaAutoregression(law=law, correlation=correlation)
 
 
-def draw_chain(key: PRNGKeyArray, kernel: MixingKernel, steps: int, count: int) -> Array:
-    """`count` independent stationary chains of values, of shape (steps, count)."""
+def draw_chain(
+    key: PRNGKeyArray, kernel: MixingKernel, steps: int, count: int, after: Array | None = None
+) -> Array:
+    """`count` independent chains of shape (steps, count): stationary, or `after` these values."""
 
     def advance(previous: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         hold_key, link_key, value_key = jax.random.split(key, 3)
@@ -175,5 +177,6 @@ def draw_chain(key: PRNGKeyArray, kernel: MixingKernel, steps: int, count: int) 
         return value, value
 
     keys = jax.random.split(key, steps + 1)
-    _, values = loops.scan(advance, kernel.law.draw(keys[0], (count,)), keys[1:])
+    start = kernel.law.draw(keys[0], (count,)) if after is None else after
+    _, values = loops.scan(advance, start, keys[1:])
     return values
