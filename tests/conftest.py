@@ -4,6 +4,7 @@ Tests run in float64 with fast loops. Set SSJAX_TEST_FAST_LOOPS=0 to run them wi
 their time is compilation, so LLVM's optimiser is off; set SSJAX_TEST_OPTIMIZE=1 to turn it on.
 """
 
+import gc
 import os
 
 import jax
@@ -19,9 +20,14 @@ if os.environ.get("SSJAX_TEST_OPTIMIZE") != "1":
     # XLA aborts on a flag that it does not know, and this one has been tried on JAX 0.10 alone.
     if jax.__version__.startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+        # The workers keep every core busy, so compiling a program in parts would only add work.
+        os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 if os.environ.get("SSJAX_TEST_FAST_LOOPS") != "0":
     sj.enable_fast_loops()
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many objects that all stay alive, and pytest's stack is long to copy into each one.
+gc.set_threshold(50_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ["MPLBACKEND"] = "agg"
 
 pytest.register_assert_rewrite("tests.contract")
