@@ -52,8 +52,9 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     # JAX reads these settings at its first compilation, which may be past.
     compilation_cache.reset_cache()
-    # JAX also takes the address of a remote folder.
-    keep_traces_in(Path(folder).absolute() / "traces" if os.path.isdir(folder) else None)
+    # JAX also takes the address of a remote folder, and has a setting that turns its cache off.
+    with_traces = os.path.isdir(folder) and jax.config.values["jax_enable_compilation_cache"]
+    keep_traces_in(Path(folder).absolute() / "traces" if with_traces else None)
     return Path(folder)
 
 

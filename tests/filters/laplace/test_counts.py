@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import ssjax as sj
+from ssjax.core.series import Series
 from ssjax.math.counts import laws, normal_signal
-from tests.contract import HALF, KEY, MethodContract
+from tests.contract import HALF, KEY, MethodContract, assert_same
 from tests.grid_filter import grid_filter
 from tests.oracles import unit_level
 
@@ -200,3 +201,14 @@ def test_a_step_checks_the_count_of_a_parametric_model():
     )
     with pytest.raises(ValueError, match=r"negative|whole"):
         sj.Laplace().step(model, sj.Laplace().init(model), -1.0)
+
+
+def test_the_provisional_smoother_finds_the_same_mode():
+    model = sj.LocalLinearTrend(0.1, 0.01) + sj.Poisson()
+    beliefs, forward = jax.jit(sj.Laplace().provisional_smoothing)(model, Series(COUNTS[:, None]))
+    exact = jax.jit(sj.smooth)(model, COUNTS)
+    assert forward.ok
+    assert_same(
+        (beliefs.mean, beliefs.cov, forward.log_likelihood),
+        (exact.mean, exact.cov, exact.log_likelihood),
+    )

@@ -16,7 +16,7 @@ from ssjax.filters.kalman.base import GaussianFilter, after_diffuse_phase
 from ssjax.filters.kalman.provisional import rows
 from ssjax.filters.kalman.step import GaussianState
 from ssjax.filters.laplace.likelihood import likelihood_pass, provisional_likelihood
-from ssjax.filters.laplace.smoother import smooth_counts
+from ssjax.filters.laplace.smoother import smooth_counts, smooth_counts_provisionally
 from ssjax.filters.laplace.step import laplace_step
 from ssjax.math import gaussian
 from ssjax.math.counts.normal_signal import quantiles
@@ -83,6 +83,11 @@ class Laplace(GaussianFilter):
     ) -> tuple[Float[Array, ""], Bool[Array, ""]] | None:
         if type(self) is Laplace and model.channels == 1 and rows.applies(model.signal):
             return provisional_likelihood(model, series)
+        return None
+
+    def provisional_smoothing(self, model: CountModel, series: Series) -> SmoothingPass | None:
+        if type(self) is Laplace and not self.draws and model.state_size:
+            return smooth_counts_provisionally(model, series)
         return None
 
     def smoothing_pass(

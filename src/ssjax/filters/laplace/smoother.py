@@ -1,16 +1,18 @@
 """Smoothing counts: the states at the mode, and importance sampling around it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ssjax.core.backward import sample_paths
 from ssjax.core.results import ForwardPass, SmootherOutputs
 from ssjax.core.rows import by_row
 from ssjax.core.series import Series
+from ssjax.filters.kalman.provisional import smoother as provisional_smoother
 from ssjax.filters.kalman.smoother import kalman_smooth
 from ssjax.filters.kalman.step import GaussianState
 from ssjax.filters.laplace.mode import Counts, GaussianFit, find_mode
@@ -37,12 +39,7 @@ def smooth_counts(
     """The mode with the curvature there; or with `draws`, the posterior means and covariances."""
     first = state.clock.row
     counts = Counts.of(model, series, first)
-    model_rows, model_at = by_row(model.signal, first, len(series.ys))
-    indices = first + jnp.arange(len(series.ys), dtype=jnp.int32)
-    emissions = jax.vmap(lambda index, row: model_at(row).emission_at(index))(indices, model_rows)
-
-    def signals_given(pseudo: PseudoObservation, states: Array, normals: Array | None) -> Array:
-        return jax.vmap(_signal)(emissions, pseudo, counts.used, states, normals)
+    signals_given = _signals_of_states(model, series, first, counts)
 
     def smooth(linear: LinearModel, series: Series, pseudo: PseudoObservation) -> GaussianFit:
         smoothed, forward = kalman_smooth(linear, series, state)
@@ -82,6 +79,47 @@ def smooth_counts(
         objective=total,
         ok=mode.converged,
     )
+
+
+def smooth_counts_provisionally(model: CountModel, series: Series) -> tuple[Belief, ForwardPass]:
+    """The mode and its curvature from the prior on, by the Kalman filter's provisional smoother."""
+    counts = Counts.of(model, series, 0)
+    signals_given = _signals_of_states(model, series, 0, counts)
+
+    def smooth(linear: LinearModel, series: Series, pseudo: PseudoObservation) -> GaussianFit:
+        smoothed, forward = provisional_smoother.smooth(linear, series)
+        return GaussianFit(
+            signals=signals_given(pseudo, smoothed.mean, None),
+            log_likelihood=forward.log_likelihood,
+            scored=forward.records,
+            more=(smoothed, forward.ok),
+        )
+
+    mode = find_mode(model.signal, series, 0, counts, smooth)
+    smoothed, reliable = mode.fit.more
+    total = mode.log_likelihood(counts)
+    info = LaplaceSmootherInfo(converged=mode.converged, effective_sample_size=None)
+    return smoothed, ForwardPass(
+        state=None,
+        records=SmootherOutputs(info=info),
+        log_likelihood=total,
+        objective=total,
+        ok=mode.converged & reliable,
+    )
+
+
+def _signals_of_states(
+    model: CountModel, series: Series, first: Int[Array, ""] | int, counts: Counts
+) -> Callable[[PseudoObservation, Array, Array | None], Float[Array, "time p"]]:
+    """`_signal` at every row."""
+    model_rows, model_at = by_row(model.signal, first, len(series.ys))
+    indices = first + jnp.arange(len(series.ys), dtype=jnp.int32)
+    emissions = jax.vmap(lambda index, row: model_at(row).emission_at(index))(indices, model_rows)
+
+    def signals_given(pseudo: PseudoObservation, states: Array, normals: Array | None) -> Array:
+        return jax.vmap(_signal)(emissions, pseudo, counts.used, states, normals)
+
+    return signals_given
 
 
 def _signal(

@@ -1,7 +1,7 @@
 """The Gaussian predict and update that every method is built on.
 
 Both are exact for missing cells, singular covariances and a diffuse start. Covariances are
-updated in Joseph's form, so that a huge prior variance does not cancel to zero or below.
+updated in Joseph's form wherever a huge prior variance could cancel to zero or below.
 """
 
 import functools

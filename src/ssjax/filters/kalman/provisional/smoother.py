@@ -20,14 +20,16 @@ def smooth(model: LinearModel, series: Series) -> tuple[Belief, ForwardPass]:
     """The smoothed beliefs from the prior on. They can be relied on if the pass is `ok`.
 
     It is not so if a diffuse state is barely identified, a cell is known exactly, or a gap is so
-    long that smoothing removes nearly all of a variance.
+    long that smoothing removes nearly all of a variance. The pass records which cells the
+    likelihood scores.
     """
     prior = model.prior()
     rows = augmented_smoother.filter_rows(model, series, 0, prior)
     least_share = float(jnp.finfo(series.ys.dtype).eps) ** _DIGITS_TO_LOSE
     precisions, residuals = rows.update.precisions, rows.update.residuals
-    scored = precisions > 0
-    reliable = jnp.all(scored | jnp.isnan(series.ys))
+    used = precisions > 0
+    scored = used
+    reliable = jnp.all(used | jnp.isnan(series.ys))
 
     estimate = None
     log_likelihood = 0.0
@@ -40,9 +42,10 @@ def smooth(model: LinearModel, series: Series) -> tuple[Belief, ForwardPass]:
         log_likelihood = (
             len(estimate.mean) * LOG_TWO_PI + estimate.log_determinant + jnp.sum(log_variances)
         ) / 2
+        scored = used & ~cells.identifies
         reliable = reliable & cells.complete & (estimate.least_independence > least_share)
     variances = linalg.safe_reciprocal(precisions)
-    log_likelihood += jnp.sum(log_densities(residuals, variances, scored, jnp.asarray(False)))
+    log_likelihood += jnp.sum(log_densities(residuals, variances, used, jnp.asarray(False)))
 
     beliefs = augmented_smoother.backward_pass(model, series, 0, rows, estimate)
     if not model.predicts_singular_cov:
@@ -52,7 +55,7 @@ def smooth(model: LinearModel, series: Series) -> tuple[Belief, ForwardPass]:
         reliable = reliable & jnp.all(kept if real is None else kept | ~real[:, None])
     return beliefs, ForwardPass(
         state=None,
-        records=None,
+        records=scored,
         log_likelihood=log_likelihood,
         objective=log_likelihood,
         ok=reliable,
