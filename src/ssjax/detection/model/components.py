@@ -16,13 +16,14 @@ from ssjax.detection.model.parameters import StructuralParameters
 from ssjax.detection.model.scaling import Scaling
 from ssjax.detection.model.transformation import IDENTITY
 from ssjax.math.gaussian.belief import Belief, Emission, Transition
-from ssjax.models.base import Index, LinearModel, Shocks, Sum, TimeDelta
+from ssjax.models.base import Index, LinearModel, Shocks, TimeDelta
 from ssjax.models.components.arma import ARMA
 from ssjax.models.components.seasonal import Seasonal
 from ssjax.models.components.trend import LocalLevel, LocalLinearTrend
 from ssjax.models.components.white_noise import Noise
 from ssjax.models.gp.kernels import Matern12
 from ssjax.models.gp.process import GP
+from ssjax.models.sum import Sum
 
 
 class ChosenModel(NamedTuple):

@@ -37,7 +37,7 @@ SAVED_CLASSES = (
     SavedClass("StaticLeaf", "models.parameters"),
     SavedClass("LabelledPerStep", "models.components.covariates"),
     SavedClass("PerStep", "models.parameters"),
-    SavedClass("Sum", "models.base"),
+    SavedClass("Sum", "models.sum"),
     SavedClass("InputColumns", "models.inputs"),
     SavedClass(
         "LinearGaussian",
