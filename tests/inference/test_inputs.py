@@ -1,5 +1,6 @@
 """Inputs that come with the data, against statsmodels and against the same values in the model."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import ssjax as sj
+from ssjax.core.series import prepare
+from ssjax.inference.future_inputs import read_past_and_future
 from tests.contract import KEY, assert_same
 from tests.oracles import compilations
 
@@ -198,3 +201,29 @@ def test_the_gradient_in_the_inputs():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("held", [False, True], ids=["inputs", "covariates"])
+def test_regressors_too_far_from_zero_bring_a_warning(rng, held):
+    x = rng.normal(size=(50, 2))
+
+    def check(x, dtype):
+        part = sj.Regression(x) if held else sj.Regression(inputs=2)
+        model = sj.LocalLevel(0.1) + part + sj.Noise(1.0)
+        prepare(model, np.zeros(50, dtype), inputs=None if held else x)
+
+    with warnings.catch_warnings(action="error"):
+        check(x + 100, np.float32)
+        check(x + np.array([1e9, 0]), np.float64)
+        check(np.column_stack([np.ones(50), x[:, 0]]), np.float32)
+    for offset, dtype in (1e3, np.float32), (1e8, np.float64):
+        with pytest.warns(RuntimeWarning, match="times its standard deviation"):
+            check(x + offset, dtype)
+
+
+def test_future_inputs_that_skip_rows_bring_a_warning():
+    days = pd.date_range("2024-01-01", periods=12)
+    x = pd.DataFrame({"price": np.arange(12.0)}, days)
+    model = sj.LocalLevel(0.1) + sj.Regression(inputs="price") + sj.Noise(1.0)
+    with pytest.warns(RuntimeWarning, match="Row 1 of `future_inputs` is labelled 2024-01-12"):
+        read_past_and_future(model, x["price"][:8], x[:8], x.iloc[[8, 11]], None)

@@ -139,3 +139,24 @@ def test_results_unpack_as_before_and_keep_their_attributes(fit, tmp_path):
     for same_fit, smoothed, ahead in copies:
         assert same_fit.bic == fit.bic and same_fit._replace(steps=0).data is not None
         assert_same((smoothed.fitted, ahead.paths), (results[1].fitted, results[2].paths), 0)
+
+
+def test_a_frame_has_the_times_that_were_forecast():
+    flow, wanted = pd.Series(NILE), [110.0, 120.0, 150.0]
+    ahead = sj.forecast(MODEL, flow, times=np.arange(100.0), future_times=wanted)
+    assert ahead.to_frame(like=flow).index.tolist() == wanted
+    assert sj.plot.forecast(ahead, flow).lines[-1].get_xdata().tolist() == wanted
+    assert sj.predict(MODEL, flow, wanted).to_frame(like=flow).index.tolist() == wanted
+
+
+def test_fit_names_what_is_wrong_with_its_series():
+    frame = pd.DataFrame({"a": NILE, "b": np.nan})
+    model = sj.LocalLevel(channels=2) + sj.Noise(channels=2)
+    with pytest.raises(ValueError, match="put them in one order"):
+        sj.fit(model, [frame, frame[["b", "a"]]])
+    with pytest.raises(ValueError, match="lists of different lengths"):
+        sj.fit(MODEL, [[1.0, 2.0, 3.0], [1.0, 2.0]])
+    with pytest.warns(RuntimeWarning, match="Channel 1 of `ys` is never observed"):
+        sj.fit(model, frame)
+    with pytest.warns(RuntimeWarning, match="Channel 0 of `ys` is constant"):
+        sj.fit(MODEL, np.ones(100))

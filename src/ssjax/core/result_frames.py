@@ -48,6 +48,7 @@ def smoothed_frame(result: Any, like: Any, times: Any) -> "pd.DataFrame":
 def forecast_frame(result: Any, like: Any, times: Any) -> "pd.DataFrame":
     """`Forecast.to_frame`."""
     _require_one_series(result)
+    times = result.times if times is None else times
     template = Template.of_later_rows(like, times, *result.mean.shape)
     mean, deviation = mean_and_deviation(result.mean, result.cov)
     columns = {"mean": mean, "sd": deviation, "lower": result.lower, "upper": result.upper}

@@ -155,6 +155,9 @@ class Forecast(WithAttributes, _ForecastFields):
     """The distribution of each future observation, and of the state behind it."""
 
     extra_fields = ("paths",)
+    label_fields = ("times",)
+    times: Any = None
+    """The `future_times` or `new_times`, if any were given. `jit`, `batch` and files drop them."""
     paths: Float[Array, "draws steps p"] | None = None
     """Joint draws of all the future observations, if `draws` were asked for."""
 
@@ -163,6 +166,6 @@ class Forecast(WithAttributes, _ForecastFields):
 
         Args:
             like: The data, which give the names of the channels. The index goes on from theirs.
-            times: The index, if theirs has no regular step, or for a result of `predict`.
+            times: Another index. By default it is the result's own `times`, if it has any.
         """
         return result_frames.forecast_frame(self, like, times)

@@ -17,11 +17,12 @@ from ssjax.core.times import concrete_times, timing_of
 from ssjax.frames.cells import refuse_infinite
 from ssjax.frames.labels import warn_of_unused_dates
 from ssjax.frames.libraries import Column, library_of
-from ssjax.frames.precision import warn_of_lost_variation
+from ssjax.frames.precision import warn_of_lost_variation, warn_of_offset_regressors
 from ssjax.frames.read import read_values
 from ssjax.math.gaussian.diffuse import exact_zeros_over_time
 from ssjax.models.base import Model
 from ssjax.models.components.covariates import check_alignment
+from ssjax.models.components.regression import known_regressors
 from ssjax.models.input_data import check_input_rows, read_inputs, require_inputs_if_read
 from ssjax.models.inputs import input_layout
 from ssjax.models.parameters import is_per_step
@@ -124,6 +125,8 @@ def prepare(
     check_alignment(model, start, labels, known_times)
     check_rows(model, len(ys), start)
     series = _with_inputs(Series(ys=ys), model, inputs, state, labels, known_times)
+    if read is not None and state is None:
+        _check_regressors(model, series)
     if read is not None:
         model.check_observations(
             read.values.reshape(ys.shape),
@@ -142,6 +145,13 @@ def prepare(
         )
     timing = timing_of(model, times, len(ys), clock, ys.dtype)
     return series._replace(dts=timing.dts, end=timing.end)
+
+
+def _check_regressors(model: Model, series: Series) -> None:
+    regressors = known_regressors(model, None if series.inputs is None else concrete(series.inputs))
+    # A lone coefficient has nothing to be confounded with.
+    if regressors is not None and getattr(model, "state_size", 0) > 1:
+        warn_of_offset_regressors(regressors, series.ys.dtype)
 
 
 def _with_inputs(

@@ -1,4 +1,4 @@
-"""Noticing that a cast to float32 rounds away the variation in the data."""
+"""Noticing data that vary too little beside their size for the precision."""
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -19,6 +19,12 @@ _FEWEST_SPOILT = 2
 _FLOAT64_RESIDUE = 64 * float(np.finfo(np.float64).eps)
 # Rounding to float32 changes a second difference by at most this share of the values.
 _FLOAT32_ERROR = 2 * float(np.finfo(np.float32).eps)
+
+# Coefficients are off by a fiftieth of a standard error or more once the product of the two largest
+# ratios of a regressor's mean to its spread reaches this share of 1 / eps. A lone such regressor
+# does the same harm as a pair whose second ratio is the other number.
+_MOST_OFFSET_PRODUCT = 0.01
+_LEAST_SECOND_RATIO = 10
 
 
 def loses_variation(values: np.ndarray, dtype: DTypeLike) -> bool:
@@ -57,6 +63,22 @@ def warn_of_lost_variation(values: np.ndarray, dtype: DTypeLike, name: str) -> N
             f"`{name}` varies too little beside its size for float32, which rounds the variation "
             "away, so the results will be wrong. Subtract a constant such as the first value, or "
             'work in float64: `jax.config.update("jax_enable_x64", True)`.'
+        )
+
+
+def warn_of_offset_regressors(regressors: Float[np.ndarray, "time k"], dtype: DTypeLike) -> None:
+    """Warn if regressors are so near to constant that rounding will confound them with a level."""
+    values = _sample_rows(regressors)
+    spreads = values.std(axis=0)
+    varies = spreads > _FLOAT64_RESIDUE * np.abs(values).max(axis=0)
+    ratios = np.sort(np.abs(values.mean(axis=0))[varies] / spreads[varies])[::-1]
+    largest, second = np.append(ratios, [0, 0])[:2]
+    if largest * max(second, _LEAST_SECOND_RATIO) * np.finfo(dtype).eps > _MOST_OFFSET_PRODUCT:
+        warn_caller(
+            f"A regressor's mean is {largest:.2g} times its standard deviation, which is too much "
+            f"for {np.dtype(dtype)}: the coefficients and their errors may be wrong. Subtract a "
+            "constant from each such regressor, the same one for past and future rows. A level "
+            "takes that up."
         )
 
 

@@ -126,7 +126,7 @@ def forecast(
     missing = np.full((steps, model.channels), np.nan, dtype)
     series = prepare(model, missing, future_times, state, future_inputs)
     future = filter(model, series, method=method, key=key, state=state)
-    result = _from_missing_rows(future, steps, level, past_ok)
+    result = _from_missing_rows(future, steps, level, past_ok)._replace(times=future_times)
     result = _with_step_interval(result, model, method, future.state, later, level)
     if draws is not None and key is not None:
         paths, ok = _draw_paths(model, method, series, key, state, draws, result)

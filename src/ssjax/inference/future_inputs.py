@@ -7,6 +7,7 @@ import numpy as np
 from ssjax.frames.future import following_labels
 from ssjax.frames.labels import label_codes
 from ssjax.frames.libraries import library_of
+from ssjax.frames.notices import warn_caller
 from ssjax.frames.read import read_concrete
 from ssjax.models.base import Model
 from ssjax.models.input_data import (
@@ -59,3 +60,11 @@ def check_future_rows(future: CheckedInputs, past_labels: Any, name: str = "futu
             f"The rows of `{name}` must follow the data, which end at {past.describe(-1)}, in "
             f"order. But row {row} is labelled {own.describe(row)}."
         )
+    if due is not None and np.asarray(due).dtype.kind != "f" and len(due) > 1:
+        expected = label_codes(due)
+        for row in np.flatnonzero(own.codes != expected.codes)[:1]:
+            warn_caller(
+                f"Row {row} of `{name}` is labelled {own.describe(row)}, but is forecast as the "
+                f"next step of the data, {expected.describe(row)}. Unless the calendar skips the "
+                "rows between, give a row for each step, or pass `times` and `future_times`."
+            )

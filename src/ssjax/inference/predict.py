@@ -90,7 +90,7 @@ def predict(
     series = prepare(model, spread, merged, inputs=inputs)
     pad = key is None or as_method(method).stochastic is False
     call = plan_call(model, method, series, key, level, pad=pad)
-    return compiled(_predict, call.effort)(
+    result = compiled(_predict, call.effort)(
         model,
         method,
         call.series,
@@ -101,6 +101,7 @@ def predict(
         level=jnp.asarray(level, ys.dtype),
         noise=bool(noise),
     )
+    return result._replace(times=new_times)
 
 
 def _placed(array: Any, rows: Any, values: Any) -> np.ndarray | Array:

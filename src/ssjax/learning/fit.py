@@ -134,6 +134,8 @@ def fit(
     else:
         result = _host_fit(problem, descent, settings, progress, planned=mesh is None)
     _warn_of_no_likelihood(result, as_method(method))
+    if mesh is None:
+        _warn_of_idle_channels(np.asarray(data.ys), converged=bool(result.converged))
     return result._replace(history=take_rows(result.history, slice(int(result.steps))), data=kept)
 
 
@@ -147,6 +149,22 @@ def _warn_of_no_likelihood(result: FitResult, method: Method) -> None:
         )
     elif np.isnan(log_likelihood) and method.likelihood_failure is not None:
         warn_caller(f"`fit` failed: {method.likelihood_failure}")
+
+
+def _warn_of_idle_channels(ys: Float[np.ndarray, "series time p"], *, converged: bool) -> None:
+    for channel, values in enumerate(ys.reshape(-1, ys.shape[-1]).T):
+        observed = values[~np.isnan(values)]
+        if not observed.size:
+            warn_caller(
+                f"Channel {channel} of `ys` is never observed, so `fit` learns nothing of its "
+                "parameters, and their estimates and standard errors mean nothing."
+            )
+        elif not converged and observed.size > 1 and observed.min() == observed.max():
+            warn_caller(
+                f"Channel {channel} of `ys` is constant, so the likelihood grows without bound as "
+                "its noise shrinks, and `fit` has not converged. Leave it out, or hold its noise "
+                "with `Fixed`."
+            )
 
 
 def _checked(problem: FitProblem, mesh: Mesh | None) -> FitProblem:

@@ -4,7 +4,7 @@
 missing rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ssjax.backend.checks import concrete, is_traced
 from ssjax.core.series import PADDING_INPUT, Series, prepare, require_model
 from ssjax.frames.libraries import is_table, library_of, with_time_on_axis
+from ssjax.frames.read import read_concrete
 from ssjax.inference.batch.inputs import inputs_of_each
 from ssjax.models.base import Model
 from ssjax.models.inputs import input_layout
@@ -47,6 +48,23 @@ def require_some_series(count: int) -> None:
     """Raise if there are no series."""
     if count == 0:
         raise ValueError("`ys` holds no series.")
+
+
+def require_one_column_order(ys: Any) -> None:
+    """Raise if frames in a list name the same channels in different orders."""
+    if not isinstance(ys, list | tuple):
+        return
+    first_with: dict[frozenset[Hashable], tuple[int, list[Hashable]]] = {}
+    for number, series in enumerate(ys):
+        if library_of(series) is None or not is_table(series):
+            continue
+        names = list(read_concrete(series, "ys").column_names or ())
+        first, order = first_with.setdefault(frozenset(names), (number, names))
+        if names != order:
+            raise ValueError(
+                f"Series {first} of `ys` has the columns {order}, and series {number} has {names}. "
+                "Channels are paired by position, so put them in one order."
+            )
 
 
 def stack_padded(
@@ -81,6 +99,7 @@ def stack_series(model: Model, ys: Any, times: Any, inputs: Any = None) -> Serie
     require_model(model)
     ys = with_time_on_axis(ys, 1)
     require_some_series(len(ys))
+    require_one_column_order(ys)
     own_times = times_of_each(times, len(ys))
     one_traced_array = not isinstance(ys, list | tuple) and concrete(ys) is None
     inputs_are_stacked = inputs is None or getattr(inputs, "ndim", None) == 3
@@ -101,7 +120,13 @@ def _holds_several_series(ys: Any) -> bool:
         return _rank(ys) == 3
     if not len(ys):
         return False
-    # A list of numbers, or of lists of numbers, is the rows of one series.
+    # A list of numbers, or of equally long lists of numbers, is the rows of one series.
+    are_flat_lists = all(isinstance(item, list | tuple) for item in ys) and _rank(ys[0]) == 1
+    if are_flat_lists and len(set(map(len, ys))) > 1:
+        raise ValueError(
+            "`ys` holds lists of different lengths. Give the rows of one series equal lengths, or "
+            "make each of several series an array."
+        )
     are_arrays = all(getattr(item, "shape", ()) or library_of(item) for item in ys)
     return are_arrays or _rank(next(iter(ys))) == 2
 

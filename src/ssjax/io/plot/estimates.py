@@ -112,7 +112,8 @@ def forecast(
         forecast: From `forecast`.
         data: The past, or as much of its end as should be shown. Its dates or index are the times.
         times: The time of each row of `data`.
-        future_times: The time of each forecast; by default the past goes on at its usual step.
+        future_times: The time of each forecast. By default they are the forecast's own `times`, or
+            else the past goes on at its usual step.
         channel: A name or a position.
         ax: Where to draw.
     """
@@ -120,6 +121,8 @@ def forecast(
     shown = select_channel(data, channel, channels)
     (ax,) = canvas.stacked_axes(ax, [_FORECAST_HEIGHT])
     past = plot_index(times, 0 if shown.values is None else len(shown.values), shown.labels)
+    if future_times is None:
+        future_times = forecast.times
     if future_times is None:
         future_times = _extrapolate_times(past, steps)
     if shown.values is not None:

@@ -20,7 +20,7 @@ _DIGIT = np.dtype("<u2")
 _CODE = np.dtype("<i8")
 _DIGITS_IN_A_CODE = _CODE.itemsize // _DIGIT.itemsize
 
-_BY_POSITION = "To pair the rows by position, give `Regression` a NumPy array."
+_BY_POSITION = "To pair the rows by position, give the model a NumPy array."
 
 
 class LabelledPerStep(PerStep):
@@ -126,7 +126,7 @@ def _compare(own: LabelCodes, given: LabelCodes, start: int) -> None:
     raise ValueError(
         f"The covariates are not aligned with the data: row {row} of the data is labelled "
         f"{given.describe(row)}, but would be paired with row {start + row} of the covariates, "
-        f"labelled {own.describe(start + row)}. Give `Regression` the data's rows, in their order, "
+        f"labelled {own.describe(start + row)}. Give the model the data's rows, in their order, "
         "and then any to forecast: in pandas, `X.loc[y.index]` or `X.loc[y.index[0]:]`. A resumed "
         f"state goes on from the row where it stopped. {_BY_POSITION}"
     )

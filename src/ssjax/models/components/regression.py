@@ -3,15 +3,24 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ssjax.models.base import Index
+from ssjax.backend.checks import concrete
+from ssjax.models.base import Index, Model
 from ssjax.models.components.base import Elapsed
 from ssjax.models.components.channels import ChannelComponent, CorrelationLike
 from ssjax.models.components.covariates import checked_rows
 from ssjax.models.constraints import CORRELATION, REAL, SCALE
-from ssjax.models.inputs import InputColumns, InputsLike
+from ssjax.models.inputs import (
+    CurrentRow,
+    InputColumns,
+    InputsLike,
+    input_layout,
+    with_input_values,
+)
 from ssjax.models.parameters import (
     ParameterLike,
     PerStep,
@@ -105,3 +114,17 @@ class Regression(ChannelComponent):
         rows = self.covariates if self.inputs is None else self.inputs
         assert rows is not None
         return rows.at(index)
+
+
+def known_regressors(model: Model, inputs: np.ndarray | None) -> Float[np.ndarray, "time k"] | None:
+    """The concrete regressors of the model's parts, side by side, over the rows that all have."""
+    if inputs is not None:
+        model = with_input_values(model, input_layout(model), inputs, CurrentRow)
+    columns = []
+    for part in jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Regression)):
+        if isinstance(part, Regression):
+            rows = part.covariates if part.inputs is None else part.inputs.rows
+            columns += [concrete(leaf) for leaf in jax.tree.leaves(rows)[:1]]
+    known = [column for column in columns if column is not None and column.ndim == 2]
+    length = min(map(len, known), default=0)
+    return np.hstack([column[:length] for column in known]) if length else None
