@@ -115,3 +115,11 @@ jax.monitoring.register_event_duration_secs_listener(
 def compilations():
     """How many programs this process has lowered so far."""
     return len(_compilations)
+
+
+def by_both_smoothers(model, ys):
+    """From plain Python `smooth` tries its provisional loops, and under `jit` the general ones."""
+    return sj.smooth(model, ys), _jitted_smooth(model, ys)
+
+
+_jitted_smooth = jax.jit(sj.smooth)

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 import ssjax as sj
 from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations
 from tests.oracles import (
+    by_both_smoothers,
     dense_posterior,
     directional_derivatives,
     model_of,
@@ -28,11 +29,13 @@ def with_gaps(rng, p, share=0.25):
 
 def check_against_dense(matrices, ys):
     model, dense = model_of(matrices), dense_posterior(matrices, ys)
-    filtered, smoothed = sj.filter(model, ys), sj.smooth(model, ys)
-    assert filtered.ok and smoothed.ok
+    filtered = sj.filter(model, ys)
+    assert filtered.ok
     assert_allclose(filtered.log_likelihood, dense.log_likelihood, **EXACT)
-    assert_allclose(smoothed.mean, dense.mean, **EXACT)
-    assert_allclose(smoothed.cov, dense.cov, **EXACT)
+    for smoothed in by_both_smoothers(model, ys):
+        assert smoothed.ok
+        assert_allclose(smoothed.mean, dense.mean, **EXACT)
+        assert_allclose(smoothed.cov, dense.cov, **EXACT)
     for t in (2, 5):
         so_far = dense_posterior(matrices, ys[: t + 1])
         assert_allclose(filtered.mean[t], so_far.mean[t], **EXACT)
@@ -57,14 +60,14 @@ def test_partly_diffuse_start(seed, rank):
     rng, diffuse = np.random.default_rng(seed), [True, False, True]
     matrices, ys = random_matrices(rng, 3, 2, LENGTH, noise_rank=rank), with_gaps(rng, 2, 0.1)
     ys[0, 0] = np.nan
-    smoothed = sj.smooth(model_of(matrices, diffuse=diffuse), ys)
     dense = dense_posterior(matrices, ys, diffuse)
-    assert_allclose(smoothed.mean, dense.mean, **EXACT)
-    assert_allclose(smoothed.cov, dense.cov, **EXACT)
     pinning = ys.copy()
     pinning.flat[np.flatnonzero(~np.isnan(ys))[2:]] = np.nan
     rest = dense.log_likelihood - dense_posterior(matrices, pinning, diffuse).log_likelihood
-    assert_allclose(smoothed.log_likelihood, rest, **EXACT)
+    for smoothed in by_both_smoothers(model_of(matrices, diffuse=diffuse), ys):
+        assert_allclose(smoothed.mean, dense.mean, **EXACT)
+        assert_allclose(smoothed.cov, dense.cov, **EXACT)
+        assert_allclose(smoothed.log_likelihood, rest, **EXACT)
 
 
 @pytest.mark.parametrize(("rank", "diffuse"), [(None, [True, False, True]), (1, None)])
@@ -120,6 +123,11 @@ def test_states_that_the_data_cannot_separate_stay_unknown(rng):
     assert np.isinf(result.components["level_2"].cov).all() and np.isfinite(result.log_likelihood)
 
 
+@jax.jit
+def equations_of(model):
+    return model.transition_at(1), model.emission_at(1)
+
+
 @settings(max_examples=300)
 @given(
     seed=st.integers(0, 2**31),
@@ -131,14 +139,15 @@ def test_diffuse_structural_models_with_still_components_and_early_gaps(seed, sc
     model = sj.LocalLinearTrend(*scales[:2]) + sj.Seasonal(4, scales[2], form=form) + sj.Noise()
     ys = rng.normal(size=(length, 1))
     ys[:10][rng.uniform(size=10) < 0.4] = np.nan
-    transition, emission = model.transition_at(1), model.emission_at(1)
+    transition, emission = equations_of(model)
     names = [f"{x}{y}" for x in ("transition", "observation") for y in ("", "_offset", "_cov")]
     values = *transition, emission.matrix, emission.offset, emission.cov
     matrices = {k: np.stack([np.asarray(v)] * length) for k, v in zip(names, values, strict=True)}
     matrices |= {"initial_mean": np.zeros(5), "initial_cov": np.eye(5)}
-    smoothed, dense = sj.smooth(model, ys), dense_posterior(matrices, ys, [True] * 5)
-    assert_allclose(smoothed.mean, dense.mean, **EXACT)
-    assert_allclose(smoothed.cov, dense.cov, **EXACT)
+    dense = dense_posterior(matrices, ys, [True] * 5)
+    for smoothed in by_both_smoothers(model, ys):
+        assert_allclose(smoothed.mean, dense.mean, **EXACT)
+        assert_allclose(smoothed.cov, dense.cov, **EXACT)
 
 
 def quarter_and_half_turns():

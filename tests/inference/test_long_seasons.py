@@ -7,6 +7,11 @@ from numpy.testing import assert_allclose
 
 import ssjax as sj
 
+# From plain Python `smooth` tries its provisional loops, and under `jit` the general ones.
+EITHER_SMOOTHER = pytest.mark.parametrize(
+    "smooth", [sj.smooth, jax.jit(sj.smooth)], ids=["eager", "jit"]
+)
+
 PERIOD, HARMONICS, ROWS = 365.25, 10, np.arange(900)
 ANGLES = 2 * np.pi / PERIOD * np.outer(ROWS, np.arange(1, HARMONICS + 1))
 DESIGN = np.column_stack([np.ones(ROWS.size), np.cos(ANGLES), np.sin(ANGLES)])
@@ -20,8 +25,9 @@ def yearly(noise):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 0.05)])
-def test_the_smoother_and_the_likelihood_keep_their_digits(dtype, tolerance):
-    usual, louder = (sj.smooth(yearly(noise), YS.astype(dtype)) for noise in (1.0, 2.0))
+@EITHER_SMOOTHER
+def test_the_smoother_and_the_likelihood_keep_their_digits(smooth, dtype, tolerance):
+    usual, louder = (smooth(yearly(noise), YS.astype(dtype)) for noise in (1.0, 2.0))
     signal = sum(share.mean[:, 0] for share in usual.components.values())
     assert_allclose(signal, FITTED, rtol=0, atol=tolerance)
     freedom, squares = ROWS.size - DESIGN.shape[1], np.sum((YS - FITTED) ** 2)
@@ -29,11 +35,12 @@ def test_the_smoother_and_the_likelihood_keep_their_digits(dtype, tolerance):
     assert_allclose(louder.log_likelihood - usual.log_likelihood, gain, rtol=0, atol=tolerance)
 
 
-def test_a_sight_that_symmetry_all_but_cancels_pins_nothing_down():
+@EITHER_SMOOTHER
+def test_a_sight_that_symmetry_all_but_cancels_pins_nothing_down(smooth):
     angles = 2 * np.pi / 52.18 * np.outer(ROWS, np.arange(1, 7))
     design = np.column_stack([np.ones(ROWS.size), ROWS, np.cos(angles), np.sin(angles)])
     model = sj.LocalLinearTrend(0.0, 0.0) + sj.Seasonal(52.18, 0.0, harmonics=6) + sj.Noise(1.0)
-    signal = sum(share.mean[:, 0] for share in sj.smooth(model, YS).components.values())
+    signal = sum(share.mean[:, 0] for share in smooth(model, YS).components.values())
     assert_allclose(signal, design @ np.linalg.lstsq(design, YS)[0], rtol=0, atol=1e-6)
 
 
@@ -57,11 +64,12 @@ def test_cebass_takes_no_faint_sight_for_an_anomaly():
     assert_allclose(result.log_density, exact, atol=0.01)
 
 
-def test_the_first_rows_of_a_very_long_season_are_smoothed_well_in_float32(rng):
+@EITHER_SMOOTHER
+def test_the_first_rows_of_a_very_long_season_are_smoothed_well_in_float32(smooth, rng):
     model = sj.LocalLinearTrend(0.05, 1e-4) + sj.Seasonal(2016, 0.0, harmonics=5) + sj.Noise(1.0)
     ys = 10 + np.sin(2 * np.pi * np.arange(3000) / 2016) + rng.normal(size=3000)
     exact, rough = (
-        sum(share.mean for share in sj.smooth(model, ys.astype(dtype)).components.values())
+        sum(share.mean for share in smooth(model, ys.astype(dtype)).components.values())
         for dtype in (np.float64, np.float32)
     )
     assert_allclose(rough, exact, rtol=0, atol=0.3)

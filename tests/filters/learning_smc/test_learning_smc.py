@@ -15,20 +15,19 @@ METHOD = sj.LearningSMC(particles=2000, lag=5)
 NOISE = 20 + 2 * np.random.default_rng(0).normal(size=100)
 
 
-def run(ys, seed=0, model=LEVEL, method=METHOD, **options):
-    """Series of 100 rows share one compiled filter."""
-    return sj.filter(model, ys, method=method, key=jax.random.key(seed), **options)
-
-
 @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
-def optimized(method, ys, seed):
-    """For many runs of many particles, which repay the optimiser that the suite turns off."""
-    return sj.filter(LEVEL, ys, method=method, key=jax.random.key(seed))
+def optimized(ys, seed, model, method, times):
+    return sj.filter(model, ys, method=method, key=jax.random.key(seed), times=times)
+
+
+def run(ys, seed=0, model=LEVEL, method=METHOD, times=None):
+    """Series of 100 rows share one filter, whose particles repay the optimiser's time."""
+    return optimized(ys, seed, model, method, times)
 
 
 @functools.cache
 def nile(seed):
-    return optimized(METHOD, NILE, seed)
+    return run(NILE, seed)
 
 
 @functools.cache
@@ -132,17 +131,17 @@ def test_a_start_from_the_prior_agrees_too():
     prior = sj.NoisePrior(unit=reference().unit)
     method = sj.LearningSMC(particles=5000, lag=0, prior=prior, start="prior")
     # This start's bias takes up most of the margin, so the Monte Carlo error has to be small.
-    assert_agrees_with_gibbs([optimized(method, NILE, seed) for seed in range(10)])
+    assert_agrees_with_gibbs([run(NILE, seed, method=method) for seed in range(10)])
 
 
 def test_the_bridge_agrees_too():
     method = sj.LearningSMC(particles=5000, lag=0, proposal="bridge")
-    results = [optimized(method, NILE, seed) for seed in range(5)]
+    results = [run(NILE, seed, method=method) for seed in range(5)]
     assert_agrees_with_gibbs(results)
     ours = np.mean([result.info.observation_weight for result in results], axis=0)
     theirs = np.mean([nile(seed).info.observation_weight for seed in range(5)], axis=0)
     assert_allclose(ours[25:], theirs[25:], atol=0.1)
-    spiked = optimized(method, NILE + 1e6 * (np.arange(100) == 70), 0)
+    spiked = run(NILE + 1e6 * (np.arange(100) == 70), 0, method=method)
     assert spiked.info.observation_weight[70, 0] < 0.5
     assert_allclose(spiked.mean[80:], results[0].mean[80:], atol=60)
 

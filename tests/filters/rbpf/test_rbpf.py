@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -47,7 +49,7 @@ def over_keys(run):
     return jax.lax.map(run, jax.random.split(KEY, RUNS))
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 def skew_t_runs(parameters, ys, threshold):
     """Gradients and results. With no skew and no location the noise is Student's t."""
 
