@@ -21,6 +21,7 @@ OUTLIERS = {"early_outlier", "many_outliers"}
         ("IMM", "trend", IN_FLOAT64, HARMLESS | {"shift"}),
     ],
 )
+@pytest.mark.slow
 def test_no_cell_is_silently_wrong(method, model, nuisances, survived):
     cells = list(stress.cells(method, model, seed=0, nuisances=nuisances, most=3))
     assert [cell for cell in cells if cell.verdict in (Verdict.WRONG, Verdict.REFUSES)] == []

@@ -16,6 +16,7 @@ YS = np.random.default_rng(0).normal(size=8)
 
 
 @pytest.mark.parametrize("method", [sj.RBPF(4), sj.CEBASS(3)], ids=type)
+@pytest.mark.slow
 def test_a_hessian_equals_two_forward_derivatives(method):
     def total(scale):
         model = unit_level(observation_cov=scale**2)
@@ -33,6 +34,7 @@ def test_the_hessian_of_a_gaussian_process_equals_differences():
     assert_allclose(jax.hessian(total)(2.0), differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_users_strict_promotion_rules_do_not_reach_the_library():
     def analyse():
         model = (

@@ -131,5 +131,6 @@ def test_and_under_vmap_on_the_cpu(model, method):
 
 
 @pytest.mark.parametrize("method", [sj.CEBASS(4), sj.RBPF(4), sj.Bootstrap(4)], ids=type)
+@pytest.mark.slow
 def test_the_particle_filters_have_none(method):
     assert predicates_a_row(trend(), method) == 0

@@ -10,6 +10,7 @@ FUSION = """
 import re
 import jax
 import numpy as np
+import pytest
 import ssjax as sj
 
 sj.enable_fast_loops()
@@ -76,5 +77,6 @@ def test_the_small_kalman_loop_fuses_under_fast_loops():
     run_with_no_flags(FUSION)
 
 
+@pytest.mark.slow
 def test_the_core_runs_in_float32_with_the_optimiser_and_no_fast_loops():
     run_with_no_flags(DEFAULTS)

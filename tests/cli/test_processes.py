@@ -56,6 +56,7 @@ def test_help_imports_nothing_heavy(start, arguments):
     assert "Exit codes" in output or output == f"ssjax {sj.__version__}\n"
 
 
+@pytest.mark.slow
 def test_a_second_detect_compiles_nothing(start):
     def programs_and_hits():
         run = start("detect", "--train", TRAIN, JAX_LOG_COMPILES="1")
@@ -87,6 +88,7 @@ def test_a_closed_pipe_ends_quietly_and_no_cache_is_needed(start):
     assert (run.stderr.read(), run.wait()) == ("", 141)
 
 
+@pytest.mark.slow
 def test_killed_streams_resume_to_the_results_of_an_unbroken_run(start, ssjax, tmp_path):
     state = tmp_path / "state"
     ssjax("fit", "-", "-o", state, feed=HEADER + "".join(LINES[:TRAIN]))

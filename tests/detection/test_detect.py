@@ -20,7 +20,7 @@ def test_the_nile_has_one_level_shift_at_1899():
     assert (event.kind, event.row, event.time) == ("level_shift", 28, 1899)
     assert event.size == pytest.approx(flow.loc[1899:].mean() - flow.loc[:1898].mean())
     assert event.channels == tuple(NILE.columns)
-    assert np.flatnonzero(report.alert >= 0.5).tolist() == [28]
+    assert np.flatnonzero(report.alert >= 0.5).tolist() == [28] == [report.score.argmax()]
     assert 0.9 <= np.mean((report.lower < report.data) & (report.data < report.upper)) < 1
 
 
@@ -228,6 +228,7 @@ def test_very_short_series(train):
 
 
 @pytest.mark.parametrize("train", [None, 120], ids=["offline", "online"])
+@pytest.mark.slow
 def test_a_given_model_explains_what_it_knows_of(train):
     promotion = (np.arange(240) % 100 == 60) * 1.0
     values = clean("noise", 240) + 15 * promotion + 8 * (np.arange(240) >= 200)

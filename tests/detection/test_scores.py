@@ -94,6 +94,7 @@ def test_spikes_that_training_showed_are_ordinary(rng):
     assert sj.detect(values, train=500).events == ()
 
 
+@pytest.mark.slow
 def test_the_odd_beat_is_found():
     false_events = 0
     for seed in range(3):

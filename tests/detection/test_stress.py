@@ -16,6 +16,7 @@ from examples.benchmarks.detection_stress import (
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("background", BACKGROUNDS)
+@pytest.mark.slow
 def test_planted_events_are_found_and_little_else(background, mode):
     false_events = 0
     for index, nuisance in enumerate(NUISANCES):

@@ -80,6 +80,7 @@ def test_the_smoother_is_near_the_exact_one_and_far_better_than_the_filter(rng):
     assert np.abs(smoothed.info.mode_probabilities - exact.smoothed_regimes).mean() < 0.05
 
 
+@pytest.mark.slow
 def test_the_smoother_of_equal_modes_is_the_kalman_smoother_without_a_first_outlier():
     model, ys = sj.LocalLevel(30.0) + sj.Noise(120.0), NILE[:40].copy()
     ys[0] = np.nan

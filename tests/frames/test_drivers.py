@@ -157,6 +157,7 @@ def test_covariates_of_other_rows_are_refused(form):
             call()
 
 
+@pytest.mark.slow
 def test_aligned_covariates_resume_forecast_and_are_saved(tmp_path):
     whole = sj.filter(regression(X.to_numpy(float)), YS)
     sj.save(tmp_path / "model", regression(X))

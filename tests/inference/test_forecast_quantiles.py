@@ -41,6 +41,7 @@ def test_the_gradient_of_a_quantile():
     np.testing.assert_allclose(slope, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_skewed_noise_gives_a_skewed_interval():
     noise = sj.noise.SkewT(5.0, skew=1.0)
     model = sj.LinearGaussian(
@@ -59,6 +60,7 @@ def test_a_skewed_noise_gives_a_skewed_interval():
 @pytest.mark.parametrize(
     "method", [sj.Bootstrap(4000), sj.CEBASS(), sj.RBPF(observation_noise=sj.noise.StudentT(200.0))]
 )
+@pytest.mark.slow
 def test_on_nearly_gaussian_noise_they_are_the_kalman_filter_s(method):
     model = sj.LocalLevel(0.3) + sj.Noise(1.0)
     times = np.cumsum(np.random.default_rng(0).uniform(0.5, 2, 35))
@@ -69,6 +71,7 @@ def test_on_nearly_gaussian_noise_they_are_the_kalman_filter_s(method):
     np.testing.assert_allclose([ahead.lower, ahead.upper], [exact.lower, exact.upper], atol=0.1)
 
 
+@pytest.mark.slow
 def test_learning_smc_covers_the_rows_that_follow():
     model = sj.LocalLevel(0.02) + sj.Noise(1.0)
     ys = np.random.default_rng(0).standard_t(3, size=300)

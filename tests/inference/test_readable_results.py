@@ -101,6 +101,7 @@ def test_paths_have_the_joint_distribution_of_the_future():
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_paths_have_the_tails_of_the_methods_own_intervals(rng, method):
     """The last rows are wild, so that a mixing variable that persists widens the next ones."""
     ys = np.cumsum(rng.normal(size=30) * np.r_[np.ones(26), np.full(4, 6)]) + rng.normal(size=30)

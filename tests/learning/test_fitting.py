@@ -49,6 +49,7 @@ def test_progress_bar_changes_nothing(capsys):
     assert_allclose(result.history, sj.fit(level(), NILE).history)
 
 
+@pytest.mark.slow
 def test_one_bad_series_in_a_float32_batch():
     batch = np.stack([NILE, np.where(np.arange(100) == 7, np.inf, NILE)]).astype(np.float32)
     result = jax.jit(jax.vmap(lambda ys: sj.fit(level(), ys, standard_errors=False)))(batch)

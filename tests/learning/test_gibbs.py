@@ -79,6 +79,7 @@ def test_sweeps_keep_the_joint_distribution(rng):
     assert (change.std(axis=1) > 0.3 * before.std(axis=1)).all()
 
 
+@pytest.mark.slow
 def test_with_known_gaussian_noise_the_states_match_dense_conditioning(rng):
     """Correlated channels, missing cells, a diffuse state, an absent shock and a varying one."""
     length = 8

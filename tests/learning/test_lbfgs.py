@@ -52,6 +52,7 @@ def test_it_steps_back_from_where_the_loss_fails():
 
 
 @pytest.mark.parametrize("way", ["jit", "optax"])
+@pytest.mark.slow
 def test_every_way_of_fitting_agrees(way):
     model = sj.LocalLevel() + sj.Noise()
     expected = sj.fit(model, NILE)

@@ -45,6 +45,7 @@ def launch(processes, devices):
     return [json.loads(output[output.index('{"devices"') :]) for output in outputs]
 
 
+@pytest.mark.slow
 def test_devices_and_processes_give_the_single_device_answer():
     # Where two processes cannot be held to loopback, one process takes all four devices.
     reports = launch(2, 2) if gloo_stays_on_loopback() else launch(1, 4)

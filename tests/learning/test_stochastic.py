@@ -18,6 +18,7 @@ KEY = jax.random.key(0)
 ADAM = optax.adam(0.2, b1=0.6, b2=0.9)
 
 
+@pytest.mark.slow
 def test_fitting_recovers_the_scale_and_the_tail(rng):
     ys = np.cumsum(0.3 * rng.normal(size=2000)) + 2 * rng.standard_t(4, size=2000)
     method = sj.RBPF(24, observation_noise=sj.noise.StudentT(sj.Free(10.0)))

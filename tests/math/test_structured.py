@@ -65,6 +65,7 @@ def structural():
     return sj.LocalLinearTrend(0.2, 0.05) + seasons + sj.ARMA([0.5, -0.2], [0.3]) + sj.Noise(0.7)
 
 
+@pytest.mark.slow
 def test_declared_structure_changes_no_smoothed_state_or_gradient(rng):
     ys = np.where(rng.uniform(size=100) < 0.1, np.nan, rng.normal(size=100))
     found, expected = sj.smooth(structural(), ys), sj.smooth(Undeclared(structural()), ys)
@@ -77,6 +78,7 @@ def test_declared_structure_changes_no_smoothed_state_or_gradient(rng):
 
 
 @pytest.mark.parametrize("method", [sj.ACM2(), sj.IMM(), sj.RBPF(3), sj.CEBASS(3)], ids=type)
+@pytest.mark.slow
 def test_nor_the_results_of_other_methods(rng, method):
     model = sj.LocalLinearTrend(0.2, 0.05) + sj.Seasonal(9, 0.1) + sj.Noise(0.7)
     ys, key = rng.normal(size=30), jax.random.key(0)

@@ -91,10 +91,10 @@ def compiled(
         for name, value in _COMPILER_OPTIONS[effort].items()
         if f"--{name}=" not in flags and _is_known(name, value)
     }
-    jit = functools.partial(eqx.filter_jit, compiler_options=options or None)
+    jit: Any = eqx.filter_jit
     standard = with_standard_promotion(function)
-    traced_anew = jit(standard)
-    replayed = jit(from_saved_trace(standard, identity=function))
+    traced_anew = jit(standard, compiler_options=options or None)
+    replayed = jit(from_saved_trace(standard, identity=function), compiler_options=options or None)
 
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         replays = keeps_traces() and is_eager(args, kwargs) and on_cpu(args, kwargs)

@@ -68,7 +68,7 @@ class _Layout(NamedTuple):
 
 
 class _Trace(NamedTuple):
-    program: Callable[..., list[jax.Array]]
+    program: Callable[..., Any]
     """From the arguments' arrays to the result's."""
     result: _Layout
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ssjax.backend import loops
 from ssjax.backend.blocks import Alternative, BlockScan, block_size, scan_in_blocks
-from ssjax.backend.branching import all_in_batch, by_platform
+from ssjax.backend.branching import by_platform
 from ssjax.backend.jaxprs import Body, with_derivative_of
 from ssjax.backend.trees import select, take
 from ssjax.core.clock import first_row
@@ -244,7 +244,7 @@ def _offer(
     # The test costs several full steps, so a block with a gap is spared it.
     find = jax.jit(lambda: converged.find(carry.earlier_state, carry.state, dt), inline=True)
     applies, kept = lax.cond(
-        all_in_batch(jnp.all(jnp.asarray(block.eligible))),
+        jnp.all(jnp.asarray(block.eligible)),
         find,
         lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(find)),
     )

@@ -145,7 +145,7 @@ def event_probability(evidence: float) -> float:
     """The probability that an event with this evidence is real."""
     evidence = min(max(evidence, 0), _HIGHEST_EVIDENCE)
     odds = (evidence / tuning.EVIDENCE_AT_EVEN_ODDS) ** tuning.ODDS_POWER
-    return odds / (1 + odds)
+    return float(odds / (1 + odds))
 
 
 def evidence_for(probability: float) -> float:

@@ -100,7 +100,8 @@ class FitProblem(eqx.Module):
         coordinates = self.coordinates
 
         def matrices(params: Params) -> PyTree:
-            model, _ = cast_inputs(*coordinates.tree(params), take(self.data, 0))
+            model, method = coordinates.tree(params)
+            model, _ = cast_inputs(model, method, take(self.data, 0))
             if not isinstance(model, LinearModel):
                 return params
             row = jnp.ones((), jnp.int32)

@@ -28,7 +28,7 @@ class Parametric(Model):
 
     build: Callable[[Any], Model] = eqx.field(static=True)
     parameters: PyTree = parameter(REAL)
-    restricts_observations: bool = eqx.field(static=True, repr=False, default=False)
+    restricts_observations: bool = eqx.field(static=True, repr=False, default=False)  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __init__(self, build: Callable[[Any], Model], parameters: PyTree) -> None:
         if not callable(build) or any(map(eqx.is_array, jax.tree.leaves(build))):

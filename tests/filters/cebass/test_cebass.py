@@ -67,6 +67,7 @@ def brute_force(ys, probability, scales):
 @pytest.mark.parametrize(
     ("horizons", "longest"), [(1, (1, 2)), (5, (5, 5)), ([[3], [2, 4]], (3, 4))]
 )
+@pytest.mark.slow
 def test_converges_to_brute_force_whatever_the_horizons(horizons, longest):
     method = sj.CEBASS(4000, horizons=horizons, descendants=2, probability=0.02, lag=6)
     found = sj.anomalies(trend_model(), SHORT, method=method, key=KEY)
@@ -75,6 +76,7 @@ def test_converges_to_brute_force_whatever_the_horizons(horizons, longest):
     assert_allclose(found.probability, probability, atol=0.02)
 
 
+@pytest.mark.slow
 def test_few_particles_estimate_the_likelihood_and_its_gradient_without_bias():
     method, scales = sj.CEBASS(6, horizons=3, probability=0.02), stacked_scales((3, 3))
 
@@ -103,6 +105,7 @@ def trend_case():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_tells_the_three_kinds_apart_at_a_high_level(trend_case, dtype):
     model, anomalies = trend_case
     shifts = {0: [1e5, 0], 100: [12, 0], 200: [0, 3]}
@@ -151,6 +154,7 @@ def test_a_probability_below_the_smallest_float(rng):
     assert_allclose(found, [0, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_runs_on_noiseless_correlated_and_varying_components(rng):
     covariate = np.where(np.arange(120) >= 90, 1 + rng.uniform(size=120), 0)
     model = sj.LocalLevel(0.05) + sj.ARMA(0.5, 0.4) + sj.Regression(covariate)
@@ -159,6 +163,7 @@ def test_runs_on_noiseless_correlated_and_varying_components(rng):
     assert np.argwhere(found.probability > 0.5).tolist() == [[40, found.names.index("level")]]
 
 
+@pytest.mark.slow
 def test_smoothing_keeps_a_shift_sharp_at_irregular_times(rng):
     times, level = np.cumsum(rng.exponential(300, 80)), np.repeat([0.0, 10], 40)
     ys = level + rng.normal(size=80) + 25 * (np.arange(80) == 20)

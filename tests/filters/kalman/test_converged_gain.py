@@ -77,6 +77,7 @@ def test_unused_outputs_and_gradients_store_no_row_of_covariances():
 
 
 @pytest.mark.parametrize("name", ["Kalman", "ParallelKalman", "SquareRootKalman"])
+@pytest.mark.slow
 def test_smoothers_and_their_gradients_lower_for_accelerators(name):
 
     def total(scale, ys):

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
@@ -54,6 +55,7 @@ def test_a_noiseless_cell_that_no_shock_reaches_is_taken_in_turn(rng):
     assert_same(sj.smooth(model, ys, method=METHOD)[:2], (exact.mean, exact.cov))
 
 
+@pytest.mark.slow
 def test_a_diffuse_start_that_ends_inside_the_head_or_after_it(rng):
     model, times = sj.LocalLevel(0.5) + sj.Noise(), np.cumsum(rng.uniform(0.5, 2, 8))
     for missing in (1, 5):

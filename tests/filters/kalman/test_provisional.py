@@ -28,6 +28,7 @@ def value_and_gradient(model, ys):
     ],
     ids=["a season with no noise", "a learned diffuse period"],
 )
+@pytest.mark.slow
 def test_it_equals_the_exact_likelihood_and_its_gradient(rng, model):
     ys = np.where(rng.uniform(size=LENGTH) < 0.2, np.nan, rng.normal(size=LENGTH))
     (value, reliable), slopes = value_and_gradient(model, ys)
@@ -37,6 +38,7 @@ def test_it_equals_the_exact_likelihood_and_its_gradient(rng, model):
     assert_allclose(jax.tree.leaves(slopes), jax.tree.leaves(expected_slopes), rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_it_disowns_a_long_harmonic_season_and_fit_goes_the_exact_way(rng):
     model = sj.LocalLevel(0.1) + sj.Seasonal(365, sj.Fixed(0.0), harmonics=2) + sj.Noise(1.0)
     ys = rng.normal(size=100)
@@ -109,6 +111,7 @@ def smoothed_provisionally(model, ys):
 
 
 @pytest.mark.parametrize("name", CONSTANT_MODELS)
+@pytest.mark.slow
 def test_the_provisional_smoother_is_the_exact_one(rng, name):
     model = CONSTANT_MODELS[name]()
     ys = gappy(rng, model) + 1e4
@@ -129,6 +132,7 @@ def test_the_provisional_smoother_is_the_exact_one(rng, name):
     ],
     ids=["a slope that is never identified", "a first cell with no variance", "a long gap"],
 )
+@pytest.mark.slow
 def test_a_smoother_that_disowns_its_result_gives_way(rng, scales, observed):
     model = sj.LocalLinearTrend(*scales[:2]) + sj.Noise(scales[2])
     ys = np.full((70, 1), np.nan)

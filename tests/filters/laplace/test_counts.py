@@ -132,6 +132,7 @@ def test_the_mode_of_a_regression_is_that_of_a_generalised_linear_model(rng):
         assert not sj.smooth(model, 0 * ys, inputs=inputs).ok
 
 
+@pytest.mark.slow
 def test_intervals_and_paths_cover_as_they_should():
     model = unit_level(transition_cov=0.01, observation_cov=0.0) + sj.Poisson(exposure=40.0)
 

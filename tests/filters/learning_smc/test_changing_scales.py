@@ -55,6 +55,7 @@ def check_filter(name):
 
 
 @pytest.mark.parametrize("name", STARTS)
+@pytest.mark.slow
 def test_the_start_does_not_decide_the_scale(name):
     result = filtered(name)
     with warnings.catch_warnings(action="error"):

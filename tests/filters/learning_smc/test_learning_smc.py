@@ -89,18 +89,21 @@ class TestContract(MethodContract):
         assert np.max(resumed.particles.statistics.counts) <= len(ys) - 25
 
 
+@pytest.mark.slow
 def test_the_nile_breaks_in_1899_and_has_an_outlier_in_1913():
     assert lowest_years(reference()) == (1899, 1913)
     found = [lowest_years(sj.lag_smoothed(nile(seed))) for seed in range(5)]
     assert found.count((1899, 1913)) >= 4
 
 
+@pytest.mark.slow
 def test_the_nile_draws_neither_a_restart_nor_a_warning():
     assert np.all(nile(0).state.particles.statistics.counts[:, 0] == len(NILE))
     with warnings.catch_warnings(action="error"):
         METHOD.warn_of_trouble(LEVEL, nile(0), NILE[:, None])
 
 
+@pytest.mark.slow
 def test_neither_units_nor_placeholder_scales_matter():
     other = sj.LocalLevel(1e-3) + sj.Noise(50.0)
     plain, scaled = nile(0), run(1000 * NILE, model=other)
@@ -115,6 +118,7 @@ def test_neither_units_nor_placeholder_scales_matter():
     assert_allclose(offline.posterior["state"], 1000 * reference().posterior["state"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_final_posterior_agrees_with_gibbs():
     assert_agrees_with_gibbs([nile(seed) for seed in range(5)])
     latest, states = sj.lag_smoothed(nile(0)), reference().posterior["state"][:, :, -6:, 0]
@@ -126,6 +130,7 @@ def test_the_final_posterior_agrees_with_gibbs():
     assert_allclose(latest.observation_weight_interval[-6:, 0], ends, atol=0.1, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_start_from_the_prior_agrees_too():
     # With no reseeding the unit would come from the first error alone, and be another prior.
     prior = sj.NoisePrior(unit=reference().unit)
@@ -134,6 +139,7 @@ def test_a_start_from_the_prior_agrees_too():
     assert_agrees_with_gibbs([run(NILE, seed, method=method) for seed in range(10)])
 
 
+@pytest.mark.slow
 def test_the_bridge_agrees_too():
     method = sj.LearningSMC(particles=5000, lag=0, proposal="bridge")
     results = [run(NILE, seed, method=method) for seed in range(5)]
@@ -147,6 +153,7 @@ def test_the_bridge_agrees_too():
 
 
 @pytest.mark.parametrize("size", [20.0, 1e6])
+@pytest.mark.slow
 def test_the_next_point_tells_an_outlier_from_a_break(size):
     once = run(NOISE + size * (np.arange(100) == 98))
     twice = run(NOISE + size * (np.arange(100) > 97))
@@ -158,6 +165,7 @@ def test_the_next_point_tells_an_outlier_from_a_break(size):
     assert twice.mean[-1, 0] > 20 + 0.7 * size and abs(once.mean[-1, 0] - 20) < 2
 
 
+@pytest.mark.slow
 def test_a_trend_model_tells_its_two_breaks_apart():
     rows = np.arange(100)
     model, line = sj.LocalLinearTrend() + sj.Noise(), NOISE + 5 * rows
@@ -179,6 +187,7 @@ def test_a_trend_model_tells_its_two_breaks_apart():
 @pytest.mark.parametrize(
     "start", [[1e7], [20.0, -1e7], [np.nan] * 40, [20.0] * 40, [0.0], [20.0, 20.0 + 1e-9]], ids=len
 )
+@pytest.mark.slow
 def test_an_awkward_start_does_not_spoil_the_scale(start):
     result = run(np.concatenate([start, NOISE[len(start) :]]))
     assert result.ok and all(np.isfinite(x).all() for x in jax.tree.leaves(result.info.parameters))

@@ -116,6 +116,7 @@ def augmented():
         (sj.Storvik, drifting_level, augmented),
     ],
 )
+@pytest.mark.slow
 def test_estimates_converge_to_the_kalman_filter(method, model, exact):
     """The log-likelihood's standard deviation is about `6 / sqrt(particles)` on these data."""
     size = 20_000
@@ -212,6 +213,7 @@ def test_bad_input_is_named(call, message):
     ],
     ids=["general", "diffuse"],
 )
+@pytest.mark.slow
 def test_backward_simulation_agrees_with_the_kalman_smoother(model, linear, method):
     exact, found = sj.smooth(linear, YS), sj.smooth(model, YS, method=method, key=KEY)
     variances = np.diagonal(exact.cov, axis1=1, axis2=2)

@@ -79,6 +79,7 @@ def test_gaussian_noise_gives_the_kalman_filter():
     assert_allclose(ours.info.effective_sample_size, 3)
 
 
+@pytest.mark.slow
 def test_student_t_and_skew_t_match_a_grid_in_value_and_gradient():
     def grid(q, r, df, skew, location):
         density = skew_t(df, skew, location)
@@ -97,6 +98,7 @@ def sticky(masses, correlation):
     return correlation * np.eye(len(masses)) + (1 - correlation) * masses / masses.sum()
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_correlation_matches_a_grid():
     v = np.geomspace(0.05, 1e5, 30)
     noises, masses = (
@@ -112,6 +114,7 @@ def test_the_gradient_in_the_correlation_matches_a_grid():
     assert_unbiased(gradients[:, 5], (above.log_likelihood - below.log_likelihood) / 0.002, 0.02)
 
 
+@pytest.mark.slow
 def test_persistent_mixture_and_skewed_process_noise_match_a_grid():
     weights, correlation = np.array([0.8, 0.2]), 0.6
     method = sj.RBPF(
@@ -138,6 +141,7 @@ def test_persistent_mixture_and_skewed_process_noise_match_a_grid():
     assert_unbiased(square / grid.smoothed_variance, 1, bias=0.03)
 
 
+@pytest.mark.slow
 def test_autoregressive_kernels_match_plain_monte_carlo(rng):
     size, r = 400_000, 0.6
     mean, variance, weight = np.zeros(size), np.ones(size), np.ones(size)
@@ -158,6 +162,7 @@ def test_autoregressive_kernels_match_plain_monte_carlo(rng):
     assert_unbiased(np.exp(found) / weight.mean(), 1, bias=4 * ratios.std() / size**0.5)
 
 
+@pytest.mark.slow
 def test_a_huge_outlier_collapses_only_the_bootstrap():
     ys = np.where(YS == -5, 100, YS)
     grid, guided = grid_filter(ys, [stats.t(4).pdf]), student_t_runs(4, ys)
@@ -176,6 +181,7 @@ def test_a_huge_outlier_collapses_only_the_bootstrap():
 
 
 @pytest.mark.parametrize("threshold", [0.0, 0.99, 1.0])
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_at_any_threshold_and_after_missing_rows(threshold):
     result = student_t_runs(1e8, [1, 2], threshold)
     assert_allclose(np.exp(result.log_likelihood).mean(), np.exp(-3.342596), rtol=1e-5)
@@ -188,6 +194,7 @@ def test_forecasts_have_the_exact_variance_of_the_noise():
     assert_allclose(student_t_runs(4, []).expected_cov[0, :, 0, 0], 1 + np.arange(8) + 4 / (4 - 2))
 
 
+@pytest.mark.slow
 def test_own_mixing_variables_name_the_culprit_in_a_diffuse_model():
     model = sj.LinearGaussian(
         transition=1.0,
@@ -209,6 +216,7 @@ def test_own_mixing_variables_name_the_culprit_in_a_diffuse_model():
     assert np.argwhere(result.info.transition_mixing > 500).tolist() == [[20, 0]]
 
 
+@pytest.mark.slow
 def test_smoothing_a_diffuse_trend_with_almost_gaussian_noise_is_exact():
     model = sj.LocalLinearTrend(0.3, 0.1) + sj.Noise(1.0)
     method = sj.RBPF(8, transition_noise=noise.Slash(1e9), per_component=True, proposal="bootstrap")

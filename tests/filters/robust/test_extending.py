@@ -88,6 +88,7 @@ def assert_same_results(found, expected):
         pytest.param(ClippedMean(), sj.RLS(clip=0.5), id="mean"),
     ],
 )
+@pytest.mark.slow
 def test_it_filters_as_a_built_in_with_the_same_rule(method, built_in):
     found = sj.filter(MODEL, series(), method=method)
     assert found.ok
@@ -95,6 +96,7 @@ def test_it_filters_as_a_built_in_with_the_same_rule(method, built_in):
     assert_same_results(found, sj.filter(MODEL, series(), method=built_in))
 
 
+@pytest.mark.slow
 def test_a_belief_of_ones_own_is_exact_while_a_start_is_weakly_identified():
     model = sj.LocalLevel(0.3) + sj.Seasonal(24, scale=0.01, harmonics=2) + sj.Noise(1.0)
     found = sj.filter(model, series(), method=HuberByBelief())
@@ -102,6 +104,7 @@ def test_a_belief_of_ones_own_is_exact_while_a_start_is_weakly_identified():
     assert_allclose(found.mean, expected.mean, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_smooths():
     found = sj.smooth(MODEL, series(), method=Huber())
     expected = sj.smooth(MODEL, series(), method=BUILT_IN)
@@ -109,6 +112,7 @@ def test_it_smooths():
     assert_allclose(found.cov, expected.cov, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_it_fits():
     model = sj.LocalLevel(0.5) + sj.Noise(1.0)
     found = sj.fit(model, series(), method=Huber(), max_steps=5)
@@ -133,6 +137,7 @@ def test_it_batches():
         assert_allclose(mean, sj.filter(MODEL, ys, method=BUILT_IN).mean, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_it_resumes_after_saving_and_loading(tmp_path):
     sj.register(Huber)
     ys = series()

@@ -318,6 +318,7 @@ def test_smoothing_treats_a_rejected_row_as_missing_in_a_varying_singular_model(
     assert_allclose(result.cov, exact.cov, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_innovation_of_zero_has_a_finite_gradient():
     kinds = "ACM ACM2 Cellwise RLS InnovationHuber Gate WeightedLikelihood StudentTFilter Masreliez"
     methods = [getattr(sj, kind)() for kind in kinds.split()]

@@ -50,6 +50,7 @@ def test_with_an_infinite_threshold_nothing_is_deleted():
     assert_array_equal(found.info.weight, 1)
 
 
+@pytest.mark.slow
 def test_the_start_counts_observations_and_has_an_exact_gradient(rng):
     ys = with_outliers({0: 50} | dict.fromkeys(range(1, 30), np.nan))
     exact, numeric = directional_derivatives(
@@ -87,6 +88,7 @@ def test_a_row_that_is_bad_in_every_channel_is_deleted_in_float32():
 
 
 @pytest.mark.parametrize("method", [sj.ACM2(), sj.RLS()], ids=type)
+@pytest.mark.slow
 def test_a_long_season_survives_gross_outliers_anywhere(method, rng):
     shape = (4, NOISE.size)
     sizes = rng.uniform(10, 40, shape) * rng.choice([-1, 1], shape)
@@ -120,6 +122,7 @@ def test_cebass_still_takes_an_early_shift_for_a_shift(outliers):
 
 
 @pytest.mark.parametrize("method", [sj.RBPF(), sj.IMM(observation_scales=(1.0, 10.0))], ids=type)
+@pytest.mark.slow
 def test_a_mixture_outlives_an_outlier_in_its_first_row(method):
     found = sj.filter(QUARTERLY, with_outliers({0: 50}), method=method, key=KEY)
     assert np.abs(np.asarray(found.expected)[16:]).max() < 2.5
@@ -143,6 +146,7 @@ def test_an_outlier_under_a_rare_regressor_waits_for_it_to_come_again():
     assert not found.state.start.is_open
 
 
+@pytest.mark.slow
 def test_cebass_takes_a_regressor_as_an_input():
     price = np.random.default_rng(1).normal(size=60)
     ys = with_outliers({40: 30}) + 20 * price

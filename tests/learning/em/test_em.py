@@ -137,6 +137,7 @@ def scales(model):
 
 @pytest.mark.parametrize("learn", ["fit", "em"])
 @pytest.mark.parametrize("start", [1e-4, 1.0, 1e3])
+@pytest.mark.slow
 def test_robust_learning_recovers_the_noise_among_gross_outliers(learn, start):
     def learned(ys):
         options = {"standard_errors": False} if learn == "fit" else {"max_steps": 2000}

@@ -55,6 +55,7 @@ def test_the_likelihood_is_that_of_the_differenced_series(coefficients):
     assert_allclose(sj.log_likelihood(general(*coefficients), ys), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_gaps_are_smoothed_as_statsmodels_does(rng):
     ys = rng.normal(size=40).cumsum()
     ys[[1, 2, 9, 20, 21, 39]] = np.nan
@@ -77,6 +78,7 @@ def test_gaps_are_smoothed_as_statsmodels_does(rng):
     assert stats.kstest(np.ravel(errors[:, [0, 3]]), "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_robust_smoother_treats_an_outlier_as_a_gap():
     ys = np.array(sj.simulate(general(), 40, key=jax.random.key(1)).observations)
     ys[20] = np.nan

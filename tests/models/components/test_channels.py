@@ -71,6 +71,7 @@ def test_channels_are_copies_with_correlated_shocks(name):
     assert len(set(both.shock_names)) == 2 * len(one.shock_names)
 
 
+@pytest.mark.slow
 def test_a_var_reaches_the_exact_likelihood_in_any_units():
     ys = GROWTH.copy()
     ys[10, 0] = ys[50] = np.nan
@@ -93,6 +94,7 @@ def test_a_var_reaches_the_exact_likelihood_in_any_units():
     assert_allclose(rescaled.log_likelihood + shift, fit.log_likelihood, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_var_stays_stationary_on_trending_data():
     fit = sj.fit(sj.VAR(order=2, channels=3), LEVELS[1:])
     companion = autoregression.companion_matrix(fit.model.coefficients)
@@ -100,6 +102,7 @@ def test_a_var_stays_stationary_on_trending_data():
     assert np.isfinite(fit.log_likelihood)
 
 
+@pytest.mark.slow
 def test_a_dynamic_factor_model():
     ys = GROWTH - GROWTH.mean(axis=0)
     model = sj.LinearGaussian(

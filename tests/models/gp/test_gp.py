@@ -75,6 +75,7 @@ def test_a_long_likelihood_equals_the_step_by_step_one(rng):
         state = steps.state
 
 
+@pytest.mark.slow
 def test_cebass_tells_a_jump_in_a_gp_from_an_outlier():
     model = sj.GP(k.Matern32(200.0)) + sj.Noise(0.1)
     key = jax.random.key(0)

@@ -97,6 +97,13 @@ def detect_with_automatic_model(
             deviation[observed, channel] = centred / (
                 clipped(centred[:, None]).std() + tuning.SD_OFFSET
             )
+        # A break is a departure from the rows before it, even if its new level is the usual one.
+        for scored in result.events:
+            if scored.event.kind == "level_shift":
+                row = observed[scored.event.first_row]
+                deviation[row, channel] = max(
+                    deviation[row, channel], residual[row, channel], key=abs
+                )
         seasonal = adjustment.explained[observed, channel]
         result = result._replace(events=_with_prominence(result, data, channel, observed, seasonal))
         events += _events_in_table(result, data, channel, observed, bonus)

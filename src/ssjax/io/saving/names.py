@@ -280,7 +280,7 @@ SAVED_CLASSES = (
     SavedClass("LearningInfo", "filters.learning_smc.summaries"),
     SavedClass("LagSmoothed", "filters.learning_smc.summaries"),
     SavedClass("ParameterPosterior", "filters.learning_smc.summaries"),
-    SavedClass("FitResult", "learning.result", added_fields={"data": None}),
+    SavedClass("FitResult", "learning.result", added_fields={"data": None, "log_prior": None}),
     SavedClass("FitData", "learning.result"),
     SavedClass("Summary", "learning.summary"),
     SavedClass("ParameterEstimate", "learning.summary"),

@@ -22,7 +22,7 @@ from ssjax.learning.em.step import (
     log_likelihood_for_gradient,
     where_learned,
 )
-from ssjax.learning.optimize import initial_optimizer_state, with_dtypes_of
+from ssjax.learning.optax_descent import initial_optimizer_state, with_dtypes_of
 from ssjax.math import linalg
 from ssjax.math.gaussian.factors import latent_values
 from ssjax.math.linalg import matmul, matvec

@@ -116,7 +116,7 @@ class Regression(ChannelComponent):
         return rows.at(index)
 
 
-def known_regressors(model: Model, inputs: np.ndarray | None) -> Float[np.ndarray, "time k"] | None:
+def known_regressors(model: Model, inputs: Any) -> Float[np.ndarray, "time k"] | None:
     """The concrete regressors of the model's parts, side by side, over the rows that all have."""
     if inputs is not None:
         model = with_input_values(model, input_layout(model), inputs, CurrentRow)

@@ -111,12 +111,12 @@ def _slopes(
 
 def _moved_back(later: BackwardInformation, dynamics: Dynamics) -> BackwardInformation:
     """`A' r` and `A' N A`."""
-    transposed = dynamics.matrix.T
     if isinstance(dynamics, Transition):
         return BackwardInformation(
-            score=linalg.matvec(transposed, later.score),
-            information=linalg.sandwich(transposed, later.information),
+            score=linalg.matvec(dynamics.matrix.T, later.score),
+            information=linalg.sandwich(dynamics.matrix.T, later.information),
         )
+    transposed = dynamics.matrix.T
     return BackwardInformation(
         score=transposed @ later.score,
         information=linalg.symmetrize(transposed.sandwich(later.information)),
