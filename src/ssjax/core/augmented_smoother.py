@@ -188,9 +188,8 @@ def least_squares(rows: AugmentedRow, last: DiffuseFactors | None = None) -> Est
         _, vectors = jnp.linalg.eigh(lax.stop_gradient(information))
         null = _beyond_rounding(jnp.where(jnp.arange(len(units)) < unknown, vectors, 0), 1.0)
         projection = matmul(null, null.T)
-    lower, pivots = linalg.ldl(information + projection)
-    inverse_lower = linalg.unit_lower_inverse(lower)
-    inverse = matmul(inverse_lower.T * linalg.safe_reciprocal(pivots), inverse_lower) - projection
+    inverse, pivots = linalg.inverse_and_pivots(information + projection)
+    inverse = inverse - projection
 
     mean = matvec(inverse, matvec(regressors.T, targets))
     # The normal equations lose digits if the data lie far from zero. Solving again restores them.

@@ -1,6 +1,6 @@
 """Descent on a loss that is computed exactly: when it stops, and its steps by L-BFGS."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -8,7 +8,7 @@ from ssjax.backend.control_flow import ControlFlow
 from ssjax.learning.coordinates import Params
 from ssjax.learning.lbfgs import Curvature, Point, line_search
 from ssjax.learning.loss import Loss
-from ssjax.learning.optimize import ConvergenceTest, Descent, DescentState
+from ssjax.learning.optimize import Descent, DescentState
 
 # The descent aims at this share of the tolerance, so that weakly determined scales settle too.
 _TARGET_SHARE = 0.01
@@ -19,7 +19,7 @@ _MAX_STALLS = 3
 _STALL_FACTOR = 10
 
 
-class GradientTest(ConvergenceTest):
+class GradientTest(NamedTuple):
     """Converged when no entry of the gradient is above the tolerance."""
 
     grad_norm: Float[Array, ""]

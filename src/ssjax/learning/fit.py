@@ -43,8 +43,6 @@ _FLOAT32_TOLERANCE = 1e-3
 _NONSMOOTH_STANDARD_ERRORS = 0.1
 # Standard errors cost two gradients for each parameter, so larger models must ask for them.
 _MAX_PARAMETERS_WITH_ERRORS = 32
-# In choosing how hard to compile, a fit counts as this many passes of the filter.
-_USUAL_PASSES = 8
 
 
 class _Settings(NamedTuple):
@@ -255,6 +253,8 @@ def _host_fit(
 
 def _planned_loss(problem: FitProblem, key: PRNGKeyArray | None) -> tuple[FitProblem, HostLoss]:
     """The problem padded to one of a few sizes, unless that would change its loss."""
+    # The steps, the restarts and the curvature all grow in number with the parameters.
+    size = learned_size((problem.model, problem.method))
 
     def planned(pad: bool) -> tuple[FitProblem, HostLoss]:
         call = plan_call(
@@ -264,7 +264,7 @@ def _planned_loss(problem: FitProblem, key: PRNGKeyArray | None) -> tuple[FitPro
             key,
             pad=pad,
             skip_padding=True,
-            passes=_USUAL_PASSES,
+            passes=1 + size,
         )
         # A loop that is differentiated neither reuses a converged gain nor skips the padding.
         data = call.series._replace(plan=Plan(reuses_gain=False))
@@ -275,7 +275,7 @@ def _planned_loss(problem: FitProblem, key: PRNGKeyArray | None) -> tuple[FitPro
         return planned(pad=False)
     padded, loss = planned(pad=True)
     # An unstable model can overflow in the rows of padding.
-    params = np.zeros(learned_size((problem.model, problem.method)), problem.data.ys.dtype)
+    params = np.zeros(size, problem.data.ys.dtype)
     _, grad = loss.value_and_grad(cast(Params, params), key)
     return (padded, loss) if np.isfinite(grad).all() else planned(pad=False)
 

@@ -9,7 +9,7 @@ A `Descent` says how to step and when to stop. Those for a loss that is computed
 """
 
 import abc
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
@@ -25,12 +25,12 @@ Test = TypeVar("Test", bound="ConvergenceTest")
 _MAX_RESTARTS = 12
 
 
-class ConvergenceTest(eqx.Module):
+class ConvergenceTest(Protocol):
     """What a descent keeps of its steps since the last restart, to tell when it has converged."""
 
-    @abc.abstractmethod
     def passes(self, tolerance: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether the gradient counts as zero."""
+        ...
 
 
 class DescentState(NamedTuple, Generic[Test]):

@@ -23,7 +23,7 @@ from ssjax.learning.optax_descent import (
     needs_curvature,
     optimizer_step,
 )
-from ssjax.learning.optimize import ConvergenceTest, Descent, DescentState
+from ssjax.learning.optimize import Descent, DescentState
 
 # One object for all calls, since a new optimizer means a new compilation. Its moving averages
 # forget fast, since the gradient shrinks by orders of magnitude from a poor start.
@@ -79,7 +79,7 @@ class _RunningMoments(NamedTuple):
         return jax.tree.map(lambda squares: jnp.sqrt(squares / degrees_of_freedom), self.squares)
 
 
-class StationarityTest(ConvergenceTest):
+class StationarityTest(NamedTuple):
     """Converged when enough windows in a row were stationary."""
 
     moments: _RunningMoments

@@ -249,6 +249,11 @@ def unit_lower_solve(lower: Float[Array, "n n"], b: Float[Array, "n k"]) -> Floa
     n = lower.shape[0]
     if n > _LARGEST_WITHOUT_LAPACK:
         return lax.linalg.triangular_solve(lower, b, left_side=True, lower=True, unit_diagonal=True)
+    return _substitute_forward(lower, b)
+
+
+def _substitute_forward(lower: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    n = lower.shape[0]
     columns = jnp.tril(lower, -1).T
 
     def substitute(j: Array | int, x: Array) -> Array:
@@ -277,6 +282,16 @@ def psd_solve(cov: Float[Array, "n n"], b: Float[Array, "n k"]) -> Float[Array, 
     lower, pivots = ldl(cov)
     inverse_lower = unit_lower_inverse(lower)
     return matmul(inverse_lower.T, safe_reciprocal(pivots)[:, None] * matmul(inverse_lower, b))
+
+
+def inverse_and_pivots(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """A generalised inverse, and the pivots of `ldl`, for a matrix that no loop inverts.
+
+    It does without LAPACK at any size, whose first use costs a process a third of a second.
+    """
+    lower, pivots = _eliminate(cov)
+    inverse_lower = _substitute_forward(lower, jnp.eye(len(cov), dtype=cov.dtype))
+    return matmul(inverse_lower.T * safe_reciprocal(pivots), inverse_lower), pivots
 
 
 def stationary_cov(matrix: Float[Array, "n n"], cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
