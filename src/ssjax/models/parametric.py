@@ -28,7 +28,7 @@ class Parametric(Model):
 
     build: Callable[[Any], Model] = eqx.field(static=True)
     parameters: PyTree = parameter(REAL)
-    restricts_observations: bool = eqx.field(static=True, repr=False, default=False)  # pyright: ignore[reportIncompatibleMethodOverride]
+    restricts_observations: bool = eqx.field(static=True, repr=False, default=False)
 
     def __init__(self, build: Callable[[Any], Model], parameters: PyTree) -> None:
         if not callable(build) or any(map(eqx.is_array, jax.tree.leaves(build))):
@@ -39,7 +39,7 @@ class Parametric(Model):
         self.build = build
         self.parameters = as_array_tree(parameters)
         REAL.check("Parametric.parameters", {"all": self.parameters})
-        self.restricts_observations = self.model.restricts_observations
+        self.restricts_observations = self.model.restricts_observations  # pyright: ignore[reportIncompatibleMethodOverride]
 
     @property
     def model(self) -> Any:
