@@ -18,6 +18,8 @@ OUTLIERS = {"early_outlier", "many_outliers"}
         ("Kalman", "irregular_gp", ["offset", "shift", "float32"], HARMLESS),
         ("ACM2", "long_season", IN_FLOAT64, HARMLESS | OUTLIERS),
         ("Gate+patience", "regression", IN_FLOAT64, HARMLESS | OUTLIERS | {"shift"}),
+        ("Laplace", "counts", IN_FLOAT64, {"none", "gaps"}),
+        ("RLS", "arima", IN_FLOAT64, HARMLESS | OUTLIERS),
         ("IMM", "trend", IN_FLOAT64, HARMLESS | {"shift"}),
     ],
 )

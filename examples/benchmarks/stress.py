@@ -276,6 +276,10 @@ METHODS = {
     "Auxiliary": partial(sj.Auxiliary, particles=1000),
 }
 
+# By default IMM gives each row one chance in ten of shocks ten times as large. Where the shocks are
+# most of a forecast's variance, it then rightly states over three times the Kalman filter's spread.
+OWN_SETTINGS = {("IMM", model): {"switching": 0.998} for model in ("arima", "autoregression")}
+
 
 class Verdict(enum.Enum):
     """What became of a cell."""
@@ -364,7 +368,8 @@ def verdict_of(outcome, reference, exact):
 
 def cells(method_name, model_name, seed, nuisances=tuple(NUISANCES), most=EARLY_ROWS):
     """The clean run of one method on one series, and then at `most` so many of each nuisance."""
-    method, key = METHODS[method_name](), jax.random.key(seed)
+    method = METHODS[method_name](**OWN_SETTINGS.get((method_name, model_name), {}))
+    key = jax.random.key(seed)
     sample = MODELS[model_name](np.random.default_rng([seed, *model_name.encode()]))
 
     def kalman(spoilt):
