@@ -112,6 +112,16 @@ def model_for(name, made):
     return sj.LocalLevel(0.3) + sj.Noise(0.5)
 
 
+def fresh_state(model, method):
+    return jax.eval_shape(lambda key: method.init(model, key=key), jax.random.key(0))
+
+
+def filled(shape):
+    if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key):
+        return jnp.broadcast_to(jax.random.key(3), shape.shape)
+    return jax.device_put(np.arange(shape.size).reshape(shape.shape).astype(shape.dtype))
+
+
 def assert_identical(found, expected):
     """Equal in every type, static field and bit."""
     assert type(found) is type(expected)

@@ -1,4 +1,4 @@
-"""Every exported class can be saved, and the files of format 1 still open and go on."""
+"""Every exported class can be saved, and the files of each format still open and go on."""
 
 import json
 import shutil
@@ -14,7 +14,16 @@ from ssjax.filters.learning_smc.scale_monitor import ScaleMonitor
 from ssjax.io.stream.checkpoint import Checkpoint
 from tests.cli.conftest import ssjax  # noqa: F401
 from tests.cli.feeds import HEADER, LINES, TRAIN, VALUES
-from tests.io.specimens import SERIES, assert_identical, exported_classes, model_for, specimens
+from tests.io import write_version2
+from tests.io.specimens import (
+    SERIES,
+    assert_identical,
+    exported_classes,
+    filled,
+    fresh_state,
+    model_for,
+    specimens,
+)
 from tests.io.write_version1 import CUTS, FOLDER, PAST
 
 
@@ -28,18 +37,8 @@ def expected():
     return json.loads((FOLDER / "expected.json").read_text())
 
 
-def filled(shape):
-    if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key):
-        return jnp.broadcast_to(jax.random.key(3), shape.shape)
-    return jax.device_put(np.arange(shape.size).reshape(shape.shape).astype(shape.dtype))
-
-
 def identity(length):
     return length
-
-
-def fresh_state(model, method):
-    return jax.eval_shape(lambda key: method.init(model, key=key), jax.random.key(0))
 
 
 def test_every_exported_class_and_state_comes_back(made, tmp_path):
@@ -123,3 +122,16 @@ def test_version_1_checkpoints_go_on(ssjax, expected):  # noqa: F811
     scores = [line["score"] for line in lines[:20]]
     assert 0.5 < np.mean(scores) / np.mean(expected["scores"]) < 2
     assert [[e["row"], e["kind"]] for line in lines for e in line["events"]] == expected["events"]
+
+
+def test_version_2_classes_and_states_open_whole(made):
+    loaded, classes = sj.load(write_version2.FOLDER / "classes.ssjax"), exported_classes()
+    assert all(type(value) is classes[name] for name, value in loaded.items())
+    assert (loaded["ARMA"].ar.tolist(), loaded["Seasonal"].period) == ([0.5], 4)
+    for model, method, state in sj.load(write_version2.FOLDER / "states.ssjax").values():
+        assert_identical(state, jax.tree.map(filled, fresh_state(model, method)))
+
+
+def test_a_version_2_detector_goes_on_with_the_same_forecasts():
+    detector, levels = sj.load(write_version2.FOLDER / "detector.ssjax")
+    np.testing.assert_allclose(detector.score(VALUES[TRAIN:]).level, levels, rtol=1e-8)
