@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import ssjax as sj
-from ssjax.math.gaussian.diffuse import exact_zeros_in_rotations
+from ssjax.math.gaussian.diffuse import _covariance_of, exact_zeros_in_rotations
 from tests.oracles import (
     by_both_smoothers,
     dense_posterior,
@@ -184,3 +184,25 @@ def test_small_entries_that_only_reflect_units_are_kept():
     turn = np.array([[0.6, 0.8e-20], [-0.8e20, 0.6]])
     for matrix in (turn, np.array([[1, 1e-20], [0, 1]]), np.diag([1, 1e-20])):
         assert (exact_zeros_in_rotations(jax.numpy.asarray(matrix)) == matrix).all()
+
+
+@pytest.mark.parametrize("columns", [0, 1, 2])
+def test_the_product_of_many_weak_columns_and_its_slope(rng, columns):
+    """From 64 columns on, a branch takes a lone one in O(n^2)."""
+    weak, change = rng.normal(size=(2, 70, 64))
+    weak[:, columns:] = 0
+    product, slope = jax.jit(lambda w, c: jax.jvp(_covariance_of, (w,), (c,)))(weak, change)
+    assert_allclose(product, weak @ weak.T, atol=1e-12)
+    assert_allclose(slope, change @ weak.T + weak @ change.T, atol=1e-12)
+
+
+def test_a_block_update_keeps_the_variances_that_a_subtraction_would_cancel():
+    identity = np.eye(16)
+    model = sj.LinearGaussian(
+        transition=identity,
+        transition_cov=identity,
+        observation=identity,
+        observation_cov=0.3 * identity,
+        initial_cov=7e14 * identity,
+    )
+    assert_allclose(sj.filter(model, np.ones((1, 16))).cov[0], 0.3 * identity, atol=1e-12)
