@@ -66,7 +66,8 @@ def array_module(*values: PyTree) -> Any:
 def on_cpu(*values: PyTree) -> bool:
     """Whether an eager computation on these values would run on one CPU device."""
     arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.Array)]
-    devices = jax.device_put(0).devices().union(*(array.devices() for array in arrays))
+    default_devices = jax.device_put(0).devices()
+    devices = default_devices.union(*(array.devices() for array in arrays))
     return len(devices) == 1 and all(device.platform == "cpu" for device in devices)
 
 

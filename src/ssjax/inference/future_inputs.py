@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssjax.frames.future import following_labels
-from ssjax.frames.labels import label_codes
+from ssjax.frames.labels import LabelCodes, label_codes
 from ssjax.frames.libraries import library_of
 from ssjax.frames.notices import warn_caller
 from ssjax.frames.read import read_concrete
@@ -48,8 +48,11 @@ def check_future_rows(future: CheckedInputs, past_labels: Any, name: str = "futu
     if own.kind != past.kind or own.kind == "names" or own.counts_rows or not len(own.codes):
         return
     due = following_labels(past_labels, len(own.codes))
+    if due is not None and np.asarray(due).dtype.kind == "f":
+        # Steps of a fraction are known only to rounding.
+        due = None
     # A calendar may skip days that the past did not, so only the first row is held to it.
-    if due is not None and np.asarray(due).dtype.kind != "f":
+    if due is not None:
         first = future._replace(values=future.values[:1], labels=future.labels[:1])
         check_input_rows(first, name, 1, due[:1])
     order = np.append(past.codes[-1], own.codes)
@@ -60,11 +63,16 @@ def check_future_rows(future: CheckedInputs, past_labels: Any, name: str = "futu
             f"The rows of `{name}` must follow the data, which end at {past.describe(-1)}, in "
             f"order. But row {row} is labelled {own.describe(row)}."
         )
-    if due is not None and np.asarray(due).dtype.kind != "f" and len(due) > 1:
-        expected = label_codes(due)
-        for row in np.flatnonzero(own.codes != expected.codes)[:1]:
-            warn_caller(
-                f"Row {row} of `{name}` is labelled {own.describe(row)}, but is forecast as the "
-                f"next step of the data, {expected.describe(row)}. Unless the calendar skips the "
-                "rows between, give a row for each step, or pass `times` and `future_times`."
-            )
+    if due is not None and len(due) > 1:
+        _warn_of_skipped_rows(own, label_codes(due), name)
+
+
+def _warn_of_skipped_rows(own: LabelCodes, due: LabelCodes, name: str) -> None:
+    differing = np.flatnonzero(own.codes != due.codes)
+    if differing.size:
+        row = int(differing[0])
+        warn_caller(
+            f"Row {row} of `{name}` is labelled {own.describe(row)}, but is forecast as the "
+            f"next step of the data, {due.describe(row)}. Unless the calendar skips the "
+            "rows between, give a row for each step, or pass `times` and `future_times`."
+        )

@@ -68,6 +68,7 @@ def provisional_likelihood(
     """The same by the Kalman filter's provisional loop, and whether that can be relied on."""
 
     def smooth(linear: LinearModel, series: Series, pseudo: PseudoObservation) -> GaussianFit:
+        # A loop that stops at the series' length cannot be differentiated.
         rows = filter_rows(linear, series._replace(plan=Plan()))
         updates = _Update(
             matrix=rows.loadings,
